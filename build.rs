@@ -1,0 +1,13 @@
+//! Without the system's libssh, libssh-rs-sys silently builds a bundled copy that
+//! has no server side, and the build ends in a link error that explains nothing.
+
+fn main() {
+    println!("cargo::rerun-if-changed=build.rs");
+    let probe = pkg_config::Config::new().atleast_version("0.9.7").cargo_metadata(false).probe("libssh");
+    if probe.is_err() {
+        println!(
+            "cargo::error=vrpd needs the system's libssh, 0.9.7 or later. On Debian or Ubuntu: \
+             apt-get install libssh-dev pkg-config (on Fedora the package is libssh-devel)"
+        );
+    }
+}
