@@ -1,0 +1,3 @@
+//! Tests of the executable from outside: its sockets, its files and its log.
+
+mod support;
