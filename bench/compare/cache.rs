@@ -1,0 +1,166 @@
+//! One cache under test: started on loopback in a directory of its own, and stopped when dropped.
+
+use super::peer::{Kind, Peer, ROUTER_KEY, SOURCE};
+use super::{table::Table, usage};
+use crate::content::Content;
+use crate::load::fleet::Fleet;
+use crate::load::link::{Login, Target};
+use crate::load::router::{Held, NoData};
+use anyhow::{Context, Result, bail};
+use rustix::process::{Pid, Signal, kill_process};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+use tempfile::TempDir;
+
+const PATIENCE: Duration = Duration::from_secs(120);
+const STOP_PATIENCE: Duration = Duration::from_secs(5);
+const LOG: &str = "log";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Transport {
+    Tcp,
+    Ssh,
+}
+
+struct Process(Child);
+
+impl Process {
+    fn signal(&mut self, signal: Signal) -> Result<()> {
+        // Once reaped, the ID may be somebody else's.
+        if self.0.try_wait()?.is_none() {
+            kill_process(Pid::from_child(&self.0), signal)?;
+        }
+        Ok(())
+    }
+
+    fn stop(&mut self) {
+        let _ = self.signal(Signal::TERM);
+        let start = Instant::now();
+        while matches!(self.0.try_wait(), Ok(None)) && start.elapsed() < STOP_PATIENCE {
+            sleep(Duration::from_millis(5));
+        }
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+pub struct Cache {
+    pub kind: Kind,
+    process: Process,
+    started: Instant,
+    command: Command,
+    tcp: Target,
+    ssh: Target,
+    tables: Vec<Content>,
+    directory: TempDir,
+}
+
+impl Cache {
+    /// `scratch` holds the SSH keys. Call `first_load` next.
+    pub fn start(peer: &Peer, table: &Table, scratch: &Path) -> Result<Self> {
+        let directory = tempfile::tempdir_in(scratch)?;
+        let path = directory.path();
+        table.copy_to(&path.join(SOURCE))?;
+        let free_port = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
+        let (tcp, ssh) = {
+            let (tcp, ssh) = (free_port()?, free_port()?);
+            (tcp.local_addr()?, ssh.local_addr()?)
+        };
+        let mut command = peer.configure(path, tcp, ssh)?;
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(path.join(LOG))?);
+        let login = Login { user: "rpki".into(), key: path.join(ROUTER_KEY) };
+        Ok(Self {
+            kind: peer.kind,
+            started: Instant::now(),
+            process: Process(command.spawn()?),
+            command,
+            tcp: Target { address: tcp, login: None },
+            ssh: Target { address: ssh, login: Some(login) },
+            tables: vec![table.content],
+            directory,
+        })
+    }
+
+    pub fn restart(&mut self) -> Result<()> {
+        self.process.stop();
+        sleep(Duration::from_millis(200));
+        self.started = Instant::now();
+        self.process = Process(self.command.spawn()?);
+        Ok(())
+    }
+
+    /// Asks until the cache has a table. Returns that, and the time from the start to its first byte.
+    pub fn first_load(&mut self) -> Result<(Held, Duration)> {
+        loop {
+            let error = match self.fleet(Transport::Tcp)?.join(1, 1, None) {
+                Ok(answer) => return Ok((answer.held, answer.first_byte - self.started)),
+                Err(error) => error,
+            };
+            if let Some(status) = self.process.0.try_wait()? {
+                bail!("it ended with {status}; {}", self.last_words());
+            }
+            let refused =
+                error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == ErrorKind::ConnectionRefused);
+            if !(refused || error.is::<NoData>()) || self.started.elapsed() > PATIENCE {
+                bail!("{error:#}; {}", self.last_words());
+            }
+            // Within 1% of the result, without keeping the cache from its work.
+            sleep(Duration::from_micros(200).max(self.started.elapsed() / 100));
+        }
+    }
+
+    /// Routers that accept only the tables this cache is given.
+    pub fn fleet(&self, transport: Transport) -> Result<Fleet> {
+        let target = if transport == Transport::Ssh { &self.ssh } else { &self.tcp };
+        Fleet::new(target, &self.tables, PATIENCE)
+    }
+
+    /// Lets later fleets accept `table` too.
+    pub fn expect(&mut self, table: &Table) {
+        self.tables.push(table.content);
+    }
+
+    /// Replaces the source by a rename, and returns when.
+    pub fn replace(&mut self, table: &Table) -> Result<Instant> {
+        let staged = self.directory.path().with_file_name("staged.json");
+        table.copy_to(&staged)?;
+        // Keeps the old file alive, so that the rename does not wait for its blocks to be freed.
+        let source = self.directory.path().join(SOURCE);
+        let old = self.directory.path().with_file_name("replaced.json");
+        let _ = fs::remove_file(&old);
+        fs::hard_link(&source, old)?;
+        // RTRTR takes a file that is older than its last poll for unchanged.
+        File::open(&staged)?.set_modified(std::time::SystemTime::now())?;
+        let now = Instant::now();
+        fs::rename(staged, source).context("cannot replace the source")?;
+        if self.kind.reloads_on_hangup() {
+            self.process.signal(Signal::HUP)?;
+        }
+        Ok(now)
+    }
+
+    pub fn cpu(&self) -> Duration {
+        usage::cpu(Pid::from_child(&self.process.0))
+    }
+
+    pub fn pss_kib(&self) -> f64 {
+        usage::pss_kib(Pid::from_child(&self.process.0))
+    }
+
+    fn last_words(&self) -> String {
+        let log = fs::read_to_string(self.directory.path().join(LOG)).unwrap_or_default();
+        let lines: Vec<&str> = log.lines().collect();
+        format!("its log ends {:?}", &lines[lines.len().saturating_sub(5)..])
+    }
+}
