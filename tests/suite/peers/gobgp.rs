@@ -1,0 +1,58 @@
+//! GoBGP, which speaks only version 0 and never polls, over TCP.
+
+use std::net::SocketAddr;
+
+use super::process::Process;
+use super::{Peer, before, load_and_update, serving};
+use crate::support::export::{Record, Table, vrp};
+
+struct Gobgp {
+    process: Process,
+    api: String,
+}
+
+impl Gobgp {
+    fn connect(cache: SocketAddr) -> Self {
+        let mut process = Process::new("gobgpd");
+        // Port -1 turns the BGP listener off.
+        let global = "[global.config]\nas = 64496\nrouter-id = '192.0.2.1'\nport = -1\n";
+        let server = format!("address = '{}'\nport = {}\n", cache.ip(), cache.port());
+        process.write("gobgpd.toml", &format!("{global}[[rpki-servers]]\n[rpki-servers.config]\n{server}"));
+        let api = format!("unix://{}", process.path("api.sock"));
+        let mut gobgpd = process.command("gobgpd");
+        process.spawn(gobgpd.args([
+            "-f",
+            "gobgpd.toml",
+            "--log-plain",
+            "--pprof-disable",
+            "--api-hosts",
+            &api,
+        ]));
+        Self { process, api }
+    }
+
+    fn family(&mut self, family: &str) -> Option<Table> {
+        let mut gobgp = self.process.command("gobgp");
+        let shown = self.process.ask(gobgp.args(["--target", &self.api, "rpki", "table", "-a", family]))?;
+        Some(shown.lines().skip(1).map(row).collect())
+    }
+}
+
+impl Peer for Gobgp {
+    fn vrps(&mut self) -> Option<Table> {
+        Some(&self.family("ipv4")? | &self.family("ipv6")?)
+    }
+}
+
+fn row(line: &str) -> Record {
+    let [prefix, max_length, asn, _server] = line.split_whitespace().collect::<Vec<_>>()[..] else {
+        panic!("gobgp printed {line:?}")
+    };
+    vrp(prefix, max_length.parse().unwrap(), asn.parse().unwrap())
+}
+
+#[test]
+fn follows_over_tcp() {
+    let (daemon, _) = serving(&before());
+    load_and_update(&daemon, &mut Gobgp::connect(daemon.address("tcp")));
+}
