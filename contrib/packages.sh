@@ -1,4 +1,4 @@
-# shellcheck shell=sh
+# shellcheck shell=sh disable=SC2034
 # Sourced by the scripts that need Debian or Ubuntu packages: `need_packages NAME...`.
 
 BUILD_PACKAGES="gcc libc6-dev pkg-config libssh-dev"

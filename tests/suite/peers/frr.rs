@@ -32,7 +32,7 @@ impl Frr {
         process.write("bgpd.conf", &format!("rpki\n rpki cache {socket}\n rpki cache tcp {socket}\nexit\n"));
         process.write("vtysh.conf", "");
         let mut bgpd = process.command("/usr/lib/frr/bgpd");
-        bgpd.args(["--module", "rpki", "--log", "stdout", "--skip_runas", "--no_zebra", "--no_kernel"]);
+        bgpd.args(["-M", "rpki", "--log", "stdout", "--skip_runas", "--no_zebra", "--no_kernel"]);
         bgpd.args(["--bgp_port", "0", "--vty_port", "0", "--vty_socket", &process.path("")]);
         bgpd.args(["--config_file", &process.path("bgpd.conf"), "--pid_file", &process.path("bgpd.pid")]);
         process.spawn(bgpd.args(["--socket", &process.path("zebra.sock")]));

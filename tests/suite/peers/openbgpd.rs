@@ -49,20 +49,22 @@ impl Openbgpd {
         Self(process)
     }
 
-    fn show(&mut self, what: &str) -> Option<Value> {
-        let json = self.0.ask(as_root(&self.0, "bgpctl").args(["-j", "-s", "bgpd.sock", "show", what]))?;
+    fn show(&mut self, what: &[&str]) -> Option<Value> {
+        let json =
+            self.0.ask(as_root(&self.0, "bgpctl").args(["-j", "-s", "bgpd.sock", "show"]).args(what))?;
         serde_json::from_str(&json).ok()
     }
 
     /// How many VRPs it holds.
     fn count(&mut self) -> Option<usize> {
-        let shown = self.show("sets")?;
+        let shown = self.show(&["sets"])?;
         let set = shown["sets"].as_array()?.iter().find(|set| set["type"] == "ROA")?;
         Some((set["num_IPv4"].as_u64()? + set["num_IPv6"].as_u64()?) as usize)
     }
 
     fn verdicts(&mut self) -> Option<Verdicts> {
-        let shown = self.show("rib")?;
+        // Only this table's copy of a local route is judged again when the VRPs change.
+        let shown = self.show(&["rib", "table", "Adj-RIB-In"])?;
         let verdict = |route: &Value| {
             Some((route["prefix"].as_str()?.parse().ok()?, route["ovs"].as_str()?.to_owned()))
         };
