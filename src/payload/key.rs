@@ -1,0 +1,42 @@
+use std::fmt;
+
+use super::{Asn, Invalid};
+
+/// A subject key identifier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ski(pub [u8; 20]);
+
+impl TryFrom<&[u8]> for Ski {
+    type Error = Invalid;
+
+    fn try_from(bytes: &[u8]) -> Result<Self, Invalid> {
+        bytes.try_into().map(Ski).map_err(|_| Invalid::SkiLength(bytes.len()))
+    }
+}
+
+impl fmt::Display for Ski {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.iter().try_for_each(|byte| write!(f, "{byte:02X}"))
+    }
+}
+
+/// A BGPsec router key. The fields stand in the sort order of RTR version 2.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RouterKey {
+    pub ski: Ski,
+    /// A DER SubjectPublicKeyInfo. BGPsec knows only P-256, and rtrlib fails a whole load on any other length.
+    pub spki: [u8; 91],
+    pub asn: Asn,
+}
+
+impl RouterKey {
+    pub fn new(asn: Asn, ski: Ski, spki: &[u8]) -> Result<Self, Invalid> {
+        Ok(RouterKey { ski, spki: spki.try_into().map_err(|_| Invalid::KeyLength(spki.len()))?, asn })
+    }
+}
+
+impl fmt::Display for RouterKey {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "key {} {}", self.ski, self.asn)
+    }
+}

@@ -1,0 +1,94 @@
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+
+use super::{Asn, Invalid};
+
+/// A validated ROA payload. The fields stand in the sort order of RTR version 2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Vrp {
+    ipv6: bool,
+    // The address, left-aligned in two halves: a u128's alignment would cost a third more memory.
+    high: u64,
+    low: u64,
+    max_len: u8,
+    len: u8,
+    asn: Asn,
+}
+
+impl Vrp {
+    /// Without `max_len`, the prefix length counts.
+    #[inline]
+    pub fn new(prefix: IpNet, max_len: Option<u8>, asn: Asn) -> Result<Self, Invalid> {
+        let (len, width) = (prefix.prefix_len(), prefix.max_prefix_len());
+        let bits = left_aligned(prefix.addr());
+        if has_host_bits(bits, len) {
+            return Err(Invalid::HostBits);
+        }
+        let max = max_len.unwrap_or(len);
+        if max < len || max > width {
+            return Err(Invalid::MaxLength { max, len, width });
+        }
+        Ok(Vrp { ipv6: width == 128, high: (bits >> 64) as u64, low: bits as u64, max_len: max, len, asn })
+    }
+
+    #[inline]
+    pub fn addr(&self) -> IpAddr {
+        match self.ipv6 {
+            false => Ipv4Addr::from((self.high >> 32) as u32).into(),
+            true => Ipv6Addr::from(u128::from(self.high) << 64 | u128::from(self.low)).into(),
+        }
+    }
+
+    pub fn prefix(&self) -> IpNet {
+        IpNet::new_assert(self.addr(), self.len)
+    }
+
+    pub fn is_ipv6(&self) -> bool {
+        self.ipv6
+    }
+
+    pub fn prefix_len(&self) -> u8 {
+        self.len
+    }
+
+    pub fn max_len(&self) -> u8 {
+        self.max_len
+    }
+
+    pub fn asn(&self) -> Asn {
+        self.asn
+    }
+}
+
+impl fmt::Display for Vrp {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}-{} {}", self.prefix(), self.max_len, self.asn)
+    }
+}
+
+/// Reads `address/length`, and refuses host bits and octets that some would read as octal.
+pub fn parse_prefix(text: &str) -> Result<IpNet, Invalid> {
+    let (addr, len) = text.rsplit_once('/').ok_or(Invalid::Prefix)?;
+    let addr: IpAddr = addr.parse().map_err(|_| Invalid::Prefix)?;
+    let len = len.parse().ok().filter(|_| !len.starts_with('+')).ok_or(Invalid::Prefix)?;
+    let prefix = IpNet::new(addr, len).map_err(|_| Invalid::Prefix)?;
+    if has_host_bits(left_aligned(addr), len) {
+        return Err(Invalid::HostBits);
+    }
+    Ok(prefix)
+}
+
+#[inline]
+fn left_aligned(addr: IpAddr) -> u128 {
+    match addr {
+        IpAddr::V4(addr) => u128::from(addr.to_bits()) << 96,
+        IpAddr::V6(addr) => addr.to_bits(),
+    }
+}
+
+#[inline]
+fn has_host_bits(bits: u128, len: u8) -> bool {
+    bits.checked_shl(len.into()).is_some_and(|rest| rest != 0)
+}

@@ -1,0 +1,237 @@
+//! The cache's side of a session: queries and the time go in, replies come out.
+
+use std::time::{Duration, Instant};
+
+use super::pdu::{HEADER_LEN, Header, Kind, Malformed, Pdu};
+use super::{Content, ErrorCode, Serial, SessionId, SessionIds, Timers, Version};
+
+#[cfg(test)]
+mod tests;
+
+/// The most of an offending PDU that is quoted back. Old BIRD drops a report of over 848 bytes.
+const MAX_QUOTE: usize = 256;
+/// Queries in too high a version that one connection may send.
+const MAX_DOWNGRADES: u8 = 3;
+
+/// What the operator has set for one router.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Policy {
+    pub max_version: Version,
+    pub content: Content,
+    pub timers: Timers,
+    pub notify_interval: Duration,
+}
+
+/// What the cache can answer from.
+pub trait Offer {
+    fn session_ids(&self) -> SessionIds;
+    fn serial(&self) -> Serial;
+    /// False once all records are withdrawn for want of a usable source.
+    fn has_table(&self) -> bool;
+    fn has_delta(&self, from: Serial) -> bool;
+}
+
+/// The records between a Cache Response and its End of Data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Body {
+    Full,
+    Since(Serial),
+    Unchanged,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reply {
+    Data {
+        version: Version,
+        head: Vec<u8>,
+        body: Body,
+        tail: Vec<u8>,
+        serial: Serial,
+    },
+    CacheReset(Vec<u8>),
+    NoData(Vec<u8>),
+    /// The router asked for too high a version. Some ask again on the same connection.
+    Downgrade {
+        pdu: Vec<u8>,
+        asked: u8,
+    },
+    /// Send the report, then close.
+    Refuse {
+        pdu: Vec<u8>,
+        reason: String,
+    },
+    /// The router reported an error, which is never answered.
+    Reported {
+        reason: String,
+        fatal: bool,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notify {
+    Nothing,
+    Send(Vec<u8>),
+    NotBefore(Instant),
+}
+
+#[derive(Debug, Default)]
+pub struct CacheSession {
+    version: Option<Version>,
+    downgrades: u8,
+    /// The ID of the last Cache Response on this connection.
+    session: Option<SessionId>,
+    /// The newest state of the cache that the router has reason to know of.
+    told: Option<(SessionId, Serial)>,
+    /// After No Data Available, OpenBGPD asks for a delta on top of a table that it does not have.
+    needs_full_load: bool,
+    last_notify: Option<Instant>,
+}
+
+impl CacheSession {
+    pub fn version(&self) -> Option<Version> {
+        self.version
+    }
+
+    /// Answers the first PDU of `input` and says how long it was, or nothing while it is incomplete.
+    pub fn receive(
+        &mut self,
+        input: &[u8],
+        policy: &Policy,
+        offer: Option<&impl Offer>,
+    ) -> Option<(usize, Reply)> {
+        let header = Header::read(input)?;
+        if header.is_error_report() {
+            return self.reported(input, policy);
+        }
+        let spoken = Version::try_from(header.version).ok().filter(|&version| version <= policy.max_version);
+        let version = self.version.or(spoken).unwrap_or(policy.max_version);
+        let kind = header.check(version);
+        let is_framed =
+            (HEADER_LEN..=MAX_QUOTE).contains(&header.len) && !matches!(kind, Err(Malformed::Length { .. }));
+        let pdu = input.get(..if is_framed { header.len } else { HEADER_LEN })?;
+        let is_query = matches!(kind, Ok(Kind::ResetQuery | Kind::SerialQuery));
+
+        let reply = if spoken != Some(version) {
+            self.wrong_version(version, pdu, is_query)
+        } else if let Err(malformed) = kind {
+            refuse(version, malformed.code(), pdu, malformed.to_string())
+        } else {
+            match Pdu::decode(version, pdu) {
+                Ok(Some((Pdu::ResetQuery, _))) => self.query(version, None, pdu, policy, offer),
+                Ok(Some((Pdu::SerialQuery(id, serial), _))) => {
+                    self.query(version, Some((id, serial)), pdu, policy, offer)
+                }
+                _ => {
+                    let text = format!("PDU type {} is not one that a router sends", header.kind);
+                    refuse(version, ErrorCode::INVALID_REQUEST, pdu, text)
+                }
+            }
+        };
+        Some((pdu.len(), reply))
+    }
+
+    /// Call between responses, never inside one.
+    pub fn notify(&mut self, now: Instant, policy: &Policy, offer: &impl Offer) -> Notify {
+        let Some(version) = self.version else { return Notify::Nothing };
+        let (id, serial) = (offer.session_ids().get(version, policy.content), offer.serial());
+        if self.told == Some((id, serial)) {
+            return Notify::Nothing;
+        }
+        if let Some(allowed) = self.last_notify.map(|last| last + policy.notify_interval)
+            && allowed > now
+        {
+            return Notify::NotBefore(allowed);
+        }
+        (self.told, self.last_notify) = (Some((id, serial)), Some(now));
+        Notify::Send(Pdu::SerialNotify(id, serial).to_bytes(version))
+    }
+
+    /// An Error Report that answers no query, which only version 2 allows.
+    pub fn farewell(&self, code: ErrorCode, text: &str) -> Option<Vec<u8>> {
+        (self.version == Some(Version::V2)).then(|| report(Version::V2, code, &[], text))
+    }
+
+    fn query(
+        &mut self,
+        version: Version,
+        held: Option<(SessionId, Serial)>,
+        pdu: &[u8],
+        policy: &Policy,
+        offer: Option<&impl Offer>,
+    ) -> Reply {
+        self.version = Some(version);
+        if let (Some((asked, _)), Some(given)) = (held, self.session)
+            && asked != given
+            && self.told.is_none_or(|(told, _)| asked != told)
+        {
+            let text = format!("the query names session {asked}, but this connection has session {given}");
+            return refuse(version, ErrorCode::CORRUPT_DATA, pdu, text);
+        }
+        let Some(offer) = offer else { return self.no_data(version, pdu) };
+        let (id, serial) = (offer.session_ids().get(version, policy.content), offer.serial());
+        self.told = Some((id, serial));
+        let resumable = held.filter(|&(asked, _)| asked == id && !self.needs_full_load).map(|(_, from)| from);
+        let body = match resumable {
+            Some(from) if from == serial => Body::Unchanged,
+            Some(from) if offer.has_delta(from) => Body::Since(from),
+            _ if !offer.has_table() => return self.no_data(version, pdu),
+            _ if held.is_some() => return Reply::CacheReset(Pdu::CacheReset.to_bytes(version)),
+            _ => Body::Full,
+        };
+        (self.session, self.needs_full_load) = (Some(id), false);
+        let timers = (version > Version::V0).then_some(policy.timers);
+        let head = Pdu::CacheResponse(id).to_bytes(version);
+        Reply::Data {
+            version,
+            head,
+            body,
+            tail: Pdu::EndOfData(id, serial, timers).to_bytes(version),
+            serial,
+        }
+    }
+
+    fn no_data(&mut self, version: Version, pdu: &[u8]) -> Reply {
+        (self.session, self.needs_full_load) = (None, true);
+        Reply::NoData(report(version, ErrorCode::NO_DATA, pdu, "no data available"))
+    }
+
+    fn wrong_version(&mut self, ours: Version, pdu: &[u8], is_query: bool) -> Reply {
+        let asked = pdu[0];
+        if self.version.is_some() {
+            let code = if ours == Version::V0 {
+                ErrorCode::UNSUPPORTED_VERSION
+            } else {
+                ErrorCode::UNEXPECTED_VERSION
+            };
+            return refuse(ours, code, pdu, format!("a version {asked} PDU in a version {ours} session"));
+        }
+        self.downgrades += 1;
+        let text = format!("version {asked} is not served here; the highest is {ours}");
+        if is_query && self.downgrades < MAX_DOWNGRADES {
+            return Reply::Downgrade { pdu: report(ours, ErrorCode::UNSUPPORTED_VERSION, pdu, &text), asked };
+        }
+        refuse(ours, ErrorCode::UNSUPPORTED_VERSION, pdu, text)
+    }
+
+    fn reported(&self, input: &[u8], policy: &Policy) -> Option<(usize, Reply)> {
+        let version = self.version.unwrap_or(policy.max_version);
+        let Some((Pdu::ErrorReport { code, text, .. }, len)) = Pdu::decode(version, input).transpose()?.ok()
+        else {
+            return Some((
+                HEADER_LEN,
+                Reply::Reported { reason: "a malformed Error Report".into(), fatal: true },
+            ));
+        };
+        let fatal = code.is_fatal(version) || self.version.map(u8::from) != Some(input[0]);
+        let text: String = text.chars().take(MAX_QUOTE).collect();
+        Some((len, Reply::Reported { reason: format!("{code}: {text:?}"), fatal }))
+    }
+}
+
+fn report(version: Version, code: ErrorCode, cause: &[u8], text: &str) -> Vec<u8> {
+    Pdu::ErrorReport { code, cause: cause.to_vec(), text: text.to_owned() }.to_bytes(version)
+}
+
+fn refuse(version: Version, code: ErrorCode, cause: &[u8], text: String) -> Reply {
+    Reply::Refuse { pdu: report(version, code, cause, &text), reason: format!("{code}: {text}") }
+}

@@ -1,0 +1,128 @@
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "u8", into = "u8")]
+pub enum Version {
+    V0,
+    V1,
+    V2,
+}
+
+impl Version {
+    pub const ALL: [Version; 3] = [Version::V0, Version::V1, Version::V2];
+}
+
+impl TryFrom<u8> for Version {
+    type Error = &'static str;
+
+    fn try_from(number: u8) -> Result<Self, Self::Error> {
+        Self::ALL.get(usize::from(number)).copied().ok_or("the protocol versions are 0, 1 and 2")
+    }
+}
+
+impl From<Version> for u8 {
+    fn from(version: Version) -> u8 {
+        version as u8
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        u8::from(*self).fmt(f)
+    }
+}
+
+/// Serials wrap (RFC 1982), so they have a distance but no order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Serial(pub u32);
+
+impl Serial {
+    /// Far from 0, which OpenBGPD and GoBGP take for "no serial yet".
+    pub fn random() -> Self {
+        Serial(fastrand::u32(1 << 16..1 << 31))
+    }
+
+    pub fn next(self) -> Self {
+        Serial(self.0.wrapping_add(1))
+    }
+
+    pub fn since(self, earlier: Serial) -> u32 {
+        self.0.wrapping_sub(earlier.0)
+    }
+}
+
+impl fmt::Display for Serial {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SessionId(pub u16);
+
+impl fmt::Display for SessionId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// The kinds of record, beyond prefixes, that a router is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Content {
+    pub router_keys: bool,
+    pub aspas: bool,
+}
+
+impl Content {
+    pub const ALL: Content = Content { router_keys: true, aspas: true };
+
+    /// As much of this as `version` can carry.
+    pub fn within(self, version: Version) -> Content {
+        Content {
+            router_keys: self.router_keys && version >= Version::V1,
+            aspas: self.aspas && version >= Version::V2,
+        }
+    }
+}
+
+/// The session IDs of one history: a block with an ID for each version and content,
+/// so that a router never resumes one kind of table with the deltas of another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SessionIds(u16);
+
+impl SessionIds {
+    const BLOCK: u16 = 12;
+
+    /// A block without ID 0, and apart from `old`.
+    pub fn random(old: Option<SessionIds>) -> Self {
+        loop {
+            let first = fastrand::u16(1..=u16::MAX - Self::BLOCK);
+            if old.is_none_or(|old| old.0.abs_diff(first) >= Self::BLOCK) {
+                return SessionIds(first);
+            }
+        }
+    }
+
+    pub fn get(self, version: Version, content: Content) -> SessionId {
+        let (all, sent) = (Content::ALL.within(version), content.within(version));
+        let withheld =
+            u16::from(all.router_keys != sent.router_keys) + 2 * u16::from(all.aspas != sent.aspas);
+        SessionId(self.0.wrapping_add(version as u16 + 3 * withheld))
+    }
+}
+
+/// The intervals of an End of Data, in seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timers {
+    pub refresh: u32,
+    pub retry: u32,
+    pub expire: u32,
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        Timers { refresh: 3600, retry: 600, expire: 7200 }
+    }
+}
