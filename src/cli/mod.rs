@@ -1,0 +1,60 @@
+//! The command line: one file per command.
+
+mod daemon;
+mod serve;
+mod settings;
+mod status;
+mod table;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::logging::printable;
+use crate::worker;
+
+/// An RPKI-to-Router cache
+#[derive(Parser)]
+#[command(name = "vrpd", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the cache in the foreground
+    Serve(serve::Args),
+    /// Show the views, sources and listeners of the running cache
+    Status(status::Args),
+    #[command(hide = true)]
+    Worker {
+        /// Only for the process list
+        label: String,
+    },
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let outcome: Result<()> = match Cli::parse().command {
+        Command::Serve(args) => serve::run(args),
+        Command::Status(args) => status::run(args),
+        Command::Worker { .. } => worker::run(),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "vrpd: {}", printable(&format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Only writes to standard output pass such an error up without context.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    let outermost = error.chain().next().and_then(|cause| cause.downcast_ref::<io::Error>());
+    outermost.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}

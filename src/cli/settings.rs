@@ -1,0 +1,59 @@
+//! The configuration, from a file or from flags.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
+
+use crate::config::{Config, Listen, Location, Source, Transport};
+
+pub const SYSTEM_CONFIG: &str = "/etc/vrpd/vrpd.toml";
+
+#[derive(clap::Args)]
+pub struct Settings {
+    /// The configuration file [default without other flags: /etc/vrpd/vrpd.toml]
+    #[arg(short, long, value_name = "FILE", conflicts_with_all = ["source", "listen", "authorized_keys"])]
+    config: Option<PathBuf>,
+    /// A validator's output; repeat it to unite several
+    #[arg(long, value_name = "FROM")]
+    source: Vec<Location>,
+    /// tcp://ADDRESS:PORT or ssh://ADDRESS:PORT; may be repeated [default: tcp://127.0.0.1:8282]
+    #[arg(long, value_name = "URL")]
+    listen: Vec<Listen>,
+    /// The routers' SSH public keys, in OpenSSH format
+    #[arg(long, value_name = "FILE")]
+    authorized_keys: Option<PathBuf>,
+    /// Where tables, host keys and the status socket are kept
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+}
+
+impl Settings {
+    pub fn load(&self) -> Result<Config> {
+        let mut config = match &self.config {
+            Some(path) => Config::read(path)?,
+            None if !self.source.is_empty() => self.assemble()?,
+            None if self.listen.is_empty() && Path::new(SYSTEM_CONFIG).exists() => {
+                Config::read(SYSTEM_CONFIG.as_ref())?
+            }
+            None => bail!("nothing to serve; give --source FILE or --config FILE"),
+        };
+        if let Some(state_dir) = &self.state_dir {
+            config.state_dir = Some(std::path::absolute(state_dir)?);
+        }
+        Ok(config)
+    }
+
+    fn assemble(&self) -> Result<Config> {
+        let mut listeners =
+            if self.listen.is_empty() { vec![Listen::loopback()] } else { self.listen.clone() };
+        let mut ssh = listeners.iter_mut().filter(|listen| listen.transport == Transport::Ssh).peekable();
+        ensure!(
+            self.authorized_keys.is_none() || ssh.peek().is_some(),
+            "--authorized-keys needs --listen ssh://ADDRESS:PORT"
+        );
+        ssh.for_each(|listen| listen.authorized_keys = self.authorized_keys.clone());
+        let sources = self.source.iter().cloned().map(Source::new).collect();
+        Config { sources, listeners, ..Config::default() }.complete(&env::current_dir()?)
+    }
+}

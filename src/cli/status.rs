@@ -1,0 +1,88 @@
+use std::io::{self, Write};
+
+use anyhow::Result;
+
+use super::daemon::Daemon;
+use super::table::{self, age, or_dash};
+use crate::logging::printable;
+use crate::server::status::model::Status;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    daemon: Daemon,
+    /// Print the JSON of /status
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let (body, out) = (args.daemon.ask("GET", "/status")?, &mut io::stdout().lock());
+    if args.json {
+        return Ok(out.write_all(&body)?);
+    }
+    let status: Status = serde_json::from_slice(&body)?;
+    let Status { version, pid, now, sessions, logins, .. } = &status;
+    let uptime = age(Some(status.started), *now);
+    writeln!(
+        out,
+        "vrpd {version}, pid {pid}, up {uptime}; {sessions} sessions, of which {logins} are logging in\n"
+    )?;
+
+    let views = status.views.iter().map(|view| {
+        let counts = view.counts;
+        [
+            view.name.clone(),
+            or_dash(view.serial),
+            age(view.created, *now),
+            if view.has_table { counts.vrps.to_string() } else { "no data".into() },
+            counts.router_keys.to_string(),
+            counts.aspas.to_string(),
+            view.history.len().to_string(),
+            view.sources_in_use.join(", "),
+        ]
+    });
+    table::print(
+        out,
+        ["VIEW", "SERIAL", "AGE", "VRPS", "KEYS", "ASPAS", "DELTAS", "SOURCES"],
+        views.collect(),
+    )?;
+    writeln!(out)?;
+    let sources = status.sources.iter().map(|source| {
+        [
+            source.name.clone(),
+            source.state.to_string(),
+            source.preference.to_string(),
+            age(source.built, *now),
+            source.counts.vrps.to_string(),
+            source.skipped.count.to_string(),
+            source.from.clone(),
+        ]
+    });
+    table::print(out, ["SOURCE", "STATE", "PREF", "AGE", "VRPS", "SKIPPED", "FROM"], sources.collect())?;
+    writeln!(out)?;
+    let listeners = status.listeners.iter().map(|listener| {
+        let url = format!("{}://{}", listener.transport, listener.address);
+        [url, listener.view.clone(), listener.max_version.to_string()]
+    });
+    table::print(out, ["LISTENER", "VIEW", "MAX VERSION"], listeners.collect())?;
+    for (at, problem) in problems(&status).iter().enumerate() {
+        writeln!(out, "{}! {}", if at == 0 { "\n" } else { "" }, printable(problem))?;
+    }
+    Ok(())
+}
+
+fn problems(status: &Status) -> Vec<String> {
+    let mut problems = Vec::new();
+    for view in &status.views {
+        problems.extend(view.last_error.iter().map(|error| format!("view {}: {error}", view.name)));
+    }
+    for source in &status.sources {
+        problems.extend(source.last_error.iter().map(|error| format!("source {}: {error}", source.name)));
+        problems.extend(source.held.iter().map(|held| {
+            let (name, until, reason) = (&source.name, held.until, &held.reason);
+            format!("source {name}: an update is held until {until}, because {reason}; `vrpd refresh --force` takes it")
+        }));
+    }
+    problems
+}

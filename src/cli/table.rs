@@ -1,0 +1,36 @@
+//! Aligned columns for people.
+
+use std::io::{self, Write};
+
+use crate::logging::printable;
+use crate::payload::Timestamp;
+
+pub fn print<const N: usize>(
+    out: &mut impl Write,
+    head: [&str; N],
+    rows: Vec<[String; N]>,
+) -> io::Result<()> {
+    let rows = rows.into_iter().map(|row| row.map(|cell| printable(&cell)));
+    let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).fold(0, usize::max));
+    for row in &rows {
+        let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        writeln!(out, "{}", cells.join("  ").trim_end())?;
+    }
+    Ok(())
+}
+
+pub fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+/// The time since `then`, in its two largest units.
+pub fn age(then: Option<Timestamp>, now: Timestamp) -> String {
+    or_dash(then.map(|then| match now.since(then).as_secs() {
+        secs @ ..60 => format!("{secs}s"),
+        secs @ ..3600 => format!("{}m{:02}s", secs / 60, secs % 60),
+        secs @ ..86_400 => format!("{}h{:02}m", secs / 3600, secs % 3600 / 60),
+        secs => format!("{}d{:02}h", secs / 86_400, secs % 86_400 / 3600),
+    }))
+}

@@ -1,0 +1,91 @@
+//! What types alone cannot rule out.
+
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::{Config, Limits, Listen, Rtr, Span, Transport};
+
+/// A name is percent-encoded into a file name of at most 255 bytes.
+const MAX_NAME_LEN: usize = 80;
+
+impl Config {
+    pub(super) fn check(&self) -> Result<()> {
+        ensure!(!self.listeners.is_empty(), "there is no listener; add a [[listen]] table");
+        check_rtr(&self.rtr).context("[rtr]")?;
+        check_limits(&self.limits).context("[limits]")?;
+        check_names("source", self.sources.iter().map(|source| &source.name))?;
+        check_names("view", self.views.iter().map(|view| &view.name))?;
+        for source in &self.sources {
+            within("refresh", source.refresh, 1..=86_400)
+                .with_context(|| format!("source {}", source.name))?;
+        }
+        let views = self.all_views();
+        for view in &views {
+            ensure!(!self.sources_of(view).is_empty(), "there is no source; add a [[source]] table");
+            for name in view.sources.iter().flatten() {
+                let is_known = self.sources.iter().any(|source| source.name == *name);
+                ensure!(is_known, "view {}: there is no source named {name:?}", view.name);
+            }
+        }
+        let mut addresses = BTreeSet::new();
+        for listen in &self.listeners {
+            let is_first = listen.address.port() == 0 || addresses.insert(listen.address);
+            ensure!(is_first, "two listeners have the address {}", listen.address);
+            let is_known = views.iter().any(|view| view.name == listen.view);
+            ensure!(is_known, "listener {listen}: there is no view named {:?}", listen.view);
+            check_listener(listen).with_context(|| format!("listener {listen}"))?;
+        }
+        Ok(())
+    }
+}
+
+/// RFC 8210 section 6. OpenBGPD drops its table over a timer out of range.
+fn check_rtr(rtr: &Rtr) -> Result<()> {
+    within("refresh", rtr.refresh, 1..=86_400)?;
+    within("retry", rtr.retry, 1..=7200)?;
+    within("expire", rtr.expire, 600..=172_800)?;
+    let timers = rtr.timers();
+    ensure!(timers.expire > timers.refresh.max(timers.retry), "expire must be longer than refresh and retry");
+    Ok(())
+}
+
+fn check_limits(limits: &Limits) -> Result<()> {
+    ensure!(limits.sessions > 0 && limits.logins > 0, "sessions and logins must be at least 1");
+    within("keepalive", limits.keepalive, 1..=32_767)?;
+    within("worker-timeout", limits.worker_timeout, 2..=86_400)?;
+    let deadlines = [Some(limits.login_timeout), limits.stall_timeout];
+    ensure!(!deadlines.contains(&Some(Span::secs(0))), "login-timeout and stall-timeout must be above zero");
+    Ok(())
+}
+
+fn check_listener(listen: &Listen) -> Result<()> {
+    match listen.transport {
+        Transport::Ssh if listen.authorized_keys.is_none() => {
+            bail!("no router could log in; set authorized-keys (or --authorized-keys)")
+        }
+        Transport::Tcp if listen.authorized_keys.is_some() || !listen.host_keys.is_empty() => {
+            bail!("authorized-keys and host-keys apply only to transport \"ssh\"")
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_names<'a>(kind: &str, names: impl Iterator<Item = &'a String>) -> Result<()> {
+    let mut seen = BTreeSet::new();
+    for name in names {
+        ensure!(
+            (1..=MAX_NAME_LEN).contains(&name.len()),
+            "{kind} {name:?}: a name has 1 to {MAX_NAME_LEN} bytes"
+        );
+        ensure!(seen.insert(name), "two of the {kind}s are named {name:?}");
+    }
+    Ok(())
+}
+
+fn within(key: &str, value: Span, secs: RangeInclusive<u64>) -> Result<()> {
+    let (least, most) = (Span::secs(*secs.start()), Span::secs(*secs.end()));
+    ensure!((least..=most).contains(&value), "{key} is {value}, but must be between {least} and {most}");
+    Ok(())
+}

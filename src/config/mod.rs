@@ -1,0 +1,105 @@
+//! The configuration: its keys, their defaults, and the checks on them.
+
+mod check;
+mod file;
+mod limits;
+mod listen;
+mod location;
+mod paths;
+mod setup;
+mod source;
+mod units;
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::rtr::Timers;
+pub use limits::Limits;
+pub use listen::{Listen, Transport};
+pub use location::Location;
+pub use paths::default_socket;
+pub use setup::Setup;
+pub use source::{OnStale, Source, View};
+pub use units::{Network, OrOff, Percent, Size, Span};
+
+pub const DEFAULT_VIEW: &str = "default";
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    pub state_dir: Option<PathBuf>,
+    pub status: Status,
+    pub rtr: Rtr,
+    pub limits: Limits,
+    #[serde(rename = "source")]
+    pub sources: Vec<Source>,
+    #[serde(rename = "listen")]
+    pub listeners: Vec<Listen>,
+    #[serde(rename = "view")]
+    pub views: Vec<View>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Status {
+    pub socket: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Rtr {
+    pub refresh: Span,
+    pub retry: Span,
+    pub expire: Span,
+    pub notify_interval: Span,
+    pub history: Span,
+    pub history_size: Size,
+    pub announce_restart: bool,
+}
+
+impl Default for Rtr {
+    fn default() -> Self {
+        let Timers { refresh, retry, expire } = Timers::default();
+        Rtr {
+            refresh: Span::secs(refresh.into()),
+            retry: Span::secs(retry.into()),
+            expire: Span::secs(expire.into()),
+            notify_interval: Span::secs(60),
+            history: Span::secs(24 * 3600),
+            history_size: Size(16 << 20),
+            announce_restart: false,
+        }
+    }
+}
+
+impl Rtr {
+    pub fn timers(&self) -> Timers {
+        let [refresh, retry, expire] =
+            [self.refresh, self.retry, self.expire].map(|span| span.0.as_secs() as u32);
+        Timers { refresh, retry, expire }
+    }
+}
+
+impl Config {
+    /// The views that are built: those declared, and the default one if it is used.
+    pub fn all_views(&self) -> Vec<View> {
+        let mut views = self.views.clone();
+        let is_used = self.listeners.iter().any(|listen| listen.view == DEFAULT_VIEW);
+        if is_used && views.iter().all(|view| view.name != DEFAULT_VIEW) {
+            views.insert(0, View { name: DEFAULT_VIEW.into(), sources: None });
+        }
+        views
+    }
+
+    pub fn sources_of(&self, view: &View) -> Vec<Source> {
+        let is_named =
+            |source: &&Source| view.sources.as_ref().is_none_or(|names| names.contains(&source.name));
+        self.sources.iter().filter(is_named).cloned().collect()
+    }
+
+    /// RTR version 2 calls a stall of three Retry intervals a transport failure.
+    pub fn stall_timeout(&self) -> Span {
+        self.limits.stall_timeout.unwrap_or(Span(3 * self.rtr.retry.0))
+    }
+}

@@ -1,0 +1,35 @@
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::Config;
+
+/// A configuration with the text of the key files that it names, so that the server need not read them.
+#[derive(Serialize, Deserialize)]
+pub struct Setup {
+    pub config: Config,
+    files: BTreeMap<PathBuf, String>,
+}
+
+impl Setup {
+    pub fn read(mut config: Config) -> Result<Setup> {
+        let mut files = BTreeMap::new();
+        for path in config.listeners.iter_mut().flat_map(|listen| listen.files()) {
+            let text =
+                fs::read_to_string(&*path).with_context(|| format!("cannot read {}", path.display()))?;
+            files.insert(path.clone(), text);
+        }
+        Ok(Setup { config, files })
+    }
+
+    pub fn add(&mut self, path: PathBuf, text: String) {
+        self.files.insert(path, text);
+    }
+
+    pub fn text(&self, path: &Path) -> Result<&str> {
+        self.files.get(path).map(String::as_str).with_context(|| format!("{} was not read", path.display()))
+    }
+}

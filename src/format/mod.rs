@@ -1,0 +1,5 @@
+//! Validators' exports, read and written.
+
+mod json;
+
+pub use json::read;

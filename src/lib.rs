@@ -1,0 +1,16 @@
+//! An RPKI-to-Router cache. The `vrpd` executable is the product; this library has no other interface.
+
+mod cli;
+mod config;
+mod format;
+mod logging;
+mod payload;
+mod rtr;
+mod server;
+mod source;
+mod store;
+mod sys;
+mod transport;
+mod worker;
+
+pub use cli::main;

@@ -1,0 +1,106 @@
+//! One worker process, as the server sees it.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::process::CommandExt;
+use std::process::{self, Stdio};
+
+use mio::net::UnixStream;
+use mio::{Interest, Registry, Token};
+
+use crate::worker::messages::{Command, Report};
+
+const MAX_REPORT_LEN: usize = 64 << 20;
+const READS_PER_TURN: usize = 16;
+
+pub struct Child {
+    process: process::Child,
+    socket: UnixStream,
+    unsent: Vec<u8>,
+    received: Vec<u8>,
+    unacknowledged: usize,
+    /// Whether there may be more to read.
+    pub is_readable: bool,
+}
+
+impl Child {
+    pub fn spawn(label: &str, token: Token, registry: &Registry) -> io::Result<Child> {
+        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+        ours.set_nonblocking(true)?;
+        let mut socket = UnixStream::from_std(ours);
+        registry.register(&mut socket, token, Interest::READABLE | Interest::WRITABLE)?;
+        // Through /proc it is this very build, even after an upgrade has replaced the file.
+        // In a process group of its own, it is spared a Ctrl-C that is meant for the server.
+        let process = process::Command::new("/proc/self/exe")
+            .arg0("vrpd")
+            .args(["worker", "--", label])
+            .stdin(OwnedFd::from(theirs))
+            .stdout(Stdio::null())
+            .process_group(0)
+            .spawn()?;
+        Ok(Child { process, socket, unsent: vec![], received: vec![], unacknowledged: 0, is_readable: false })
+    }
+
+    pub fn send(&mut self, command: &Command) {
+        match serde_json::to_vec(command) {
+            Ok(line) => {
+                self.unsent.extend(line);
+                self.unsent.push(b'\n');
+                self.unacknowledged += 1;
+                self.flush();
+            }
+            Err(error) => log::error!("cannot instruct a worker: {error}"),
+        }
+    }
+
+    /// Whether every command has had its effect.
+    pub fn is_idle(&self) -> bool {
+        self.unacknowledged == 0
+    }
+
+    fn flush(&mut self) {
+        while !self.unsent.is_empty()
+            && let Ok(sent @ 1..) = self.socket.write(&self.unsent)
+        {
+            self.unsent.drain(..sent);
+        }
+    }
+
+    /// Adds the reports that have come. An error means that the worker is of no more use.
+    pub fn receive(&mut self, reports: &mut Vec<Report>) -> io::Result<()> {
+        self.flush();
+        let mut buffer = [0; 16 << 10];
+        for _ in 0..READS_PER_TURN {
+            let len = match self.socket.read(&mut buffer) {
+                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+                Ok(len) => len,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    self.is_readable = false;
+                    break;
+                }
+                Err(error) => return Err(error),
+            };
+            for piece in buffer[..len].split_inclusive(|&byte| byte == b'\n') {
+                self.received.extend(piece);
+                if piece.ends_with(b"\n") {
+                    let report = serde_json::from_slice(&std::mem::take(&mut self.received))?;
+                    if let Report::Done = report {
+                        self.unacknowledged = self.unacknowledged.saturating_sub(1);
+                    }
+                    reports.push(report);
+                }
+            }
+            if self.received.len() > MAX_REPORT_LEN {
+                return Err(io::Error::other("its report is too long"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Kills the worker and what it has started. The caller waits for it.
+    pub fn kill(self) -> process::Child {
+        let group = rustix::process::Pid::from_child(&self.process);
+        let _ = rustix::process::kill_process_group(group, rustix::process::Signal::KILL);
+        self.process
+    }
+}

@@ -1,0 +1,27 @@
+//! How many sessions the process's descriptors allow.
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use super::listener::Caps;
+use crate::config::Config;
+
+/// For the poll, signals, the log, status clients, old generations, and starting a worker.
+const RESERVE: usize = 64;
+const LEAST_RESERVE: usize = 20;
+
+/// Raises the limit as far as is allowed, and lowers the caps to what fits in it.
+pub fn fit(config: &Config) -> Caps {
+    let owned = config.listeners.len() + config.sources.len() + 2 * config.all_views().len();
+    let wanted = config.limits.sessions.saturating_add(owned + RESERVE) as u64;
+    let hard = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
+    let limit = hard.min(wanted.max(1024));
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(limit), maximum: Some(hard) });
+    let limit = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
+    let room = limit.saturating_sub(owned + (limit / 8).clamp(LEAST_RESERVE, RESERVE)).max(1);
+    if room < config.limits.sessions {
+        log::info!(
+            "the limit of {limit} open files allows {room} sessions; raise it (LimitNOFILE, ulimit -n) for more"
+        );
+    }
+    Caps { sessions: config.limits.sessions.min(room), logins: config.limits.logins }
+}

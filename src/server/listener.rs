@@ -1,0 +1,85 @@
+//! Accepting connections, within the limits.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use mio::Registry;
+use mio::net::TcpListener;
+
+use super::endpoint::Endpoint;
+use super::sessions::Sessions;
+
+const ACCEPTS_PER_TURN: usize = 32;
+/// Meanwhile connections wait in the kernel's backlog.
+const PAUSE: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Caps {
+    pub sessions: usize,
+    pub logins: usize,
+}
+
+pub struct Listener {
+    pub socket: TcpListener,
+    /// With the port that the system chose, if it was left to.
+    pub address: SocketAddr,
+    pub endpoint: Rc<Endpoint>,
+    /// When to accept next, if connections may be waiting.
+    pub due: Option<Instant>,
+    is_failing: bool,
+}
+
+impl Listener {
+    pub fn new(socket: TcpListener, endpoint: Rc<Endpoint>) -> Listener {
+        let address = socket.local_addr().unwrap_or(endpoint.listen.address);
+        Listener { socket, address, endpoint, due: None, is_failing: false }
+    }
+
+    pub fn accept(&mut self, sessions: &mut Sessions, caps: Caps, registry: &Registry, now: Instant) {
+        for _ in 0..ACCEPTS_PER_TURN {
+            let is_full = sessions.len() >= caps.sessions;
+            let is_crowded = sessions.logins() >= caps.logins || (is_full && sessions.logins() > 0);
+            if is_crowded && !self.has_backlog() {
+                self.due = None;
+                return;
+            }
+            if is_crowded && !sessions.evict_login(now) {
+                self.due = Some(now + PAUSE);
+                return;
+            }
+            match self.socket.accept() {
+                Ok((socket, peer)) => {
+                    self.is_failing = false;
+                    let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+                    if sessions.len() >= caps.sessions {
+                        log::warn!("refused {peer}: the limit of {} sessions is reached", caps.sessions);
+                    } else if let Err(error) = sessions.add(socket.into(), peer, &self.endpoint, registry) {
+                        log::debug!("lost {peer} at once: {error}");
+                    }
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    self.due = None;
+                    return;
+                }
+                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    if !std::mem::replace(&mut self.is_failing, true) {
+                        log::error!("cannot accept on {} for now: {error}", self.address);
+                    }
+                    if !(self.has_backlog() && sessions.evict_login(now)) {
+                        self.due = self.has_backlog().then_some(now + PAUSE);
+                        return;
+                    }
+                }
+            }
+        }
+        self.due = Some(now);
+    }
+
+    fn has_backlog(&self) -> bool {
+        use rustix::event::{PollFd, PollFlags, Timespec, poll};
+        poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
+    }
+}

@@ -1,0 +1,188 @@
+//! A session's queries and responses.
+
+use std::io::{self, ErrorKind};
+use std::time::{Duration, Instant};
+
+use super::{Lane, Phase, Session, Turn};
+use crate::payload::Timestamp;
+use crate::rtr::cache::{Body, Notify, Reply};
+use crate::rtr::pdu::{Header, MAX_LEN};
+
+const STEPS_PER_TURN: usize = 48;
+const BYTES_PER_TURN: u64 = 256 << 10;
+/// Input is read only this far ahead of the answers, except to complete an Error Report.
+const READ_AHEAD: usize = 1024;
+/// How long a router has to ask again in a lower version.
+const DOWNGRADE_TIME: Duration = Duration::from_secs(3);
+
+impl Session {
+    pub(super) fn exchange(&mut self, now: Instant) -> io::Result<Turn> {
+        let (lane, start) = (self.lane(), self.facts.bytes_sent);
+        for _ in 0..STEPS_PER_TURN {
+            let mut has_moved = self.fill()? | self.respond(now)?;
+            if (lane, self.lane()) == (Lane::Prompt, Lane::Bulk)
+                || self.facts.bytes_sent - start >= BYTES_PER_TURN
+            {
+                break;
+            }
+            has_moved |= self.drain(now).inspect_err(|_| self.hear_last_words(now))?;
+            if !has_moved && !self.stream.pump().inspect_err(|_| self.hear_last_words(now))? {
+                return self.rest(now);
+            }
+        }
+        Ok(Turn::Again)
+    }
+
+    fn has_report_waiting(&self) -> bool {
+        Header::read(&self.inbox).is_some_and(|header| header.is_error_report())
+    }
+
+    fn fill(&mut self) -> io::Result<bool> {
+        if let Phase::Closing { .. } = self.phase {
+            self.inbox.clear();
+        }
+        let wanted = if self.has_report_waiting() { MAX_LEN } else { READ_AHEAD };
+        if self.is_input_over || self.inbox.len() >= wanted {
+            return Ok(false);
+        }
+        let len = unless_blocked(self.stream.read(&mut self.inbox))?;
+        self.is_input_over = len == Some(0);
+        Ok(len.is_some())
+    }
+
+    /// A router that gives up on a response says why and closes, so that our write fails first.
+    fn hear_last_words(&mut self, now: Instant) {
+        self.stream.note_readable();
+        let _ = self.fill();
+        if self.has_report_waiting() {
+            let _ = self.respond(now);
+        }
+    }
+
+    /// Answers one PDU, or else sends a Notify that is due.
+    fn respond(&mut self, now: Instant) -> io::Result<bool> {
+        self.alarm = None;
+        if matches!(self.phase, Phase::Closing { .. })
+            || (!self.outbox.is_empty() && !self.has_report_waiting())
+        {
+            return Ok(false);
+        }
+        if let Some(until) = self.endpoint.feed.is_starting(now).filter(|_| !self.inbox.is_empty()) {
+            self.alarm = Some(until);
+            return Ok(false);
+        }
+        let (policy, generation) = (self.endpoint.policy, self.endpoint.feed.current());
+        let offer = generation.as_ref().map(|generation| &generation.manifest);
+        let Some((len, reply)) = self.rtr.receive(&self.inbox, &policy, offer) else {
+            match offer.filter(|_| self.outbox.is_empty()).map(|offer| self.rtr.notify(now, &policy, offer)) {
+                Some(Notify::Send(pdu)) => self.queue(&pdu, now),
+                Some(Notify::NotBefore(at)) => self.alarm = Some(at),
+                Some(Notify::Nothing) | None => {}
+            }
+            return Ok(false);
+        };
+        self.inbox.drain(..len);
+        self.inbox.shrink_to(64);
+        if let Reply::Data { .. } | Reply::CacheReset(_) | Reply::NoData(_) = reply {
+            if self.phase == Phase::Unproven {
+                self.admit();
+            }
+            (self.deadline, self.facts.last_query) = (None, Some(Timestamp::now()));
+        }
+        match reply {
+            Reply::Data { version, head, body, tail, serial } => {
+                self.queue(&head, now);
+                if let Some((generation, blob)) =
+                    generation.as_ref().zip(offer.and_then(|offer| offer.blob(body)))
+                {
+                    for range in blob.ranges(version, policy.content) {
+                        self.outbox.push_range(generation, range)?;
+                    }
+                }
+                self.outbox.push(&tail);
+                self.sending = Some(serial);
+                match body {
+                    Body::Full => self.facts.full_loads += 1,
+                    Body::Since(from) => self.facts.serial = Some(from),
+                    Body::Unchanged => self.facts.serial = Some(serial),
+                }
+                log::debug!(
+                    "{self}: version {version}, sending serial {serial} in {} bytes",
+                    self.outbox.len()
+                );
+            }
+            Reply::CacheReset(pdu) => {
+                log::info!("{self}: sent Cache Reset, as its session or serial is not in the history");
+                self.facts.serial = None;
+                self.queue(&pdu, now);
+            }
+            Reply::NoData(pdu) => {
+                log::info!("{self}: sent No Data Available");
+                self.facts.serial = None;
+                self.queue(&pdu, now);
+            }
+            Reply::Downgrade { pdu, asked } => {
+                self.facts.last_error =
+                    Some(format!("asked for version {asked}, above {}", policy.max_version));
+                self.deadline = Some(now + DOWNGRADE_TIME);
+                self.queue(&pdu, now);
+            }
+            Reply::Refuse { pdu, reason } => {
+                self.queue(&pdu, now);
+                self.close_after_sending(format!("sent {reason}"), now);
+            }
+            Reply::Reported { reason, fatal: true } => {
+                self.outbox = Default::default();
+                self.close_after_sending(format!("the router reported {reason}"), now);
+            }
+            Reply::Reported { reason, fatal: false } => {
+                log::warn!("{self}: the router reported {reason}");
+                self.facts.last_error = Some(reason);
+            }
+        }
+        Ok(true)
+    }
+
+    fn queue(&mut self, pdu: &[u8], now: Instant) {
+        if !self.is_sending() {
+            self.active = now;
+        }
+        self.outbox.push(pdu);
+    }
+
+    fn drain(&mut self, now: Instant) -> io::Result<bool> {
+        let Some(sent @ 1..) = unless_blocked(self.outbox.send(&mut *self.stream))? else { return Ok(false) };
+        self.facts.bytes_sent += sent as u64;
+        self.active = now;
+        if self.outbox.is_empty() {
+            self.facts.serial = self.sending.take().or(self.facts.serial);
+        }
+        Ok(true)
+    }
+
+    /// With nothing left to do for now, ends a session whose talk is over.
+    fn rest(&mut self, now: Instant) -> io::Result<Turn> {
+        let is_query_held = !self.inbox.is_empty() && self.endpoint.feed.is_starting(now).is_some();
+        if self.is_sending() || is_query_held {
+            return Ok(Turn::Sleep);
+        }
+        if self.is_input_over {
+            self.stream.finish();
+            let _ = self.stream.pump();
+            return Err(ErrorKind::UnexpectedEof.into());
+        }
+        if let Phase::Closing { is_finished: is_finished @ false, .. } = &mut self.phase {
+            *is_finished = true;
+            self.stream.finish();
+            return Ok(Turn::Again);
+        }
+        Ok(Turn::Sleep)
+    }
+}
+
+fn unless_blocked(result: io::Result<usize>) -> io::Result<Option<usize>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
+        other => other.map(Some),
+    }
+}

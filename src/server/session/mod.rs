@@ -1,0 +1,214 @@
+//! One router's connection, from accept to close: the glue between a stream and the protocol.
+
+mod exchange;
+mod login;
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+use super::endpoint::Endpoint;
+use super::outbox::Outbox;
+use crate::config::Transport;
+use crate::payload::Timestamp;
+use crate::rtr::cache::CacheSession;
+use crate::rtr::{ErrorCode, Serial, Version};
+use crate::transport::{Credential, Stream};
+
+/// A response longer than this waits behind the short ones.
+const BULK_LEN: usize = 32 << 10;
+/// How long a router has to read our last words. Closing sooner could make the kernel discard them.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub struct Session {
+    pub id: u64,
+    pub peer: SocketAddr,
+    pub endpoint: Rc<Endpoint>,
+    pub stream: Box<dyn Stream>,
+    pub outbox: Outbox,
+    pub facts: Facts,
+    /// What it logged in with.
+    pub credential: Option<Credential>,
+    /// When it last sent or took anything.
+    pub active: Instant,
+    phase: Phase,
+    rtr: CacheSession,
+    inbox: Vec<u8>,
+    is_input_over: bool,
+    /// When the present phase must be over.
+    deadline: Option<Instant>,
+    /// When a deferred Notify or a waiting query is due.
+    alarm: Option<Instant>,
+    /// The serial of the response under way.
+    sending: Option<Serial>,
+}
+
+/// What the status shows of a session.
+pub struct Facts {
+    pub connected: Timestamp,
+    /// The serial that the router holds, by its own word or by a response that has left in full.
+    pub serial: Option<Serial>,
+    pub last_query: Option<Timestamp>,
+    pub bytes_sent: u64,
+    pub full_loads: u64,
+    pub last_error: Option<String>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum Phase {
+    Login,
+    /// Plain TCP, before the first query shows that this is a router.
+    Unproven,
+    Serving,
+    /// Sending the last bytes, then waiting for the router to close.
+    Closing {
+        reason: String,
+        is_finished: bool,
+    },
+}
+
+/// The queues of sessions that have work, most urgent first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    Prompt,
+    Login,
+    Bulk,
+}
+
+pub enum Turn {
+    /// Wait for the socket, or for [`Session::wake_at`].
+    Sleep,
+    /// The budget is spent.
+    Again,
+}
+
+impl Session {
+    pub fn new(
+        id: u64,
+        peer: SocketAddr,
+        endpoint: Rc<Endpoint>,
+        stream: Box<dyn Stream>,
+        now: Instant,
+    ) -> Self {
+        Session {
+            id,
+            peer,
+            stream,
+            outbox: Outbox::default(),
+            facts: Facts {
+                connected: Timestamp::now(),
+                serial: None,
+                last_query: None,
+                bytes_sent: 0,
+                full_loads: 0,
+                last_error: None,
+            },
+            credential: None,
+            active: now,
+            phase: if endpoint.listen.transport == Transport::Tcp { Phase::Unproven } else { Phase::Login },
+            rtr: CacheSession::default(),
+            inbox: Vec::new(),
+            is_input_over: false,
+            deadline: Some(now + endpoint.login_timeout),
+            alarm: None,
+            sending: None,
+            endpoint,
+        }
+    }
+
+    /// Does a bounded amount of work. An error ends the session.
+    pub fn turn(&mut self, now: Instant) -> io::Result<Turn> {
+        let turn = match self.phase {
+            Phase::Login => self.log_in(now),
+            _ => self.exchange(now),
+        }?;
+        if self.deadline.is_some_and(|deadline| now >= deadline) {
+            return Err(io::Error::other("timed out"));
+        }
+        if self.stall_at().is_some_and(|stall| now >= stall) {
+            self.say_farewell(ErrorCode::TRANSPORT_FAILURE, "stalled");
+            let timeout = humantime::format_duration(self.endpoint.stall_timeout);
+            return Err(io::Error::other(format!("stalled: it has read nothing for {timeout}")));
+        }
+        Ok(turn)
+    }
+
+    pub fn lane(&self) -> Lane {
+        match self.phase {
+            Phase::Login => Lane::Login,
+            _ if self.outbox.len() > BULK_LEN => Lane::Bulk,
+            _ => Lane::Prompt,
+        }
+    }
+
+    pub fn wake_at(&self) -> Option<Instant> {
+        [self.deadline, self.alarm, self.stall_at()].into_iter().flatten().min()
+    }
+
+    fn stall_at(&self) -> Option<Instant> {
+        self.is_sending().then(|| self.active + self.endpoint.stall_timeout)
+    }
+
+    fn is_sending(&self) -> bool {
+        !self.outbox.is_empty() || !self.stream.is_flushed()
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.phase == Phase::Serving
+    }
+
+    pub fn version(&self) -> Option<Version> {
+        self.rtr.version()
+    }
+
+    pub fn state(&self) -> &'static str {
+        match self.phase {
+            Phase::Login | Phase::Unproven => "login",
+            Phase::Serving if self.is_sending() => "sending",
+            Phase::Serving => "idle",
+            Phase::Closing { .. } => "closing",
+        }
+    }
+
+    /// Tries once to send an unsolicited Error Report, which cannot go inside a response.
+    pub fn say_farewell(&mut self, code: ErrorCode, text: &str) {
+        if let Some(pdu) = self.rtr.farewell(code, text).filter(|_| self.outbox.is_empty()) {
+            self.outbox.push(&pdu);
+            let _ = self.outbox.send(&mut *self.stream);
+            let _ = self.stream.pump();
+        }
+    }
+
+    fn close_after_sending(&mut self, reason: String, now: Instant) {
+        (self.phase, self.deadline) = (Phase::Closing { reason, is_finished: false }, Some(now + LINGER));
+    }
+
+    /// Logs why the session ended.
+    pub fn log_end(&self, error: &io::Error) {
+        use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+        let has_left = matches!(error.kind(), UnexpectedEof | ConnectionReset | BrokenPipe);
+        let cause = if has_left { "closed by the router".into() } else { error.to_string() };
+        match &self.phase {
+            Phase::Closing { reason, .. } => log::warn!("{self}: disconnected: {reason}"),
+            Phase::Serving if has_left && !self.outbox.is_empty() => {
+                log::warn!("{self}: {cause} in mid-response")
+            }
+            Phase::Serving if has_left => log::info!("{self}: {cause}"),
+            Phase::Serving => log::warn!("{self}: disconnected: {cause}"),
+            // Health checks connect and leave all day.
+            _ if has_left && self.stream.is_silent() => log::debug!("{self}: closed without a word"),
+            _ => {
+                let refusal =
+                    self.facts.last_error.as_ref().map_or(String::new(), |refusal| format!("{refusal}; "));
+                log::warn!("{self}: login failed {}: {refusal}{cause}", self.stream.stage());
+            }
+        }
+    }
+}
+
+impl fmt::Display for Session {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "session {} ({} {})", self.id, self.endpoint.listen.transport, self.peer)
+    }
+}

@@ -1,0 +1,190 @@
+//! The slab of sessions, and whose turn it is.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::io;
+use std::net::{SocketAddr, TcpStream};
+use std::os::fd::AsRawFd;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use mio::unix::SourceFd;
+use mio::{Interest, Registry};
+use slab::Slab;
+
+use super::endpoint::Endpoint;
+use super::session::{Lane, Session, Turn};
+use super::token::Key;
+
+/// The time that each lane gets in one round of the loop. A turn that has begun is finished.
+const RATIONS: [(Lane, Duration); 3] = [
+    (Lane::Prompt, Duration::from_micros(3000)),
+    (Lane::Login, Duration::from_micros(500)),
+    (Lane::Bulk, Duration::from_micros(500)),
+];
+/// How long a login must have been idle before it is dropped to make room, if it has never spoken or if it has.
+const SILENT_GRACE: Duration = Duration::from_millis(20);
+const IDLE_GRACE: Duration = Duration::from_secs(1);
+
+struct Slot {
+    session: Session,
+    is_queued: bool,
+    timer: Option<Instant>,
+}
+
+#[derive(Default)]
+pub struct Sessions {
+    slab: Slab<Slot>,
+    lanes: [VecDeque<usize>; 3],
+    timers: BTreeSet<(Instant, usize)>,
+    /// The keys of the sessions that are not yet let in, by session ID and so by age.
+    logins: BTreeMap<u64, usize>,
+    last_id: u64,
+}
+
+impl Sessions {
+    pub fn len(&self) -> usize {
+        self.slab.len()
+    }
+
+    pub fn logins(&self) -> usize {
+        self.logins.len()
+    }
+
+    pub fn get(&self, key: usize) -> Option<&Session> {
+        self.slab.get(key).map(|slot| &slot.session)
+    }
+
+    /// All keys are below this.
+    pub fn key_bound(&self) -> usize {
+        self.slab.capacity()
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Session> {
+        self.slab.iter_mut().map(|(_, slot)| &mut slot.session)
+    }
+
+    pub fn add(
+        &mut self,
+        socket: TcpStream,
+        peer: SocketAddr,
+        endpoint: &Rc<Endpoint>,
+        registry: &Registry,
+    ) -> io::Result<()> {
+        // Closing a socket takes it out of the poll, so none is ever deregistered.
+        let key = self.slab.vacant_key();
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        registry.register(&mut SourceFd(&socket.as_raw_fd()), Key::Session(key).into(), interest)?;
+        self.last_id += 1;
+        let session =
+            Session::new(self.last_id, peer, endpoint.clone(), endpoint.open(socket)?, Instant::now());
+        self.slab.insert(Slot { session, is_queued: false, timer: None });
+        self.logins.insert(self.last_id, key);
+        self.wake(key);
+        Ok(())
+    }
+
+    pub fn on_event(&mut self, key: usize, event: &mio::event::Event) {
+        if let Some(slot) = self.slab.get_mut(key)
+            && (event.is_readable() || event.is_read_closed() || event.is_error())
+        {
+            slot.session.stream.note_readable();
+        }
+        self.wake(key);
+    }
+
+    fn wake(&mut self, key: usize) {
+        if let Some(slot) = self.slab.get_mut(key).filter(|slot| !slot.is_queued) {
+            slot.is_queued = true;
+            self.lanes[slot.session.lane() as usize].push_back(key);
+        }
+    }
+
+    pub fn wake_where(&mut self, is_meant: impl Fn(&Session) -> bool) {
+        self.keys_where(is_meant).into_iter().for_each(|key| self.wake(key));
+    }
+
+    fn keys_where(&self, is_meant: impl Fn(&Session) -> bool) -> Vec<usize> {
+        self.slab.iter().filter(|(_, slot)| is_meant(&slot.session)).map(|(key, _)| key).collect()
+    }
+
+    /// Ends the sessions for which `reason` gives one, and counts them.
+    pub fn end_where(&mut self, mut reason: impl FnMut(&mut Session) -> Option<String>) -> usize {
+        let ended = self.slab.iter_mut().filter_map(|(key, slot)| Some((key, reason(&mut slot.session)?)));
+        let ended: Vec<_> = ended.collect();
+        ended.into_iter().map(|(key, reason)| self.end(key, &io::Error::other(reason))).count()
+    }
+
+    /// Drops the oldest login that has kept us waiting, silent ones first. A busy one is never dropped.
+    pub fn evict_login(&mut self, now: Instant) -> bool {
+        let waiting =
+            || self.logins.values().map(|&key| (key, &self.slab[key])).filter(|(_, slot)| !slot.is_queued);
+        let is_idle = |slot: &Slot, grace| now.saturating_duration_since(slot.session.active) >= grace;
+        let victim = waiting()
+            .find(|(_, slot)| slot.session.stream.is_silent() && is_idle(slot, SILENT_GRACE))
+            .or_else(|| waiting().find(|(_, slot)| is_idle(slot, IDLE_GRACE)));
+        let Some((key, _)) = victim else { return false };
+        self.end(key, &io::Error::other("dropped to make room for a newer connection"));
+        true
+    }
+
+    /// When there is next something to do, short of an event.
+    pub fn next_work(&self, now: Instant) -> Option<Instant> {
+        if self.lanes.iter().any(|lane| !lane.is_empty()) {
+            Some(now)
+        } else {
+            self.timers.first().map(|&(at, _)| at)
+        }
+    }
+
+    pub fn run(&mut self) {
+        let mut now = Instant::now();
+        while let Some(&(at, key)) = self.timers.first()
+            && at <= now
+        {
+            self.timers.pop_first();
+            self.slab[key].timer = None;
+            self.wake(key);
+        }
+        for (lane, ration) in RATIONS {
+            let end = now + ration;
+            while now < end
+                && let Some(key) = self.lanes[lane as usize].pop_front()
+            {
+                self.give_turn(key, now);
+                now = Instant::now();
+            }
+        }
+    }
+
+    fn give_turn(&mut self, key: usize, now: Instant) {
+        let Some(slot) = self.slab.get_mut(key).filter(|slot| slot.is_queued) else { return };
+        slot.is_queued = false;
+        let was_serving = slot.session.is_serving();
+        let turn = match slot.session.turn(now) {
+            Ok(turn) => turn,
+            Err(error) => return self.end(key, &error),
+        };
+        if !was_serving && slot.session.is_serving() {
+            self.logins.remove(&slot.session.id);
+        }
+        // A timer is only ever moved forward when it fires, so a busy session costs the tree nothing.
+        if let Some(at) = slot.session.wake_at().filter(|&at| slot.timer.is_none_or(|armed| at < armed)) {
+            if let Some(armed) = slot.timer.replace(at) {
+                self.timers.remove(&(armed, key));
+            }
+            self.timers.insert((at, key));
+        }
+        if let Turn::Again = turn {
+            self.wake(key);
+        }
+    }
+
+    fn end(&mut self, key: usize, cause: &io::Error) {
+        let Slot { session, timer, .. } = self.slab.remove(key);
+        if let Some(armed) = timer {
+            self.timers.remove(&(armed, key));
+        }
+        self.logins.remove(&session.id);
+        session.log_end(cause);
+    }
+}

@@ -1,0 +1,91 @@
+//! One connection to the status socket.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use rustix::net::{RecvFlags, SendFlags};
+
+use super::Server;
+use super::http::{Body, Request, Response};
+use super::routes::{self, Answer};
+
+/// For sending the whole request, and for each step in reading the response.
+const PATIENCE: Duration = Duration::from_secs(10);
+const FILE_SLICE: usize = 256 << 10;
+
+enum Stage {
+    Reading,
+    Writing { rest: Option<Body>, offset: u64 },
+}
+
+pub struct Client {
+    socket: OwnedFd,
+    /// The request, and later the part of the response that is ready.
+    buffer: Vec<u8>,
+    stage: Stage,
+    pub deadline: Instant,
+    pub is_ready: bool,
+}
+
+impl Client {
+    pub fn new(socket: OwnedFd, now: Instant) -> Client {
+        Client { socket, buffer: vec![], stage: Stage::Reading, deadline: now + PATIENCE, is_ready: true }
+    }
+
+    /// Takes one bounded step, and says whether the connection is still needed.
+    pub fn step(&mut self, server: &mut Server, now: Instant) -> bool {
+        let outcome = match self.stage {
+            _ if !self.is_ready => Ok(true),
+            Stage::Reading => self.read(server, now),
+            Stage::Writing { .. } => self.write(server).inspect(|_| self.deadline = now + PATIENCE),
+        };
+        self.is_ready &= outcome.is_ok();
+        outcome.unwrap_or_else(|error| error.kind() == ErrorKind::WouldBlock) && now < self.deadline
+    }
+
+    fn read(&mut self, server: &mut Server, now: Instant) -> io::Result<bool> {
+        let mut bytes = [0; 4096];
+        let (len, _) = rustix::net::recv(&self.socket, &mut bytes, RecvFlags::empty())?;
+        self.buffer.extend(&bytes[..len]);
+        match Request::parse(&self.buffer) {
+            Ok(None) => return Ok(len > 0),
+            Ok(Some(request)) => {
+                let Answer::Now(response) = routes::answer(&request, server);
+                self.respond(response, request.method == "HEAD", now)
+            }
+            Err(response) => self.respond(response, false, now),
+        }
+        Ok(true)
+    }
+
+    fn respond(&mut self, response: Response, is_head_only: bool, now: Instant) {
+        self.buffer = response.head();
+        self.stage = Stage::Writing { rest: (!is_head_only).then_some(response.body), offset: 0 };
+        self.deadline = now + PATIENCE;
+    }
+
+    fn write(&mut self, server: &Server) -> io::Result<bool> {
+        let Stage::Writing { rest, offset } = &mut self.stage else { return Ok(true) };
+        if !self.buffer.is_empty() {
+            let sent = rustix::net::send(&self.socket, &self.buffer, SendFlags::NOSIGNAL)?;
+            self.buffer.drain(..sent);
+            return Ok(true);
+        }
+        let has_more = match rest {
+            None => return Ok(false),
+            Some(Body::Whole(bytes)) => {
+                self.buffer = std::mem::take(bytes);
+                false
+            }
+            Some(Body::Sliced(slicer)) => slicer(server, &mut self.buffer),
+            Some(Body::File(file, _)) => {
+                rustix::fs::sendfile(&self.socket, file, Some(offset), FILE_SLICE)? > 0
+            }
+        };
+        if !has_more {
+            *rest = None;
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,101 @@
+//! The JSON of `/status` and `/sessions`. Times are Unix seconds.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::Transport;
+use crate::payload::{Counts, Skipped, Timestamp};
+use crate::rtr::{Serial, SessionId, Version};
+use crate::worker::messages::{Held, Standing};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub pid: u32,
+    pub now: Timestamp,
+    pub started: Timestamp,
+    pub sessions: usize,
+    pub logins: usize,
+    pub max_sessions: usize,
+    pub views: Vec<View>,
+    pub sources: Vec<Source>,
+    pub listeners: Vec<Listener>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct View {
+    pub name: String,
+    pub has_table: bool,
+    pub serial: Option<Serial>,
+    /// By protocol version.
+    pub session_ids: Option<[SessionId; 3]>,
+    pub created: Option<Timestamp>,
+    pub age_seconds: Option<u64>,
+    #[serde(flatten)]
+    pub counts: Counts,
+    pub sources_in_use: Vec<String>,
+    pub last_error: Option<String>,
+    /// Newest first.
+    pub history: Vec<Retained>,
+}
+
+/// A serial from which there is a delta to the present one.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Retained {
+    pub serial: Serial,
+    pub superseded: Timestamp,
+    pub announcements: usize,
+    pub withdrawals: usize,
+    pub bytes: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Source {
+    pub name: String,
+    pub from: String,
+    pub preference: u32,
+    pub state: Standing,
+    pub in_use: bool,
+    /// When its data was made.
+    pub built: Option<Timestamp>,
+    #[serde(flatten)]
+    pub counts: Counts,
+    pub skipped: Skipped,
+    pub last_success: Option<Timestamp>,
+    pub last_error: Option<String>,
+    pub held: Option<Held>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listener {
+    pub transport: Transport,
+    pub address: SocketAddr,
+    pub view: String,
+    pub max_version: Version,
+    pub host_keys: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Session {
+    pub id: u64,
+    pub address: IpAddr,
+    pub port: u16,
+    pub transport: Transport,
+    pub view: String,
+    pub state: String,
+    pub connected: Timestamp,
+    pub ssh_user: Option<String>,
+    pub key_fingerprint: Option<String>,
+    pub client_banner: Option<String>,
+    pub version: Option<Version>,
+    pub serial: Option<Serial>,
+    /// In serials; absent while the router is not known to hold any.
+    pub behind: Option<u32>,
+    pub last_query: Option<Timestamp>,
+    pub bytes_sent: u64,
+    /// Not yet written, or written and not yet acknowledged.
+    pub bytes_pending: usize,
+    pub full_loads: u64,
+    pub last_error: Option<String>,
+}

@@ -1,0 +1,167 @@
+//! Keeping workers alive: each has a job, and is started again with it if it dies or hangs.
+
+use std::process;
+use std::time::{Duration, Instant};
+
+use mio::Registry;
+use slab::Slab;
+
+use super::child::Child;
+use super::token::Key;
+use crate::worker::messages::{Command, Report};
+
+const FIRST_RESTART: Duration = Duration::from_millis(100);
+const LAST_RESTART: Duration = Duration::from_secs(30);
+/// How long shutdown waits for killed workers, one of which may be stuck in the kernel.
+const REAP_TIME: Duration = Duration::from_secs(2);
+
+struct Worker {
+    label: String,
+    job: Command,
+    child: Option<Child>,
+    /// When to start the child, or else when to give it up as hung.
+    due: Instant,
+    started: Instant,
+    backoff: Duration,
+}
+
+pub enum News {
+    Report(Report),
+    Died(String),
+}
+
+#[derive(Default)]
+pub struct Supervisor {
+    workers: Slab<Worker>,
+    /// Killed and not yet waited for, with the label of those that were not meant to end.
+    dying: Vec<(process::Child, Option<String>)>,
+    pub timeout: Duration,
+}
+
+impl Supervisor {
+    pub fn hire(&mut self, label: String, job: Command) -> usize {
+        let now = Instant::now();
+        self.workers.insert(Worker {
+            label,
+            job,
+            child: None,
+            due: now,
+            started: now,
+            backoff: FIRST_RESTART,
+        })
+    }
+
+    pub fn dismiss(&mut self, key: usize) {
+        self.dying.extend(self.workers.remove(key).child.map(|child| (child.kill(), None)));
+    }
+
+    pub fn job(&self, key: usize) -> &Command {
+        &self.workers[key].job
+    }
+
+    /// Changes the job of a worker that can take a new one as it runs.
+    pub fn reassign(&mut self, key: usize, job: Command) {
+        if self.workers[key].job != job {
+            self.tell(key, &job);
+            self.workers[key].job = job;
+        }
+    }
+
+    pub fn tell(&mut self, key: usize, command: &Command) {
+        if let Some(child) = &mut self.workers[key].child {
+            child.send(command);
+        }
+    }
+
+    pub fn is_idle(&self, key: usize) -> bool {
+        let worker = &self.workers[key];
+        worker.child.as_ref().map_or(worker.backoff > FIRST_RESTART, Child::is_idle)
+    }
+
+    pub fn on_event(&mut self, key: usize) {
+        if let Some(child) = self.workers.get_mut(key).and_then(|worker| worker.child.as_mut()) {
+            child.is_readable = true;
+        }
+    }
+
+    pub fn next_work(&self, now: Instant) -> Option<Instant> {
+        let is_readable = |worker: &Worker| worker.child.as_ref().is_some_and(|child| child.is_readable);
+        self.workers.iter().map(|(_, worker)| if is_readable(worker) { now } else { worker.due }).min()
+    }
+
+    pub fn run(&mut self, registry: &Registry, now: Instant) -> Vec<(usize, News)> {
+        let mut news = Vec::new();
+        for (key, worker) in &mut self.workers {
+            let mut reports = Vec::new();
+            let failure = worker.attend(key, registry, now, self.timeout, &mut reports).err();
+            for report in reports {
+                match report {
+                    Report::Log(level, text) => log::log!(level, "{text}"),
+                    Report::Alive(longer) => worker.due = now + self.timeout + longer,
+                    report => news.push((key, News::Report(report))),
+                }
+            }
+            let Some(cause) = failure else { continue };
+            self.dying.extend(worker.child.take().map(|child| (child.kill(), Some(worker.label.clone()))));
+            if now - worker.started > 2 * LAST_RESTART {
+                worker.backoff = FIRST_RESTART;
+            }
+            log::error!("the worker for {} {cause}; starting another in {:?}", worker.label, worker.backoff);
+            (worker.due, worker.backoff) = (now + worker.backoff, (2 * worker.backoff).min(LAST_RESTART));
+            news.push((key, News::Died(format!("its worker {cause}"))));
+        }
+        self.reap();
+        news
+    }
+
+    fn reap(&mut self) {
+        self.dying.retain_mut(|(process, label)| {
+            let ended = process.try_wait();
+            if let (Ok(Some(status)), Some(label)) = (&ended, label) {
+                log::info!("the old worker for {label} has ended with {status}");
+            }
+            matches!(ended, Ok(None))
+        });
+    }
+}
+
+impl Worker {
+    fn attend(
+        &mut self,
+        key: usize,
+        registry: &Registry,
+        now: Instant,
+        timeout: Duration,
+        reports: &mut Vec<Report>,
+    ) -> Result<(), String> {
+        match &mut self.child {
+            Some(child) if child.is_readable => child.receive(reports).map_err(|error| match error.kind() {
+                std::io::ErrorKind::UnexpectedEof | std::io::ErrorKind::ConnectionReset => "died".into(),
+                _ => format!("failed: {error}"),
+            }),
+            _ if now < self.due => Ok(()),
+            Some(_) => {
+                Err(format!("hung for longer than worker-timeout ({})", humantime::format_duration(timeout)))
+            }
+            None => {
+                (self.started, self.due) = (now, now + timeout);
+                let spawned = Child::spawn(&self.label, Key::Child(key).into(), registry);
+                self.child
+                    .insert(spawned.map_err(|error| format!("did not start: {error}"))?)
+                    .send(&self.job);
+                Ok(())
+            }
+        }
+    }
+}
+
+impl Drop for Supervisor {
+    fn drop(&mut self) {
+        self.dying.extend(self.workers.drain().filter_map(|worker| Some((worker.child?.kill(), None))));
+        let end = Instant::now() + REAP_TIME;
+        while !self.dying.is_empty() && Instant::now() < end {
+            std::thread::sleep(Duration::from_millis(1));
+            self.reap();
+        }
+    }
+}

@@ -1,0 +1,76 @@
+use std::fs::{DirBuilder, File, TryLockError};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use serde::{Deserialize, Serialize};
+
+/// The layout of the state directory.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StateDir(PathBuf);
+
+/// Held for as long as the process may write.
+pub struct Lock {
+    _file: File,
+}
+
+impl StateDir {
+    pub fn new(path: &Path) -> Self {
+        StateDir(path.to_owned())
+    }
+
+    /// Makes the directory if need be, and keeps any other server out of it.
+    pub fn lock(&self) -> Result<Lock> {
+        let context = || format!("cannot use the state directory {}", self.0.display());
+        create_dir(&self.0).with_context(context)?;
+        let file = File::open(&self.0).with_context(context)?;
+        match file.try_lock() {
+            Ok(()) => Ok(Lock { _file: file }),
+            Err(TryLockError::WouldBlock) => bail!(
+                "the state directory {} is locked by another vrpd; stop that one, or choose another state-dir",
+                self.0.display()
+            ),
+            Err(TryLockError::Error(error)) => Err(error).with_context(context),
+        }
+    }
+
+    /// Waits for an earlier worker of this view to be gone, so that a serial has one author.
+    pub fn lock_view(&self, view: &str) -> io::Result<Lock> {
+        let dir = self.view(view);
+        create_dir(&dir)?;
+        let file = File::open(dir)?;
+        file.lock()?;
+        Ok(Lock { _file: file })
+    }
+
+    pub fn generation(&self, view: &str) -> PathBuf {
+        self.view(view).join("generation")
+    }
+
+    pub fn snapshot(&self, source: &str) -> PathBuf {
+        self.0.join("sources").join(file_name(source)).join("snapshot")
+    }
+
+    pub fn host_key(&self, kind: &str) -> PathBuf {
+        self.0.join("ssh").join(format!("host_{kind}_key"))
+    }
+
+    fn view(&self, view: &str) -> PathBuf {
+        self.0.join("views").join(file_name(view))
+    }
+}
+
+pub(super) fn create_dir(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o750).create(path)
+}
+
+/// Percent-encodes a name, so that no two share a file and none leaves its directory.
+fn file_name(name: &str) -> String {
+    let encode = |(at, byte): (usize, u8)| match byte {
+        b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_' => char::from(byte).to_string(),
+        b'.' if at > 0 => ".".into(),
+        _ => format!("%{byte:02X}"),
+    };
+    name.bytes().enumerate().map(encode).collect()
+}

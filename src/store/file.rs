@@ -1,0 +1,185 @@
+//! The container of every state file:
+//! `magic (12) | format (4) | body | manifest (JSON) | manifest length (8) | XXH3 of all before (8)`.
+
+use std::fs::{self, File};
+use std::hash::Hasher;
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use memmap2::Mmap;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use twox_hash::XxHash3_64;
+
+use super::dir::create_dir;
+use crate::sys;
+
+pub const HEADER_LEN: usize = 16;
+/// Small enough to be hashed and copied while still in the processor's cache.
+const BUFFER_LEN: usize = 256 << 10;
+
+pub struct Format {
+    pub magic: &'static [u8; 12],
+    pub version: u32,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("no such file")]
+    Missing,
+    #[error("{0}")]
+    Damaged(String),
+    #[error("{0}")]
+    Io(io::Error),
+}
+
+impl OpenError {
+    pub(super) fn damaged(cause: impl ToString) -> Self {
+        OpenError::Damaged(cause.to_string())
+    }
+}
+
+/// A state file whose checksum holds.
+pub struct Verified<M> {
+    pub manifest: M,
+    map: Mmap,
+    body_end: usize,
+}
+
+impl<M: DeserializeOwned> Verified<M> {
+    pub fn open(path: &Path, format: &Format) -> Result<Self, OpenError> {
+        let file = File::open(path).map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => OpenError::Missing,
+            _ => OpenError::Io(error),
+        })?;
+        let map = sys::map(&file).map_err(OpenError::Io)?;
+        let too_short = || OpenError::damaged("it is cut short");
+        let (magic, rest) = map.split_first_chunk::<12>().ok_or_else(too_short)?;
+        let version = u32::from_be_bytes(*rest.first_chunk().ok_or_else(too_short)?);
+        if magic != format.magic {
+            return Err(OpenError::damaged("it does not start as such a file does"));
+        }
+        if version != format.version {
+            return Err(OpenError::damaged(format!("its format is {version}, not {}", format.version)));
+        }
+        let (summed, sum) = map.split_last_chunk().ok_or_else(too_short)?;
+        if XxHash3_64::oneshot(summed) != u64::from_be_bytes(*sum) {
+            return Err(OpenError::damaged("its checksum is wrong"));
+        }
+        let (rest, len) = summed.split_last_chunk().ok_or_else(too_short)?;
+        let body_end = rest.len().checked_sub(u64::from_be_bytes(*len) as usize);
+        let body_end = body_end.filter(|&end| end >= HEADER_LEN).ok_or_else(too_short)?;
+        let manifest = serde_json::from_slice(&rest[body_end..]).map_err(OpenError::damaged)?;
+        Ok(Verified { manifest, map, body_end })
+    }
+
+    /// The header and the body, so that offsets are those of the file.
+    pub fn bytes(&self) -> &[u8] {
+        &self.map[..self.body_end]
+    }
+}
+
+/// Writes a state file beside its place, and moves it there once it is durable.
+pub struct Writer {
+    draft: Draft,
+    hasher: XxHash3_64,
+    buffer: Vec<u8>,
+    written: usize,
+}
+
+impl Writer {
+    pub fn create(path: &Path, format: &Format) -> io::Result<Self> {
+        let mut buffer = Vec::with_capacity(2 * BUFFER_LEN);
+        buffer.extend(format.magic);
+        buffer.extend(format.version.to_be_bytes());
+        Ok(Writer { draft: Draft::create(path, 0o640)?, hasher: XxHash3_64::new(), buffer, written: 0 })
+    }
+
+    pub fn offset(&self) -> usize {
+        self.written + self.buffer.len()
+    }
+
+    #[inline]
+    pub fn append(&mut self, encode: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
+        encode(&mut self.buffer);
+        if self.buffer.len() >= BUFFER_LEN { self.flush() } else { Ok(()) }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.hasher.write(&self.buffer);
+        self.draft.file.write_all(&self.buffer)?;
+        self.written += self.buffer.len();
+        self.buffer.clear();
+        Ok(())
+    }
+
+    pub fn commit(mut self, manifest: &impl Serialize) -> io::Result<()> {
+        let manifest = serde_json::to_vec(manifest)?;
+        self.buffer.extend(&manifest);
+        self.buffer.extend((manifest.len() as u64).to_be_bytes());
+        self.flush()?;
+        self.draft.file.write_all(&self.hasher.finish().to_be_bytes())?;
+        self.draft.commit()
+    }
+}
+
+struct Draft {
+    file: File,
+    path: PathBuf,
+    target: PathBuf,
+}
+
+impl Draft {
+    fn create(target: &Path, mode: u32) -> io::Result<Self> {
+        create_dir(parent(target))?;
+        let path = with_suffix(target, ".new");
+        // A new inode, in case a dying worker still has the old draft open.
+        let _ = fs::remove_file(&path);
+        let file = File::options().write(true).create_new(true).mode(mode).open(&path)?;
+        Ok(Draft { file, path, target: target.to_owned() })
+    }
+
+    fn commit(self) -> io::Result<()> {
+        self.file.sync_all()?;
+        fs::rename(&self.path, &self.target)?;
+        sync_entry(&self.target)
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// Makes the name of a file durable.
+pub(super) fn sync_entry(path: &Path) -> io::Result<()> {
+    File::open(parent(path))?.sync_all()
+}
+
+/// Replaces a small file, durably and in one step.
+pub fn replace(path: &Path, contents: &[u8], mode: u32) -> io::Result<()> {
+    let mut draft = Draft::create(path, mode)?;
+    draft.file.write_all(contents)?;
+    draft.commit()
+}
+
+/// Moves a damaged file out of the way, over any that was set aside before.
+pub fn set_aside(path: &Path, cause: &str) {
+    let aside = with_suffix(path, ".damaged");
+    match fs::rename(path, &aside) {
+        Ok(()) => log::error!("{} is damaged ({cause}); set aside as {}", path.display(), aside.display()),
+        Err(error) => log::error!("{} is damaged ({cause}) and cannot be set aside: {error}", path.display()),
+    }
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
+}

@@ -1,0 +1,229 @@
+//! A generation: one serial of a view, with the full table and a delta from every retained serial.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::Duration;
+
+use memmap2::Mmap;
+use serde::{Deserialize, Serialize};
+
+use super::blob::Blob;
+use super::file::{self, Format, OpenError, Verified, Writer};
+use crate::payload::{Counts, Diff, Table, Timestamp};
+use crate::rtr::cache::{Body, Offer};
+use crate::rtr::{Serial, SessionIds};
+use crate::sys;
+
+#[cfg(test)]
+mod tests;
+
+const FORMAT: Format = Format { magic: b"vrpd generat", version: 1 };
+/// A little more than a day of updates every minute.
+const MAX_DELTAS: usize = 1500;
+/// A delta this small is kept even if the table is smaller, because a Cache Reset upsets routers.
+const SMALL_DELTA: usize = 64 << 10;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Manifest {
+    /// Random; also the first bytes of the body, so that the server can tell that it opened this very file.
+    id: u64,
+    pub session_ids: SessionIds,
+    pub serial: Serial,
+    pub created: Timestamp,
+    /// False for the empty generation that withdraws all once no source is usable.
+    pub has_table: bool,
+    pub counts: Counts,
+    pub full: Blob,
+    /// Newest first.
+    pub deltas: Vec<Delta>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Delta {
+    pub from: Serial,
+    pub superseded: Timestamp,
+    pub announcements: usize,
+    pub withdrawals: usize,
+    pub blob: Blob,
+}
+
+impl Manifest {
+    pub fn blob(&self, body: Body) -> Option<&Blob> {
+        match body {
+            Body::Full => Some(&self.full),
+            Body::Since(from) => self.delta(from).map(|delta| &delta.blob),
+            Body::Unchanged => None,
+        }
+    }
+
+    pub fn delta(&self, from: Serial) -> Option<&Delta> {
+        self.deltas.iter().find(|delta| delta.from == from)
+    }
+
+    fn fits(&self, file: &[u8]) -> bool {
+        let mut blobs = self.deltas.iter().map(|delta| &delta.blob).chain([&self.full]);
+        blobs.all(|blob| blob.end().is_some_and(|end| end <= file.len()))
+            && file.get(file::HEADER_LEN..file::HEADER_LEN + 8) == Some(&self.id.to_be_bytes())
+    }
+}
+
+impl Offer for Manifest {
+    fn session_ids(&self) -> SessionIds {
+        self.session_ids
+    }
+
+    fn serial(&self) -> Serial {
+        self.serial
+    }
+
+    fn has_table(&self) -> bool {
+        self.has_table
+    }
+
+    fn has_delta(&self, from: Serial) -> bool {
+        self.delta(from).is_some()
+    }
+}
+
+/// A generation as the server holds it: mapped, and never read but to be sent.
+pub struct Mapped {
+    pub manifest: Manifest,
+    pub file: File,
+    pub bytes: Mmap,
+    modified: (i64, i64, u64),
+}
+
+impl Mapped {
+    /// Maps the file that a worker has vouched for, or nothing if a newer one has taken its place.
+    pub fn open(path: &Path, manifest: Manifest) -> io::Result<Option<Mapped>> {
+        let file = File::open(path)?;
+        let (modified, bytes) = (modified(&file)?, sys::map(&file)?);
+        Ok(manifest.fits(&bytes).then_some(Mapped { manifest, file, bytes, modified }))
+    }
+
+    /// vrpd never writes to a generation twice, so any change is damage.
+    pub fn is_intact(&self) -> bool {
+        modified(&self.file).is_ok_and(|now| now == self.modified)
+    }
+}
+
+fn modified(file: &File) -> io::Result<(i64, i64, u64)> {
+    file.metadata().map(|meta| (meta.mtime(), meta.mtime_nsec(), meta.len()))
+}
+
+/// A generation as a worker holds it, checked from end to end.
+pub struct Stored(Verified<Manifest>);
+
+impl Stored {
+    pub fn open(path: &Path) -> Result<Stored, OpenError> {
+        let stored = Verified::<Manifest>::open(path, &FORMAT)?;
+        if !stored.manifest.fits(stored.bytes()) {
+            return Err(OpenError::damaged("its manifest does not fit it"));
+        }
+        // Its writer may have died between the rename and making that durable.
+        let _ = file::sync_entry(path);
+        Ok(Stored(stored))
+    }
+
+    pub fn manifest(&self) -> &Manifest {
+        &self.0.manifest
+    }
+
+    pub fn table(&self) -> Result<Table, OpenError> {
+        Ok(self.read(&self.manifest().full)?.added)
+    }
+
+    fn read(&self, blob: &Blob) -> Result<Diff, OpenError> {
+        blob.read(self.0.bytes())
+    }
+}
+
+/// How much history a generation keeps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Retention {
+    pub age: Duration,
+    /// For all deltas together, in one protocol version. The newest is kept whatever this says.
+    pub bytes: usize,
+}
+
+/// What a new generation follows.
+pub enum Lineage<'a> {
+    Start(SessionIds, Serial),
+    After(&'a Stored),
+}
+
+/// Writes the next generation durably, unless routers would see no change.
+/// Without a table, it is the one that withdraws everything.
+pub fn publish(
+    path: &Path,
+    lineage: Lineage,
+    table: Option<Table>,
+    retention: Retention,
+    now: Timestamp,
+) -> Result<Option<Manifest>, OpenError> {
+    let has_table = table.is_some();
+    let table = table.unwrap_or_default();
+    let (session_ids, serial, past) = match lineage {
+        Lineage::Start(session_ids, serial) => (session_ids, serial, None),
+        Lineage::After(previous) => {
+            let (old, step) = (previous.manifest(), previous.table()?.diff(&table));
+            if step.is_empty() && old.has_table == has_table {
+                return Ok(None);
+            }
+            (old.session_ids, old.serial.next(), Some((previous, step)))
+        }
+    };
+    let (id, counts) = (fastrand::u64(..), table.counts());
+    let mut out = Writer::create(path, &FORMAT).map_err(OpenError::Io)?;
+    out.append(|out| out.extend(id.to_be_bytes())).map_err(OpenError::Io)?;
+    let full = Blob::write(&mut out, &Diff { added: table, ..Diff::default() }).map_err(OpenError::Io)?;
+    let mut manifest =
+        Manifest { id, session_ids, serial, created: now, has_table, counts, full, deltas: vec![] };
+    if let Some((previous, step)) = past {
+        write_deltas(&mut out, &mut manifest, previous, &step, retention)?;
+    }
+    out.commit(&manifest).map_err(OpenError::Io)?;
+    Ok(Some(manifest))
+}
+
+fn write_deltas(
+    out: &mut Writer,
+    new: &mut Manifest,
+    previous: &Stored,
+    step: &Diff,
+    retention: Retention,
+) -> Result<(), OpenError> {
+    let (now, old) = (new.created, previous.manifest());
+    // Where there is no table to load instead, only a delta can carry the withdrawals.
+    let largest =
+        if new.counts == Counts::default() { usize::MAX } else { new.full.response_len().max(SMALL_DELTA) };
+    let older = old.deltas.iter().filter(|delta| now.since(delta.superseded) <= retention.age);
+    let older = older.map(|delta| Ok((delta.from, delta.superseded, previous.read(&delta.blob)?.then(step))));
+    let mut total = 0;
+    for candidate in [Ok((old.serial, now, step.clone()))].into_iter().chain(older).take(MAX_DELTAS) {
+        let (from, superseded, diff) = candidate?;
+        let len = response_len(&diff);
+        if len > largest {
+            continue;
+        }
+        total += len;
+        if total > retention.bytes && !new.deltas.is_empty() {
+            break;
+        }
+        let blob = Blob::write(out, &diff).map_err(OpenError::Io)?;
+        let (announcements, withdrawals) = (diff.added.len(), diff.withdrawals());
+        new.deltas.push(Delta { from, superseded, announcements, withdrawals, blob });
+    }
+    Ok(())
+}
+
+/// The bytes that a version 2 router would be sent.
+fn response_len(diff: &Diff) -> usize {
+    use crate::rtr::pdu::{IPV4_LEN, IPV6_LEN};
+    let fixed = |counts: Counts| counts.ipv4 * IPV4_LEN + counts.ipv6 * IPV6_LEN + counts.router_keys * 123;
+    let announced: usize = diff.added.aspas().iter().map(|aspa| 12 + 4 * aspa.providers().len()).sum();
+    let withdrawn = diff.removed.aspas().iter().filter(|aspa| !diff.replaces(aspa)).count();
+    fixed(diff.added.counts()) + fixed(diff.removed.counts()) + announced + 12 * withdrawn
+}

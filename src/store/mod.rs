@@ -1,0 +1,10 @@
+//! What vrpd keeps on disk.
+
+mod blob;
+mod dir;
+mod file;
+pub mod generation;
+pub mod snapshot;
+
+pub use dir::StateDir;
+pub use file::{OpenError, replace, set_aside};

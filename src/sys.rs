@@ -1,0 +1,55 @@
+//! The few system calls that no crate wraps safely.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+
+use memmap2::Mmap;
+
+pub fn map(file: &File) -> io::Result<Mmap> {
+    // SAFETY: state files are replaced by renaming and never written again, and their directory is locked.
+    unsafe { Mmap::map(file) }
+}
+
+/// Hands freed memory back to the system; glibc would keep what a burst of work once needed.
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: takes no pointers and may be called at any time.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
+/// The bytes of a TCP socket that its peer has not yet acknowledged.
+pub fn unacknowledged(socket: impl AsFd) -> usize {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: TIOCOUTQ writes one int, and leaves it alone on failure.
+    unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), libc::TIOCOUTQ, &mut bytes) };
+    bytes as usize
+}
+
+/// The seconds that local time is ahead of UTC at a Unix time.
+pub fn utc_offset(at: u32) -> i32 {
+    // SAFETY: `tm` is plain C data, and both pointers are valid for the call.
+    unsafe {
+        let mut local: libc::tm = std::mem::zeroed();
+        libc::localtime_r(&(at as _), &mut local);
+        local.tm_gmtoff as i32
+    }
+}
+
+/// Whether some process has the file open for writing. Only its owner and root can tell; others get `false`.
+pub fn has_writer(file: &File) -> bool {
+    const F_SETSIG: libc::c_int = 10;
+    let fd = file.as_raw_fd();
+    // SAFETY: these commands take no pointers. The lease is given up at once, and should a
+    // writer break it meanwhile, the signal is one that is ignored by default.
+    unsafe {
+        libc::fcntl(fd, F_SETSIG, libc::SIGURG);
+        let is_refused = libc::fcntl(fd, libc::F_SETLEASE, libc::F_RDLCK) != 0;
+        let has_writer = is_refused && io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock;
+        libc::fcntl(fd, libc::F_SETLEASE, libc::F_UNLCK);
+        has_writer
+    }
+}

@@ -1,0 +1,130 @@
+//! Public keys, and the host's own keys.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use base64::prelude::*;
+
+use super::libssh::{Algorithms, Bind, KeyKind, PrivateKey};
+use crate::config::{Listen, Setup, Transport};
+use crate::store::{self, StateDir};
+
+/// Without the large Diffie-Hellman groups, each of which would stop the loop for 20 to 140 ms before any login.
+const ALGORITHMS: Algorithms = Algorithms {
+    key_exchange: c"curve25519-sha256,curve25519-sha256@libssh.org,ecdh-sha2-nistp256,ecdh-sha2-nistp384,\
+        ecdh-sha2-nistp521,diffie-hellman-group14-sha256",
+    ciphers: c"aes128-gcm@openssh.com,aes256-gcm@openssh.com,chacha20-poly1305@openssh.com,aes128-ctr,\
+        aes192-ctr,aes256-ctr",
+    macs: c"hmac-sha2-256-etm@openssh.com,hmac-sha2-512-etm@openssh.com,hmac-sha2-256,hmac-sha2-512",
+    signatures: c"ssh-ed25519,ecdsa-sha2-nistp256,ecdsa-sha2-nistp384,ecdsa-sha2-nistp521,rsa-sha2-512,\
+        rsa-sha2-256",
+};
+
+/// RSA is for routers that know nothing else; at 3,072 bits each of their logins would stop the loop for 10 ms.
+const GENERATED: [(&str, KeyKind); 3] =
+    [("ed25519", KeyKind::Ed25519), ("ecdsa", KeyKind::Ecdsa), ("rsa", KeyKind::Rsa { bits: 2048 })];
+
+/// A public key in SSH's wire format.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct PublicKey(Vec<u8>);
+
+impl PublicKey {
+    /// Checks only that the key is a whole series of length-prefixed fields.
+    pub fn from_base64(text: &str) -> Option<Self> {
+        let blob = BASE64_STANDARD.decode(text).ok()?;
+        let (_, mut rest) = field(&blob)?;
+        loop {
+            rest = field(rest)?.1;
+            if rest.is_empty() {
+                return Some(PublicKey(blob));
+            }
+        }
+    }
+
+    pub fn kind(&self) -> &str {
+        field(&self.0).and_then(|(name, _)| str::from_utf8(name).ok()).unwrap_or_default()
+    }
+
+    /// As `ssh-keygen -l` prints it.
+    pub fn fingerprint(&self) -> String {
+        format!(
+            "SHA256:{}",
+            BASE64_STANDARD_NO_PAD.encode(ring::digest::digest(&ring::digest::SHA256, &self.0))
+        )
+    }
+}
+
+fn field(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (len, rest) = bytes.split_first_chunk()?;
+    rest.split_at_checked(u32::from_be_bytes(*len) as usize)
+}
+
+/// How one listener presents itself.
+pub struct Host {
+    pub(super) bind: Bind,
+    pub keys: Vec<PublicKey>,
+}
+
+impl Host {
+    pub fn new(listen: &Listen, setup: &Setup) -> Result<Host> {
+        let mut host = Host { bind: Bind::new(&ALGORITHMS).map_err(|cause| anyhow!(cause))?, keys: vec![] };
+        for path in &listen.host_keys {
+            host.add(setup.text(path)?).with_context(|| format!("host key {}", path.display()))?;
+        }
+        Ok(host)
+    }
+
+    fn add(&mut self, text: &str) -> Result<()> {
+        let key = PrivateKey::parse(&text.trim_start().replace("\r\n", "\n"))
+            .context("not a private key in OpenSSH or PEM form, or one with a passphrase")?;
+        let public = public_half(&key)?;
+        let family = |key: &PublicKey| key.kind().split("-nistp").next().map(str::to_owned);
+        let is_first = self.keys.iter().all(|known| family(known) != family(&public));
+        ensure!(
+            is_first,
+            "a listener takes one key of each kind, and has one like {} already",
+            public.kind()
+        );
+        self.bind.add_host_key(key).map_err(|cause| anyhow!(cause))?;
+        self.keys.push(public);
+        Ok(())
+    }
+}
+
+fn public_half(key: &PrivateKey) -> Result<PublicKey> {
+    key.public_base64().and_then(|text| PublicKey::from_base64(&text)).context("it has no public half")
+}
+
+/// Gives the SSH listeners that name no host keys those of the state directory, which are made once.
+pub fn provide_host_keys(setup: &mut Setup, state: &StateDir) -> Result<()> {
+    let is_keyless = |listen: &Listen| listen.transport == Transport::Ssh && listen.host_keys.is_empty();
+    if !setup.config.listeners.iter().any(is_keyless) {
+        return Ok(());
+    }
+    let mut paths = Vec::new();
+    for (name, kind) in GENERATED {
+        let path = state.host_key(name);
+        let text = match fs::read_to_string(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => generate(&path, kind),
+            read => read.map_err(Into::into),
+        };
+        setup.add(path.clone(), text.with_context(|| format!("host key {}", path.display()))?);
+        paths.push(path);
+    }
+    for listen in setup.config.listeners.iter_mut().filter(|listen| is_keyless(listen)) {
+        listen.host_keys = paths.clone();
+    }
+    Ok(())
+}
+
+fn generate(path: &Path, kind: KeyKind) -> Result<String> {
+    let key = PrivateKey::generate(kind).context("libssh cannot make it")?;
+    let (text, public) = (key.to_text().context("libssh cannot write it")?, public_half(&key)?);
+    let line = format!("{} {} vrpd\n", public.kind(), BASE64_STANDARD.encode(&public.0));
+    store::replace(&path.with_extension("pub"), line.as_bytes(), 0o644)?;
+    store::replace(path, text.as_bytes(), 0o600)?;
+    log::info!("made the host key {}", path.display());
+    Ok(text)
+}

@@ -1,0 +1,138 @@
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::ptr::{null, null_mut};
+
+use libssh_rs::sys::{self, ssh_bind_options_e as Opt};
+
+use super::{init, last_error, owned, public_base64};
+
+#[derive(Clone, Copy)]
+pub enum KeyKind {
+    Ed25519,
+    Ecdsa,
+    Rsa { bits: u16 },
+}
+
+pub struct PrivateKey(sys::ssh_key);
+
+impl PrivateKey {
+    /// Reads OpenSSH or PEM text that has no passphrase.
+    pub fn parse(text: &str) -> Option<Self> {
+        /// Without this, OpenSSL would ask for the passphrase on the terminal.
+        extern "C" fn refuse(
+            _: *const c_char,
+            _: *mut c_char,
+            _: usize,
+            _: c_int,
+            _: c_int,
+            _: *mut c_void,
+        ) -> c_int {
+            sys::SSH_ERROR
+        }
+        init();
+        let (text, mut key) = (CString::new(text).ok()?, null_mut());
+        // SAFETY: `text` is a C string, and `key` is written only on success.
+        unsafe {
+            sys::ssh_pki_import_privkey_base64(text.as_ptr(), null(), Some(refuse), null_mut(), &mut key)
+        };
+        (!key.is_null()).then(|| PrivateKey(key))
+    }
+
+    pub fn generate(kind: KeyKind) -> Option<Self> {
+        init();
+        let (kind, bits) = match kind {
+            KeyKind::Ed25519 => (sys::ssh_keytypes_e_SSH_KEYTYPE_ED25519, 0),
+            KeyKind::Ecdsa => (sys::ssh_keytypes_e_SSH_KEYTYPE_ECDSA_P256, 256),
+            KeyKind::Rsa { bits } => (sys::ssh_keytypes_e_SSH_KEYTYPE_RSA, bits.into()),
+        };
+        let mut key = null_mut();
+        // SAFETY: `key` is written only on success.
+        unsafe { sys::ssh_pki_generate(kind, bits, &mut key) };
+        (!key.is_null()).then(|| PrivateKey(key))
+    }
+
+    pub fn to_text(&self) -> Option<String> {
+        let mut text = null_mut();
+        // SAFETY: the key is live; `text` stays null or becomes ours.
+        unsafe {
+            sys::ssh_pki_export_privkey_base64(self.0, null(), None, null_mut(), &mut text);
+            owned(text)
+        }
+    }
+
+    pub fn public_base64(&self) -> Option<String> {
+        // SAFETY: the key is live.
+        unsafe { public_base64(self.0) }
+    }
+}
+
+impl Drop for PrivateKey {
+    fn drop(&mut self) {
+        // SAFETY: the key is ours alone.
+        unsafe { sys::ssh_key_free(self.0) }
+    }
+}
+
+/// Whole lists, since libssh 0.10 misreads "+name".
+pub struct Algorithms {
+    pub key_exchange: &'static CStr,
+    pub ciphers: &'static CStr,
+    pub macs: &'static CStr,
+    pub signatures: &'static CStr,
+}
+
+/// The host keys and algorithms that sessions copy. It has no socket.
+pub struct Bind(pub(super) sys::ssh_bind);
+
+impl Bind {
+    pub fn new(algorithms: &Algorithms) -> Result<Self, String> {
+        init();
+        // SAFETY: no arguments.
+        let raw = unsafe { sys::ssh_bind_new() };
+        if raw.is_null() {
+            return Err("out of memory".into());
+        }
+        let mut bind = Bind(raw);
+        // SAFETY: this option reads one bool.
+        unsafe { bind.set(Opt::SSH_BIND_OPTIONS_PROCESS_CONFIG, std::ptr::from_ref(&false).cast()) }?;
+        for (option, list) in [
+            (Opt::SSH_BIND_OPTIONS_KEY_EXCHANGE, algorithms.key_exchange),
+            (Opt::SSH_BIND_OPTIONS_CIPHERS_C_S, algorithms.ciphers),
+            (Opt::SSH_BIND_OPTIONS_CIPHERS_S_C, algorithms.ciphers),
+            (Opt::SSH_BIND_OPTIONS_HMAC_C_S, algorithms.macs),
+            (Opt::SSH_BIND_OPTIONS_HMAC_S_C, algorithms.macs),
+            (Opt::SSH_BIND_OPTIONS_HOSTKEY_ALGORITHMS, algorithms.signatures),
+            (Opt::SSH_BIND_OPTIONS_PUBKEY_ACCEPTED_KEY_TYPES, algorithms.signatures),
+        ] {
+            // SAFETY: these options copy a C string.
+            unsafe { bind.set(option, list.as_ptr().cast()) }?;
+        }
+        Ok(bind)
+    }
+
+    /// Replaces any key of the same kind.
+    pub fn add_host_key(&mut self, key: PrivateKey) -> Result<(), String> {
+        // SAFETY: this option takes a live key, and owns it on success.
+        unsafe { self.set(Opt::SSH_BIND_OPTIONS_IMPORT_KEY, key.0.cast()) }?;
+        std::mem::forget(key);
+        Ok(())
+    }
+
+    /// # Safety
+    /// `value` points to what `option` expects.
+    unsafe fn set(&mut self, option: Opt, value: *const c_void) -> Result<(), String> {
+        // SAFETY: the bind is live, and the caller vouches for the value.
+        unsafe {
+            match sys::ssh_bind_options_set(self.0, option, value) {
+                0 => Ok(()),
+                _ => Err(last_error(self.0.cast())),
+            }
+        }
+    }
+}
+
+impl Drop for Bind {
+    fn drop(&mut self) {
+        // SAFETY: the bind is ours alone, and sessions keep no pointer into it.
+        unsafe { sys::ssh_bind_free(self.0) }
+    }
+}

@@ -1,0 +1,97 @@
+//! Plain TCP, and the socket options that all transports share.
+
+use std::io::{self, Read};
+use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
+use rustix::net::SendFlags;
+use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+
+use super::{Chunk, READ_LEN, Stream, would_block};
+
+/// The kernel lowers this to net.core.somaxconn.
+const BACKLOG: i32 = 65_535;
+const KEEPALIVE_PROBES: u32 = 5;
+/// Unsent bytes that the kernel may hold. Those of sendfile are pages that all routers share.
+const UNSENT_SHARED: u32 = 1 << 20;
+const UNSENT_COPIED: u32 = 64 << 10;
+
+/// A socket that is bound but not yet listening. `[::]` takes IPv4 too unless `is_ipv6_only`.
+pub fn bind(address: SocketAddr, is_ipv6_only: bool) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(is_ipv6_only)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+pub fn listen(socket: Socket) -> io::Result<mio::net::TcpListener> {
+    socket.set_nonblocking(true)?;
+    socket.listen(BACKLOG)?;
+    Ok(mio::net::TcpListener::from_std(socket.into()))
+}
+
+pub fn tune(socket: &TcpStream, keepalive: Duration, uses_sendfile: bool) -> io::Result<()> {
+    let socket = SockRef::from(socket);
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_notsent_lowat(if uses_sendfile { UNSENT_SHARED } else { UNSENT_COPIED })?;
+    socket.set_tcp_keepalive(
+        &TcpKeepalive::new().with_time(keepalive).with_interval(keepalive).with_retries(KEEPALIVE_PROBES),
+    )
+}
+
+pub struct Tcp {
+    socket: TcpStream,
+    is_readable: bool,
+    is_silent: bool,
+}
+
+impl Tcp {
+    pub fn new(socket: TcpStream) -> Self {
+        Tcp { socket, is_readable: true, is_silent: true }
+    }
+}
+
+impl Stream for Tcp {
+    fn is_silent(&self) -> bool {
+        self.is_silent
+    }
+
+    fn note_readable(&mut self) {
+        self.is_readable = true;
+    }
+
+    fn read(&mut self, into: &mut Vec<u8>) -> io::Result<usize> {
+        if !self.is_readable {
+            return would_block();
+        }
+        let mut buffer = [0; READ_LEN];
+        let len = self.socket.read(&mut buffer).inspect_err(|_| self.is_readable = false)?;
+        self.is_silent = false;
+        into.extend(&buffer[..len]);
+        Ok(len)
+    }
+
+    fn write(&mut self, chunk: &Chunk) -> io::Result<usize> {
+        let Some((file, offset)) = chunk.file else {
+            let more = if chunk.following > 0 { SendFlags::MORE } else { SendFlags::empty() };
+            return Ok(rustix::net::send(&self.socket, chunk.bytes, SendFlags::NOSIGNAL | more)?);
+        };
+        let len = chunk.bytes.len().min(UNSENT_SHARED as usize);
+        match rustix::fs::sendfile(&self.socket, file, Some(&mut (offset as u64)), len)? {
+            0 => Err(io::Error::other("the generation's file was cut short")),
+            sent => Ok(sent),
+        }
+    }
+
+    fn finish(&mut self) {
+        let _ = self.socket.shutdown(Shutdown::Write);
+    }
+
+    fn socket(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.socket.as_fd())
+    }
+}

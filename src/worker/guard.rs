@@ -1,0 +1,73 @@
+//! The checks between a source's new data and its snapshot.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail};
+
+use crate::config::{OnStale, Percent, Source};
+use crate::payload::{Anchor, Dataset, Entry, Timestamp};
+use crate::store::snapshot::Manifest;
+
+/// A smaller source or trust anchor can lose a large share in an ordinary change.
+const MIN_GUARDED: usize = 1000;
+
+/// Refuses data that would be withdrawn the moment it was served.
+pub fn check_age(source: &Source, data: &Manifest, now: Timestamp) -> Result<()> {
+    let (from, built) = (&data.origin.from, data.origin.built);
+    if let Some(max_age) = source.max_age.0
+        && source.on_stale == OnStale::Withdraw
+        && now >= built + max_age.0
+    {
+        bail!(
+            "{from} is too old: made at {built}, more than max-age ({max_age}) ago; \
+             raise max-age, or use --ignore-age to serve it anyway"
+        );
+    }
+    if source.check_expiry && now >= data.last_expiry {
+        bail!(
+            "every record of {from} has expired, the last at {}; \
+             set check-expiry = false, or use --ignore-age to serve it anyway",
+            data.last_expiry
+        );
+    }
+    Ok(())
+}
+
+/// Why an update is to be held, if it is. Records that have expired by `cutoff` count on neither side.
+pub fn shrinkage(old: &Dataset, new: &Dataset, most: Percent, cutoff: Timestamp) -> Option<String> {
+    if new.is_empty() {
+        return (!old.is_empty()).then(|| "it empties the source".into());
+    }
+    let mut tallies = BTreeMap::new();
+    tally(&old.vrps, &new.vrps, cutoff, &mut tallies, |a, b| a.cmp(b));
+    tally(&old.keys, &new.keys, cutoff, &mut tallies, |a, b| a.cmp(b));
+    tally(&old.aspas, &new.aspas, cutoff, &mut tallies, |a, b| a.customer().cmp(&b.customer()));
+    let whole = tallies.values().fold((0, 0), |sum, &(held, lost)| (sum.0 + held, sum.1 + lost));
+    let anchors =
+        tallies.into_iter().filter_map(|(anchor, tally)| Some((Some(old.anchor_name(anchor)?), tally)));
+    let (anchor, (held, lost)) = [(None, whole)]
+        .into_iter()
+        .chain(anchors)
+        .find(|&(_, (held, lost))| held >= MIN_GUARDED && lost * 100 > held * usize::from(most.0))?;
+    let whose = anchor.map_or("the source".into(), |name| format!("trust anchor {name}"));
+    Some(format!("it removes {lost} of the {held} records of {whose}, more than max-shrink ({most})"))
+}
+
+/// Counts, per trust anchor, the old records and those of them that are gone.
+fn tally<T>(
+    old: &[Entry<T>],
+    new: &[Entry<T>],
+    cutoff: Timestamp,
+    tallies: &mut BTreeMap<Anchor, (usize, usize)>,
+    order: impl Fn(&T, &T) -> std::cmp::Ordering,
+) {
+    let mut new = new.iter().filter(|entry| entry.expires > cutoff).peekable();
+    for run in old.chunk_by(|a, b| a.anchor == b.anchor) {
+        let (held, lost) = tallies.entry(run[0].anchor).or_default();
+        for entry in run.iter().filter(|entry| entry.expires > cutoff) {
+            while new.next_if(|next| order(&next.record, &entry.record).is_lt()).is_some() {}
+            *held += 1;
+            *lost += usize::from(new.peek().is_none_or(|next| order(&next.record, &entry.record).is_ne()));
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! What the server and its workers tell each other, one line of JSON at a time.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Limits, Source};
+use crate::payload::Timestamp;
+use crate::store::generation::{self, Retention};
+use crate::store::{StateDir, snapshot};
+
+/// Each is acknowledged with [`Report::Done`], in order, once it has had its effect.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Command {
+    Follow(Box<SourceJob>),
+    /// Sent again whenever anything in it changes.
+    Build(Box<ViewJob>),
+    Refresh {
+        force: bool,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Report {
+    Log(log::Level, String),
+    /// The worker is not hung, though it may now be silent for this much longer than usual.
+    Alive(Duration),
+    Done,
+    Source(Box<SourceStatus>),
+    View(Box<ViewStatus>),
+    /// This generation is durable and whole.
+    Generation(Box<generation::Manifest>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SourceJob {
+    pub state: StateDir,
+    pub source: Source,
+    pub limits: Limits,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SourceStatus {
+    /// Whether the source has been tried since the server started.
+    pub is_tried: bool,
+    pub snapshot: Option<snapshot::Manifest>,
+    pub last_success: Option<Timestamp>,
+    /// Cleared by the next success.
+    pub last_error: Option<String>,
+    pub held: Option<Held>,
+}
+
+/// An update that the shrink guard keeps back.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Held {
+    pub reason: String,
+    pub since: Timestamp,
+    pub until: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ViewJob {
+    pub state: StateDir,
+    pub name: String,
+    pub inputs: Vec<Input>,
+    pub retention: Retention,
+}
+
+/// A source as a view needs to know it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Input {
+    pub source: Source,
+    pub is_tried: bool,
+    /// That of its snapshot, once its worker has found or written one.
+    pub origin: Option<snapshot::Origin>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ViewStatus {
+    /// False while a first table may be moments away.
+    pub is_settled: bool,
+    pub standings: BTreeMap<String, Standing>,
+    pub in_use: Vec<String>,
+    pub last_error: Option<String>,
+}
+
+/// What a source's data is worth, best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Standing {
+    Fresh,
+    /// Past `max-age`, with `on-stale = "keep"`.
+    StaleKept,
+    Empty,
+    Stale,
+    Expired,
+    NoData,
+}
+
+impl std::fmt::Display for Standing {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.serialize(f)
+    }
+}

@@ -1,0 +1,24 @@
+//! What the server's child processes do. They may block, use threads and die.
+
+mod guard;
+mod link;
+pub mod messages;
+mod select;
+mod source;
+mod view;
+
+use anyhow::Result;
+
+use link::Link;
+use messages::Command;
+pub use select::standing;
+
+/// Runs the job that the server sends first, until the server goes away.
+pub fn run() -> Result<()> {
+    let mut link = Link::to_server()?;
+    match link.first()? {
+        Command::Follow(job) => source::follow(*job, link),
+        Command::Build(job) => view::maintain(*job, link),
+        _ => anyhow::bail!("the first message is not a job"),
+    }
+}

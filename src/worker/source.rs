@@ -1,0 +1,183 @@
+//! Following one source: fetch, guard, and keep its last good data as a snapshot.
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use super::guard;
+use super::link::{Link, report};
+use super::messages::{Command, Held, Report, SourceJob, SourceStatus};
+use crate::config::Source;
+use crate::payload::{Dataset, Timestamp};
+use crate::source::{self, Fetched, Fetcher, revision};
+use crate::store::snapshot::{self, Manifest, Snapshot};
+use crate::store::{self, OpenError};
+use crate::sys;
+
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+
+struct Follower {
+    source: Source,
+    path: PathBuf,
+    /// The revision of the snapshot's file, to notice it being deleted or damaged.
+    stored: Option<String>,
+    fetcher: Box<dyn Fetcher>,
+    status: SourceStatus,
+    /// The newest update that is held, and when the first of them came.
+    held: Option<(Dataset, Manifest, Instant)>,
+    next_fetch: Instant,
+    retry: Duration,
+}
+
+pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
+    let mut follower = Follower {
+        path: job.state.snapshot(&job.source.name),
+        stored: None,
+        fetcher: source::fetcher(&job.source)?,
+        source: job.source,
+        status: SourceStatus::default(),
+        held: None,
+        next_fetch: Instant::now(),
+        retry: FIRST_RETRY,
+    };
+    let (mut reported, mut commands) = (SourceStatus::default(), Vec::new());
+    loop {
+        follower.review_snapshot();
+        let is_forced = commands.contains(&Command::Refresh { force: true });
+        if follower.fetcher.is_due() || !commands.is_empty() || Instant::now() >= follower.next_fetch {
+            let outcome = follower.fetch(!commands.is_empty());
+            follower.conclude(outcome);
+        }
+        let hold = follower.source.shrink_hold.0;
+        if let Some((data, manifest, _)) = follower.held.take_if(|held| is_forced || held.2.elapsed() >= hold)
+        {
+            log::warn!("source {}: taking the held update", follower.source.name);
+            let outcome = follower.store(&data, manifest).map(|()| true);
+            follower.conclude(outcome);
+        }
+        if follower.status != reported {
+            reported = follower.status.clone();
+            report(&Report::Source(Box::new(reported.clone())));
+            sys::trim_heap();
+        }
+        commands = link.next();
+    }
+}
+
+impl Follower {
+    fn file_revision(&self) -> Option<String> {
+        fs::metadata(&self.path).ok().map(|meta| revision(&meta))
+    }
+
+    /// Takes up a snapshot from before the start, or forgets one that has since been harmed.
+    fn review_snapshot(&mut self) {
+        if self.file_revision() != self.stored {
+            let opened = Snapshot::open(&self.path);
+            if let Err(OpenError::Damaged(cause)) = &opened {
+                store::set_aside(&self.path, cause);
+            }
+            self.status.snapshot = opened.ok().map(|snapshot| snapshot.manifest().clone());
+            (self.stored, self.next_fetch) = (self.file_revision(), Instant::now());
+        }
+    }
+
+    /// Says whether the source gave an answer.
+    fn fetch(&mut self, is_asked_for: bool) -> Result<bool> {
+        // Data is read once more after a start, because the settings for reading it may have changed.
+        let newest = self.held.as_ref().map(|held| &held.1).or(self.status.snapshot.as_ref());
+        let known = newest.filter(|_| self.status.is_tried && !is_asked_for);
+        let (data, mut origin) =
+            match self.fetcher.fetch(known.map(|known| known.origin.revision.as_str()))? {
+                Fetched::New(data, origin) => (*data, origin),
+                Fetched::Unchanged => return Ok(true),
+                Fetched::NotReady => return Ok(false),
+            };
+        let now = Timestamp::now();
+        // A date in the future must not keep dead data fresh.
+        let stored = self.status.snapshot.as_ref().filter(|old| old.origin.revision == origin.revision);
+        origin.built = origin.built.min(stored.map_or(now, |old| old.origin.built));
+        let manifest = Manifest::of(&data, origin);
+        guard::check_age(&self.source, &manifest, now)?;
+        if self.status.snapshot.as_ref() == Some(&manifest) {
+            (self.held, self.status.held) = (None, None);
+            return Ok(true);
+        }
+        match self.shrinkage(&data, &manifest, now) {
+            Some(reason) => self.hold(data, manifest, reason, now),
+            None => self.store(&data, manifest)?,
+        }
+        Ok(true)
+    }
+
+    fn shrinkage(&self, data: &Dataset, manifest: &Manifest, now: Timestamp) -> Option<String> {
+        let most = self.source.max_shrink.0?;
+        match Snapshot::open(&self.path) {
+            // An operator who points the source elsewhere means the change.
+            Ok(old) if old.manifest().origin.from == manifest.origin.from => {
+                let cutoff = if self.source.check_expiry { now } else { Timestamp(0) };
+                guard::shrinkage(&old.dataset().ok()?, data, most, cutoff)
+            }
+            _ => data.is_empty().then(|| "it holds no records".into()),
+        }
+    }
+
+    fn hold(&mut self, data: Dataset, manifest: Manifest, reason: String, now: Timestamp) {
+        let since = self.status.held.as_ref().map_or(now, |held| held.since);
+        let held = Held { reason, since, until: since + self.source.shrink_hold.0 };
+        if self.status.held.as_ref() != Some(&held) {
+            log::error!(
+                "source {}: an update is held until {}, because {}; `vrpd refresh --force` takes it now",
+                self.source.name,
+                held.until,
+                held.reason
+            );
+        }
+        self.status.held = Some(held);
+        self.held = Some((data, manifest, self.held.as_ref().map_or_else(Instant::now, |held| held.2)));
+    }
+
+    fn store(&mut self, data: &Dataset, manifest: Manifest) -> Result<()> {
+        (self.held, self.status.held) = (None, None);
+        snapshot::write(&self.path, data, &manifest)
+            .with_context(|| format!("cannot write {}", self.path.display()))?;
+        let (name, skipped) = (&self.source.name, &manifest.skipped);
+        log::info!("source {name}: loaded {}", manifest.counts);
+        if skipped.count > 0
+            && self.status.snapshot.as_ref().is_none_or(|old| old.skipped.count != skipped.count)
+        {
+            log::warn!("source {name}: skipped {} entries: {}", skipped.count, skipped.samples.join("; "));
+        }
+        (self.stored, self.status.snapshot) = (self.file_revision(), Some(manifest));
+        Ok(())
+    }
+
+    /// Records an outcome, logs a failure once, and sets the next attempt.
+    fn conclude(&mut self, outcome: Result<bool>) {
+        let (name, refresh) = (&self.source.name, self.source.refresh.0);
+        let wait = match outcome {
+            Ok(false) => return,
+            Ok(true) => {
+                if self.status.last_error.take().is_some() {
+                    log::info!("source {name}: readable again");
+                }
+                (self.status.last_success, self.retry) = (Some(Timestamp::now()), FIRST_RETRY);
+                refresh
+            }
+            Err(error) => {
+                let cause = format!("{error:#}");
+                if self.status.last_error.as_ref() != Some(&cause) {
+                    let kept = if self.status.snapshot.is_some() { "; its last good data stays" } else { "" };
+                    log::error!("source {name}: {cause}{kept}");
+                }
+                self.status.last_error = Some(cause);
+                self.retry = (2 * self.retry).min(refresh);
+                self.retry
+            }
+        };
+        self.status.is_tried = true;
+        // Jitter keeps the caches of a network from asking at the same moment.
+        self.next_fetch = Instant::now() + wait.mul_f64(0.8 + 0.2 * fastrand::f64());
+    }
+}

@@ -1,0 +1,268 @@
+//! Maintaining one view: whenever its inputs or the time call for it, publish the next generation.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+
+use super::link::{Link, report};
+use super::messages::{Command, Input, Report, Standing, ViewJob, ViewStatus};
+use super::select;
+use crate::payload::{Dataset, Table, Timestamp};
+use crate::rtr::{Serial, SessionIds};
+use crate::source::revision;
+use crate::store::generation::{self, Lineage, Manifest, Stored};
+use crate::store::snapshot::Snapshot;
+use crate::store::{self, OpenError};
+use crate::sys;
+
+/// Records that expire within this long of the last batch wait for the next one.
+const EXPIRY_BATCH: Duration = Duration::from_secs(30);
+/// How long a table waits for the first attempt of a source that would be part of it.
+const PATIENCE: Duration = Duration::from_secs(30);
+const RETRY: Duration = Duration::from_secs(2);
+/// How long a replaced file is kept open, so that freeing its pages falls to this process and not the server.
+const AFTERLIFE: Duration = Duration::from_secs(2);
+
+struct Builder {
+    job: ViewJob,
+    path: PathBuf,
+    status: ViewStatus,
+    /// What the server was last given, and the revision of its file.
+    announced: Option<(Manifest, Option<String>)>,
+    replaced: Option<(File, Instant)>,
+    waiting_since: Option<Instant>,
+    /// The span of wall-clock time for which the last build holds.
+    valid: std::ops::Range<Timestamp>,
+    last_batch: Timestamp,
+    next_expiry: Timestamp,
+}
+
+/// One source's part in a build.
+struct Candidate<'a> {
+    input: &'a Input,
+    snapshot: Option<Snapshot>,
+    standing: Standing,
+}
+
+pub fn maintain(job: ViewJob, mut link: Link) -> Result<()> {
+    let path = job.state.generation(&job.name);
+    let _lock = job.state.lock_view(&job.name).with_context(|| format!("cannot use {}", path.display()))?;
+    let mut builder = Builder {
+        job,
+        path,
+        status: ViewStatus::default(),
+        announced: None,
+        replaced: None,
+        waiting_since: None,
+        valid: Timestamp(0)..Timestamp(0),
+        last_batch: Timestamp(0),
+        next_expiry: Timestamp::NEVER,
+    };
+    let mut is_changed = true;
+    loop {
+        let is_harmed =
+            builder.announced.as_ref().is_some_and(|(_, known)| *known != builder.file_revision());
+        let is_resting = builder.status.last_error.is_some();
+        if is_changed || (is_harmed && !is_resting) || !builder.valid.contains(&Timestamp::now()) {
+            builder.update();
+            sys::trim_heap();
+        }
+        builder.replaced.take_if(|(_, since)| since.elapsed() >= AFTERLIFE);
+        is_changed = false;
+        for command in link.next() {
+            if let Command::Build(job) = command {
+                builder.job = *job;
+            }
+            is_changed = true;
+        }
+    }
+}
+
+impl Builder {
+    fn file_revision(&self) -> Option<String> {
+        fs::metadata(&self.path).ok().map(|meta| revision(&meta))
+    }
+
+    fn update(&mut self) {
+        let now = Timestamp::now();
+        self.valid = now..Timestamp::NEVER;
+        let error = self.build(now).err().map(|error| format!("{error:#}"));
+        if let Some(cause) = &error {
+            if self.status.last_error != error {
+                log::error!("view {}: {cause}; routers keep what they have", self.job.name);
+            }
+            (self.valid.end, self.status.is_settled) = (now + RETRY, true);
+        }
+        self.status.last_error = error;
+        report(&Report::View(Box::new(self.status.clone())));
+    }
+
+    fn build(&mut self, now: Timestamp) -> Result<()> {
+        let stored = self.open()?;
+        let inputs = self.job.inputs.clone();
+        let candidates = inputs.iter().map(|input| self.appraise(input, now)).collect::<Result<Vec<_>>>()?;
+        let winner = select::winning_preference(candidates.iter().map(|c| (&c.input.source, c.standing)));
+        let is_orphaned =
+            winner.is_none() && stored.as_ref().is_some_and(|s| self.may_outlive(s, &candidates, now));
+        // After a restart routers are served at once, unless the table is about to be withdrawn.
+        if let Some(stored) = stored.as_ref().filter(|_| winner.is_some() || is_orphaned) {
+            self.announce(stored.manifest());
+        }
+        if self.awaits_first_attempt(&candidates, winner, now) {
+            return Ok(());
+        }
+        self.status.is_settled = true;
+        let chosen: Vec<_> = candidates
+            .iter()
+            .filter(|c| c.standing.is_usable() && Some(c.input.source.preference) == winner)
+            .collect();
+        self.note_choice(&chosen, winner.is_none() && !is_orphaned);
+        match winner {
+            Some(_) => {
+                let table = self.table(&chosen, now)?;
+                self.publish(stored, Some(table), now)
+            }
+            None if stored.is_some() && !is_orphaned => self.publish(stored, None, now),
+            None => Ok(()),
+        }
+    }
+
+    /// The generation on disk, if a history may continue from it.
+    fn open(&mut self) -> Result<Option<Stored>> {
+        let cause = match Stored::open(&self.path) {
+            Ok(stored) => {
+                // A newer one is ours too: its rename succeeded and what followed failed.
+                let (new, old) = (stored.manifest(), self.announced.as_ref().map(|(old, _)| old));
+                if old.is_none_or(|old| {
+                    old == new || (old.session_ids, old.serial.next()) == (new.session_ids, new.serial)
+                }) {
+                    return Ok(Some(stored));
+                }
+                "it is not the file that was last written".into()
+            }
+            Err(OpenError::Missing) => return Ok(None),
+            Err(OpenError::Damaged(cause)) => cause,
+            Err(OpenError::Io(error)) => bail!("cannot read {}: {error}", self.path.display()),
+        };
+        store::set_aside(&self.path, &cause);
+        Ok(None)
+    }
+
+    fn appraise<'a>(&mut self, input: &'a Input, now: Timestamp) -> Result<Candidate<'a>> {
+        let name = &input.source.name;
+        let snapshot = match Snapshot::open(&self.job.state.snapshot(name)) {
+            Ok(snapshot) => Some(snapshot),
+            Err(OpenError::Missing | OpenError::Damaged(_)) if input.origin.is_none() => None,
+            Err(error) => bail!("cannot read the snapshot of source {name}: {error}"),
+        };
+        let (standing, changes) =
+            select::standing(&input.source, snapshot.as_ref().map(Snapshot::manifest), now);
+        self.valid.end = self.valid.end.min(changes);
+        if self.status.standings.insert(name.clone(), standing) != Some(standing) {
+            let max_age = input.source.max_age;
+            match standing {
+                Standing::Stale => {
+                    log::error!("source {name} is stale, older than max-age ({max_age}), and unusable")
+                }
+                Standing::StaleKept => {
+                    log::warn!("source {name} is stale, older than max-age ({max_age}), but kept")
+                }
+                Standing::Expired => log::error!("source {name} is unusable: all its records have expired"),
+                _ => {}
+            }
+        }
+        Ok(Candidate { input, snapshot, standing })
+    }
+
+    /// A table whose snapshots are lost or whose sources are new stays until it is as old as `max-age`.
+    fn may_outlive(&mut self, stored: &Stored, candidates: &[Candidate], now: Timestamp) -> bool {
+        let is_blank = candidates.iter().all(|candidate| candidate.standing == Standing::NoData);
+        let ends = candidates.iter().map(|candidate| match candidate.input.source.max_age.0 {
+            Some(max_age) => stored.manifest().created + max_age.0,
+            None => Timestamp::NEVER,
+        });
+        let end = ends.max().filter(|&end| is_blank && end > now);
+        self.valid.end = self.valid.end.min(end.unwrap_or(Timestamp::NEVER));
+        end.is_some()
+    }
+
+    /// Keeps half of a union, or a needless withdrawal, from routers while the sources start.
+    fn awaits_first_attempt(
+        &mut self,
+        candidates: &[Candidate],
+        winner: Option<u32>,
+        now: Timestamp,
+    ) -> bool {
+        let is_awaited = |Candidate { input, standing, .. }: &Candidate| {
+            !input.is_tried
+                && !standing.is_usable()
+                && winner.is_none_or(|best| input.source.preference == best)
+        };
+        if !candidates.iter().any(is_awaited) {
+            self.waiting_since = None;
+            return false;
+        }
+        let is_waiting = self.waiting_since.get_or_insert_with(Instant::now).elapsed() < PATIENCE;
+        if is_waiting {
+            self.valid.end = self.valid.end.min(now + RETRY);
+        }
+        is_waiting
+    }
+
+    fn note_choice(&mut self, chosen: &[&Candidate], is_withdrawn: bool) {
+        let (view, was) = (&self.job.name, &self.status.in_use);
+        let names: Vec<_> = chosen.iter().map(|candidate| candidate.input.source.name.clone()).collect();
+        if is_withdrawn && !was.is_empty() {
+            log::error!("view {view}: no source is usable any more");
+        } else if names != *was && !names.is_empty() && self.job.inputs.len() > 1 {
+            log::info!("view {view}: now using {}", names.join(" and "));
+        }
+        self.status.in_use = names;
+    }
+
+    fn table(&mut self, chosen: &[&Candidate], now: Timestamp) -> Result<Table> {
+        if now >= self.next_expiry || now < self.last_batch {
+            self.last_batch = now;
+        }
+        self.next_expiry = Timestamp::NEVER;
+        let mut datasets = Vec::new();
+        for Candidate { input, snapshot, .. } in chosen {
+            let mut data = snapshot.as_ref().map(Snapshot::dataset).transpose()?.unwrap_or_default();
+            if input.source.check_expiry {
+                data.expire(now);
+                self.next_expiry = data.expiries().fold(self.next_expiry, Timestamp::min);
+            }
+            datasets.push(data);
+        }
+        self.valid.end = self.valid.end.min(self.next_expiry.max(self.last_batch + EXPIRY_BATCH));
+        Ok(Dataset::into_table(datasets))
+    }
+
+    fn publish(&mut self, stored: Option<Stored>, table: Option<Table>, now: Timestamp) -> Result<()> {
+        let old_ids = self.announced.as_ref().map(|(old, _)| old.session_ids);
+        let start = Lineage::Start(SessionIds::random(old_ids), Serial::random());
+        let old_file = File::open(&self.path);
+        let lineage = stored.as_ref().map_or(start, Lineage::After);
+        let published = generation::publish(&self.path, lineage, table, self.job.retention, now);
+        if let Err(OpenError::Damaged(cause)) = &published {
+            store::set_aside(&self.path, cause);
+        }
+        if let Some(new) = published.with_context(|| format!("cannot write {}", self.path.display()))? {
+            self.announce(&new);
+            self.replaced = old_file.ok().map(|file| (file, Instant::now()));
+        } else if let Some(stored) = stored {
+            self.announce(stored.manifest());
+        }
+        Ok(())
+    }
+
+    fn announce(&mut self, manifest: &Manifest) {
+        let revision = self.file_revision();
+        if self.announced.as_ref().is_none_or(|(known, at)| known != manifest || *at != revision) {
+            report(&Report::Generation(Box::new(manifest.clone())));
+            self.announced = Some((manifest.clone(), revision));
+        }
+    }
+}
