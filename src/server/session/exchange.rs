@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
 use super::{Lane, Phase, Session, Turn};
+use crate::config::Transport;
 use crate::payload::Timestamp;
 use crate::rtr::cache::{Body, Notify, Reply};
 use crate::rtr::pdu::{Header, MAX_LEN};
@@ -129,11 +130,11 @@ impl Session {
             }
             Reply::Refuse { pdu, reason } => {
                 self.queue(&pdu, now);
-                self.close_after_sending(format!("sent {reason}"), now);
+                self.close_after_sending(Some(format!("sent {reason}")), now);
             }
             Reply::Reported { reason, fatal: true } => {
                 self.outbox = Default::default();
-                self.close_after_sending(format!("the router reported {reason}"), now);
+                self.close_after_sending(Some(format!("the router reported {reason}")), now);
             }
             Reply::Reported { reason, fatal: false } => {
                 log::warn!("{self}: the router reported {reason}");
@@ -166,10 +167,14 @@ impl Session {
         if self.is_sending() || is_query_held {
             return Ok(Turn::Sleep);
         }
-        if self.is_input_over {
+        // An SSH client that has ended its input still expects its channel to be closed in order.
+        if self.is_input_over && self.endpoint.listen.transport != Transport::Ssh {
             self.stream.finish();
             let _ = self.stream.pump();
             return Err(ErrorKind::UnexpectedEof.into());
+        }
+        if self.is_input_over && self.is_serving() {
+            self.close_after_sending(None, now);
         }
         if let Phase::Closing { is_finished: is_finished @ false, .. } = &mut self.phase {
             *is_finished = true;

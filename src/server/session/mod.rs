@@ -61,9 +61,9 @@ enum Phase {
     /// Plain TCP, before the first query shows that this is a router.
     Unproven,
     Serving,
-    /// Sending the last bytes, then waiting for the router to close.
+    /// Sending the last bytes, then waiting for the router to close. Without a reason, the router began it.
     Closing {
-        reason: String,
+        reason: Option<String>,
         is_finished: bool,
     },
 }
@@ -180,7 +180,7 @@ impl Session {
         }
     }
 
-    fn close_after_sending(&mut self, reason: String, now: Instant) {
+    fn close_after_sending(&mut self, reason: Option<String>, now: Instant) {
         (self.phase, self.deadline) = (Phase::Closing { reason, is_finished: false }, Some(now + LINGER));
     }
 
@@ -190,7 +190,8 @@ impl Session {
         let has_left = matches!(error.kind(), UnexpectedEof | ConnectionReset | BrokenPipe);
         let cause = if has_left { "closed by the router".into() } else { error.to_string() };
         match &self.phase {
-            Phase::Closing { reason, .. } => log::warn!("{self}: disconnected: {reason}"),
+            Phase::Closing { reason: Some(reason), .. } => log::warn!("{self}: disconnected: {reason}"),
+            Phase::Closing { reason: None, .. } => log::info!("{self}: closed by the router"),
             Phase::Serving if has_left && !self.outbox.is_empty() => {
                 log::warn!("{self}: {cause} in mid-response")
             }
