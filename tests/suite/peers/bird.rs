@@ -1,5 +1,7 @@
 //! BIRD 2, over TCP and SSH.
 
+use std::collections::BTreeSet;
+
 use super::process::Process;
 use super::{Cache, Peer, before, load_and_update, serving};
 use crate::support::export::{Record, Table, numbered, vrp};
@@ -118,10 +120,9 @@ fn follows_over_ssh() {
 /// large last packet is stranded. Whether that happens depends on the length of the response.
 #[test]
 fn reaches_end_of_data_over_ssh_at_every_size() {
-    // At 23 bytes a record, the first of these straddle 256, 4,096, 8,192 and 32,000 bytes.
-    let edges = [9, 10, 176, 177, 354, 355, 1389, 1390];
-    let mut sizes: Vec<u32> = (1..=32).map(|step| 11 * step * step).chain(edges).collect();
-    sizes.sort_unstable();
+    // At 23 bytes a record, these end near 256, 4,096, 8,192 and 32,000 bytes.
+    let edges = [9, 10, 177, 178, 354, 355, 1389, 1390];
+    let sizes: BTreeSet<u32> = (1..=32).map(|step| 11 * step * step).chain(edges).collect();
 
     let (daemon, key) = serving(&numbered(0..1));
     let mut bird = Bird::connect(&Cache::ssh(&daemon, &key));

@@ -6,11 +6,16 @@ use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 /// The directories where Debian keeps daemons, which are not on an ordinary user's PATH.
 const DAEMON_DIRS: &str = ":/usr/sbin:/sbin";
+
+const GRACE: Duration = Duration::from_secs(10);
 
 pub struct Process {
     dir: TempDir,
@@ -55,7 +60,7 @@ impl Process {
         command
     }
 
-    /// Starts the peer with its output in the files `stdout` and `stderr`. Dropping kills it,
+    /// Starts the peer with its output in the files `stdout` and `stderr`. Dropping stops it,
     /// unless it has a piped standard input: then it must end when that closes.
     #[track_caller]
     pub fn spawn(&mut self, command: &mut Command) {
@@ -98,11 +103,22 @@ impl Drop for Process {
         if std::thread::panicking() {
             ["stdout", "stderr", "control"].into_iter().for_each(|name| self.print_end_of(name));
         }
-        if let Some(mut child) = self.child.take() {
-            if child.stdin.take().is_none() {
-                let _ = child.kill();
-            }
-            let _ = child.wait();
+        if let Some(child) = self.child.take() {
+            stop(child);
         }
     }
+}
+
+/// Asks first, because a killed FRR leaves its log buffers in /var/tmp.
+fn stop(mut child: Child) {
+    let running = |child: &mut Child| matches!(child.try_wait(), Ok(None));
+    if child.stdin.take().is_none() && running(&mut child) {
+        let _ = kill_process(Pid::from_child(&child), Signal::TERM);
+    }
+    let start = Instant::now();
+    while running(&mut child) && start.elapsed() < GRACE {
+        sleep(Duration::from_millis(10));
+    }
+    let _ = child.kill();
+    let _ = child.wait();
 }
