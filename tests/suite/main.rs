@@ -1,4 +1,14 @@
 //! Tests of the executable from outside: its sockets, its files and its log.
 
+mod deltas;
+mod global_table;
+mod limits;
+mod notify;
 mod peers;
+mod protocol;
+mod restart;
+mod sources;
+mod ssh;
+mod ssh_keys;
+mod status;
 mod support;

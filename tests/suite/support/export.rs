@@ -16,6 +16,9 @@ use super::run;
 pub const GLOBAL: [&str; 2] =
     ["vrps/global-20250720T0931.rpki-client.json.bz2", "vrps/global-20250720T1001.rpki-client.json.bz2"];
 
+/// So many `numbered` records make a response that no socket buffer or SSH window holds whole.
+pub const LARGE: u32 = 250_000;
+
 /// The DER SubjectPublicKeyInfo of a P-256 key, up to its coordinates.
 const P256_HEADER: &[u8] =
     b"\x30\x59\x30\x13\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07\x03\x42\x00\x04";
