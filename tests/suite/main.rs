@@ -3,6 +3,7 @@
 mod deltas;
 mod global_table;
 mod limits;
+mod model_router;
 mod notify;
 mod peers;
 mod protocol;

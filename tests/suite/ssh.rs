@@ -1,6 +1,7 @@
 //! The SSH transport.
 
 use std::io::{Read, Write};
+use std::thread;
 
 use libssh_rs::{AuthMethods, AuthStatus};
 
@@ -160,9 +161,10 @@ fn a_router_that_speaks_plain_rtr_to_the_ssh_port_is_dropped() {
     let (daemon, key) = serving(&sample(), &format!("[limits]\nlogin-timeout = '3s'\n{SSH}"));
     let mut plain = connect(daemon.address("ssh"));
     plain.write_all(&pdu::reset_query(1)).unwrap();
-    let mut banner = String::new();
-    plain.read_to_string(&mut banner).unwrap();
-    assert!(banner.starts_with("SSH-2.0-") && banner.lines().count() == 1, "{banner:?}");
+    let mut reply = Vec::new();
+    plain.read_to_end(&mut reply).unwrap();
+    assert!(reply.starts_with(b"SSH-2.0-"), "{reply:?}");
+    daemon.wait_for_log("login failed");
     assert_eq!(Router::new(Libssh::connect(daemon.address("ssh"), &key), 2).load(), &sample());
 }
 
@@ -171,12 +173,15 @@ fn two_thousand_sessions_are_held_at_once() {
     raise_descriptor_limit();
     let (daemon, key) = serving(&sample(), SSH);
     let address = daemon.address("ssh");
-    let mut routers = Vec::new();
-    for _ in 0..2000 {
+    let log_in = |_| {
         let mut router = Router::new(Libssh::connect(address, &key), 2);
         assert_eq!(router.load(), &sample());
-        routers.push(router);
-    }
+        router
+    };
+    let mut routers: Vec<_> = thread::scope(|scope| {
+        let batches = [100; 20].map(|size| scope.spawn(move || (0..size).map(log_in).collect::<Vec<_>>()));
+        batches.into_iter().flat_map(|batch| batch.join().unwrap()).collect()
+    });
     assert_eq!(daemon.status()["sessions"], 2000);
     assert_eq!(daemon.sessions().len(), 2000);
 
