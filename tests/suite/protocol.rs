@@ -1,13 +1,13 @@
 //! Versions, negotiation, framing and errors.
 
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpStream};
 use std::thread::sleep;
 use std::time::Duration;
 
 use rustix::process::Signal;
 
 use crate::support::daemon::{Daemon, TCP};
-use crate::support::export::{sample, visible};
+use crate::support::export::{LARGE, numbered, sample, visible};
 use crate::support::pdu::{self, Pdu};
 use crate::support::router::{Answer, Query, Router, Update};
 use crate::support::wait_until;
@@ -220,4 +220,15 @@ fn cache_restart_is_sent_only_if_configured_and_only_in_version_2() {
             assert_eq!(router.receive(), None);
         }
     }
+}
+
+#[test]
+fn a_client_that_closes_its_side_after_the_query_still_gets_the_whole_answer() {
+    let daemon = Daemon::serving(&numbered(0..LARGE), TCP);
+    let mut router = daemon.router(2);
+    router.ask(Query::Reset);
+    router.stream().shutdown(Shutdown::Write).unwrap();
+    router.answer(Query::Reset);
+    assert!(router.state.table == numbered(0..LARGE));
+    assert_eq!(router.receive(), None);
 }

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::time::{Duration, SystemTime};
 
 use rustix::process::Signal;
 
@@ -9,6 +10,7 @@ use crate::support::daemon::{Daemon, SOURCE, SSH};
 use crate::support::export::sample;
 use crate::support::router::Router;
 use crate::support::ssh::{Key, OpenSsh, login, serving};
+use crate::support::wait_until;
 
 const HOST_KEY_TYPES: [(&str, &str); 3] =
     [("ed25519", "ssh-ed25519"), ("ecdsa", "ecdsa-sha2-nistp256"), ("rsa", "rsa-sha2-512")];
@@ -131,4 +133,17 @@ fn an_option_is_enforced_or_its_line_is_refused() {
     }
     let log = daemon.log();
     assert!(log.lines().any(|line| line.contains("router.pub") && line.contains("made-up-option")));
+}
+
+#[test]
+fn a_key_expires_while_the_cache_runs() {
+    let (mut daemon, key) = serving(&sample(), SSH);
+    let expiry = SystemTime::now() + Duration::from_secs(10);
+    let stamp = humantime::format_rfc3339_seconds(expiry).to_string().replace(['-', 'T', ':'], "");
+    daemon.write("router.pub", format!("expiry-time=\"{stamp}\" {}", key.public()));
+    daemon.restart(Signal::TERM);
+    let admitted = || login(daemon.address("ssh"), "rpki", &key).is_some();
+    assert!(admitted());
+    wait_until("the expiry time", || SystemTime::now() > expiry + Duration::from_secs(1));
+    assert!(!admitted());
 }
