@@ -1,6 +1,7 @@
 use serde::{Deserialize, Serialize};
 
-use super::Span;
+use super::{Size, Span};
+use crate::format::{self, Format};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -12,10 +13,14 @@ pub struct Limits {
     pub stall_timeout: Option<Span>,
     pub keepalive: Span,
     pub worker_timeout: Span,
+    /// After unpacking.
+    pub input_size: Size,
+    pub input_records: usize,
 }
 
 impl Default for Limits {
     fn default() -> Self {
+        let input = format::Options::default();
         Limits {
             sessions: 20_000,
             logins: 4096,
@@ -23,6 +28,14 @@ impl Default for Limits {
             stall_timeout: None,
             keepalive: Span::secs(60),
             worker_timeout: Span::secs(300),
+            input_size: Size(input.max_bytes),
+            input_records: input.max_records,
         }
+    }
+}
+
+impl Limits {
+    pub fn input(&self, format: Format) -> format::Options {
+        format::Options { format, max_bytes: self.input_size.0, max_records: self.input_records }
     }
 }

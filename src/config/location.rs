@@ -2,22 +2,67 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use serde::{Deserialize, Serialize};
+
 /// Where data is read from.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub enum Location {
     File(PathBuf),
+    Http(Url),
+}
+
+/// A URL that is shown without the parts that may hold a secret.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Url(String);
+
+impl Url {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn scheme(&self) -> &str {
+        self.parts().0
+    }
+
+    /// The host, with its port if one is given.
+    pub fn authority(&self) -> &str {
+        self.parts().2
+    }
+
+    /// The scheme, the user and password, the host and port, and the path.
+    fn parts(&self) -> (&str, Option<&str>, &str, &str) {
+        let (scheme, rest) = self.0.split_once("://").unwrap_or_default();
+        let rest = rest.split(['?', '#']).next().unwrap_or_default();
+        let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        match authority.rsplit_once('@') {
+            Some((user, host)) => (scheme, Some(user), host, path),
+            None => (scheme, None, authority, path),
+        }
+    }
+}
+
+impl fmt::Display for Url {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (scheme, _, host, path) = self.parts();
+        write!(f, "{scheme}://{host}{path}")
+    }
 }
 
 impl Location {
-    pub(super) fn resolve(&mut self, base: &Path) {
-        let Location::File(path) = self;
-        *path = base.join(&*path);
+    pub fn resolve(&mut self, base: &Path) {
+        if let Location::File(path) = self {
+            *path = base.join(&*path).components().collect();
+        }
     }
 
     /// A name for a source that was given none.
     pub(super) fn short_name(&self) -> String {
-        let Location::File(path) = self;
-        path.file_name().unwrap_or(path.as_os_str()).to_string_lossy().into_owned()
+        let name = match self {
+            Location::File(path) => path.file_name().unwrap_or(path.as_os_str()).to_string_lossy(),
+            Location::Http(url) => url.authority().into(),
+        };
+        name.char_indices().take_while(|&(at, _)| at < 64).map(|(_, c)| c).collect()
     }
 }
 
@@ -25,18 +70,45 @@ impl FromStr for Location {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match text.split_once("://") {
-            None if text.is_empty() => Err("the path is empty".into()),
-            None => Ok(Location::File(text.into())),
-            Some(("file", path)) => Ok(Location::File(path.into())),
-            Some((scheme, _)) => Err(format!("cannot read from {scheme}:// URLs")),
+        let Some((scheme, rest)) = text.split_once("://") else {
+            return if text.is_empty() {
+                Err("the path is empty".into())
+            } else {
+                Ok(Location::File(text.into()))
+            };
+        };
+        let url = Url(format!("{}://{rest}", scheme.to_ascii_lowercase()));
+        match url.scheme() {
+            "file" => Ok(Location::File(rest.into())),
+            _ if url.authority().is_empty() => Err(format!("{url} names no host")),
+            "http" | "https" => Ok(Location::Http(url)),
+            _ => Err(format!("cannot read from {scheme}:// URLs")),
+        }
+    }
+}
+
+impl TryFrom<String> for Location {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<Location> for String {
+    fn from(location: Location) -> String {
+        match location {
+            Location::File(path) => path.display().to_string(),
+            Location::Http(url) => url.0,
         }
     }
 }
 
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Location::File(path) = self;
-        path.display().fmt(f)
+        match self {
+            Location::File(path) => path.display().fmt(f),
+            Location::Http(url) => url.fmt(f),
+        }
     }
 }

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use crate::rtr::Timers;
 pub use limits::Limits;
 pub use listen::{Listen, Transport};
-pub use location::Location;
+pub use location::{Location, Url};
 pub use paths::default_socket;
 pub use setup::Setup;
 pub use source::{OnStale, Source, View};

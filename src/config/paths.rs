@@ -30,7 +30,8 @@ impl Config {
     /// Makes every relative path start at `base`.
     pub(super) fn resolve(&mut self, base: &Path) {
         let listeners = self.listeners.iter_mut().flat_map(|listen| listen.files());
-        for path in listeners.chain(&mut self.state_dir).chain(&mut self.status.socket) {
+        let sources = self.sources.iter_mut().flat_map(|source| source.files());
+        for path in listeners.chain(sources).chain(&mut self.state_dir).chain(&mut self.status.socket) {
             *path = base.join(&*path);
         }
         self.sources.iter_mut().for_each(|source| source.from.resolve(base));

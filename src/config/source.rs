@@ -1,6 +1,9 @@
+use std::path::PathBuf;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Location, OrOff, Percent, Span};
+use crate::format::Format;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -8,6 +11,8 @@ pub struct Source {
     #[serde(default)]
     pub name: String,
     pub from: Location,
+    #[serde(default)]
+    pub format: Format,
     #[serde(default = "default::preference")]
     pub preference: u32,
     #[serde(default = "default::refresh")]
@@ -22,6 +27,12 @@ pub struct Source {
     pub max_shrink: OrOff<Percent>,
     #[serde(default = "default::shrink_hold")]
     pub shrink_hold: Span,
+    /// For a whole transfer.
+    #[serde(default = "default::timeout")]
+    pub timeout: Span,
+    pub ca_file: Option<PathBuf>,
+    pub client_cert: Option<PathBuf>,
+    pub client_key: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,6 +66,10 @@ mod default {
         OrOff(Some(Percent(20)))
     }
 
+    pub fn timeout() -> Span {
+        Span::secs(120)
+    }
+
     pub fn shrink_hold() -> Span {
         Span::secs(30 * 60)
     }
@@ -72,7 +87,20 @@ impl Source {
             check_expiry: default::check_expiry(),
             max_shrink: default::max_shrink(),
             shrink_hold: default::shrink_hold(),
+            format: Format::default(),
+            timeout: default::timeout(),
+            ca_file: None,
+            client_cert: None,
+            client_key: None,
         }
+    }
+
+    pub fn ignore_age(&mut self) {
+        (self.max_age, self.check_expiry) = (OrOff(None), false);
+    }
+
+    pub(super) fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        [&mut self.ca_file, &mut self.client_cert, &mut self.client_key].into_iter().flatten()
     }
 }
 

@@ -8,7 +8,6 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use super::Location;
 use crate::payload::parse_prefix;
 
 macro_rules! as_text {
@@ -141,7 +140,6 @@ impl<T: fmt::Display> fmt::Display for OrOff<T> {
 }
 
 as_text!(OrOff<T>, "a value with its unit, or \"off\", in quotes");
-as_text!(Location, "a path or URL in quotes");
 as_text!(Network, "an address or prefix in quotes");
 
 /// A prefix, or one address. IPv4-mapped addresses count as IPv4, here and in what is matched.

@@ -26,6 +26,6 @@ pub trait Fetcher {
 }
 
 pub fn fetcher(source: &Source) -> Result<Box<dyn Fetcher>> {
-    let Location::File(path) = &source.from;
+    let Location::File(path) = &source.from else { anyhow::bail!("cannot read {}", source.from) };
     Ok(Box::new(file::FileFetcher::new(path)))
 }
