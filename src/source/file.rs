@@ -61,7 +61,7 @@ impl FileFetcher {
         if !is_settled && (std::mem::replace(&mut self.is_tried, true) || !ends_like_json(&file, &meta)) {
             return Ok(Fetched::NotReady);
         }
-        let read = format::read(&file);
+        let read = format::read(&file, &format::Options::default());
         // Renaming another file over this one changes its ctime and does no harm.
         let after = file.metadata()?;
         if (after.len(), after.modified()?) != (meta.len(), meta.modified()?)
