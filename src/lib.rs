@@ -7,6 +7,7 @@ mod logging;
 mod payload;
 mod rtr;
 mod server;
+mod slurm;
 mod source;
 mod store;
 mod sys;

@@ -18,6 +18,10 @@ impl Table {
         Table { vrps: into_set(vrps), keys: into_set(keys), aspas: Aspa::merge(aspas) }
     }
 
+    pub fn into_parts(self) -> (Vec<Vrp>, Vec<RouterKey>, Vec<Aspa>) {
+        (self.vrps, self.keys, self.aspas)
+    }
+
     pub fn vrps(&self) -> &[Vrp] {
         &self.vrps
     }
