@@ -18,6 +18,7 @@ const SETTLE: Duration = Duration::from_millis(500);
 
 pub struct FileFetcher {
     path: PathBuf,
+    options: format::Options,
     watch: WriterWatch,
     /// The revision last seen, if the file was there, and since when.
     seen: (Option<String>, Instant),
@@ -27,10 +28,11 @@ pub struct FileFetcher {
 }
 
 impl FileFetcher {
-    pub fn new(path: &Path) -> Self {
+    pub fn new(path: &Path, options: format::Options) -> Self {
         let watch = WriterWatch::new(path);
         FileFetcher {
             path: path.to_owned(),
+            options,
             watch,
             seen: (None, Instant::now()),
             is_judged: false,
@@ -61,7 +63,7 @@ impl FileFetcher {
         if !is_settled && (std::mem::replace(&mut self.is_tried, true) || !ends_like_json(&file, &meta)) {
             return Ok(Fetched::NotReady);
         }
-        let read = format::read(&file, &format::Options::default());
+        let read = format::read(&file, &self.options);
         // Renaming another file over this one changes its ctime and does no harm.
         let after = file.metadata()?;
         if (after.len(), after.modified()?) != (meta.len(), meta.modified()?)

@@ -1,11 +1,14 @@
 //! Where records come from.
 
 mod file;
+pub mod http;
 mod watch;
+
+use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::config::{Location, Source};
+use crate::config::{Limits, Location, Source};
 use crate::payload::Dataset;
 use crate::store::snapshot::Origin;
 pub use watch::revision;
@@ -21,11 +24,19 @@ pub trait Fetcher {
     /// Whether there is a reason to fetch before the next refresh.
     fn is_due(&mut self) -> bool;
 
+    /// How long a fetch may wait for another machine.
+    fn patience(&self) -> Option<Duration> {
+        None
+    }
+
     /// `known` is the revision of the data that the caller has.
     fn fetch(&mut self, known: Option<&str>) -> Result<Fetched>;
 }
 
-pub fn fetcher(source: &Source) -> Result<Box<dyn Fetcher>> {
-    let Location::File(path) = &source.from else { anyhow::bail!("cannot read {}", source.from) };
-    Ok(Box::new(file::FileFetcher::new(path)))
+pub fn fetcher(source: &Source, limits: &Limits) -> Result<Box<dyn Fetcher>> {
+    let options = limits.input(source.format);
+    Ok(match &source.from {
+        Location::File(path) => Box::new(file::FileFetcher::new(path, options)),
+        Location::Http(url) => Box::new(http::HttpFetcher::new(url, source, options)),
+    })
 }

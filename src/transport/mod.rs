@@ -1,5 +1,6 @@
 //! Non-blocking byte streams to routers.
 
+pub mod pem;
 pub mod ssh;
 pub mod tcp;
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::guard;
 use super::link::{Link, report};
@@ -12,7 +12,7 @@ use super::messages::{Command, Held, Report, SourceJob, SourceStatus};
 use crate::config::Source;
 use crate::payload::{Dataset, Timestamp};
 use crate::source::{self, Fetched, Fetcher, revision};
-use crate::store::snapshot::{self, Manifest, Snapshot};
+use crate::store::snapshot::{self, Manifest, Origin, Snapshot};
 use crate::store::{self, OpenError};
 use crate::sys;
 
@@ -24,6 +24,9 @@ struct Follower {
     /// The revision of the snapshot's file, to notice it being deleted or damaged.
     stored: Option<String>,
     fetcher: Box<dyn Fetcher>,
+    /// The revision that is stored or held. Unset at a start, because the settings may have changed.
+    known: Option<String>,
+    unready_since: Option<Instant>,
     status: SourceStatus,
     /// The newest update that is held, and when the first of them came.
     held: Option<(Dataset, Manifest, Instant)>,
@@ -35,8 +38,10 @@ pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
     let mut follower = Follower {
         path: job.state.snapshot(&job.source.name),
         stored: None,
-        fetcher: source::fetcher(&job.source)?,
+        fetcher: source::fetcher(&job.source, &job.limits)?,
         source: job.source,
+        known: None,
+        unready_since: None,
         status: SourceStatus::default(),
         held: None,
         next_fetch: Instant::now(),
@@ -45,6 +50,8 @@ pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
     let (mut reported, mut commands) = (SourceStatus::default(), Vec::new());
     loop {
         follower.review_snapshot();
+        // The last good data must not wait for a slow first fetch.
+        follower.report_change(&mut reported);
         let is_forced = commands.contains(&Command::Refresh { force: true });
         if follower.fetcher.is_due() || !commands.is_empty() || Instant::now() >= follower.next_fetch {
             let outcome = follower.fetch(!commands.is_empty());
@@ -54,19 +61,25 @@ pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
         if let Some((data, manifest, _)) = follower.held.take_if(|held| is_forced || held.2.elapsed() >= hold)
         {
             log::warn!("source {}: taking the held update", follower.source.name);
-            let outcome = follower.store(&data, manifest).map(|()| true);
-            follower.conclude(outcome);
+            if let Err(error) = follower.store(&data, manifest) {
+                follower.known = None;
+                follower.conclude(Err(error));
+            }
         }
-        if follower.status != reported {
-            reported = follower.status.clone();
-            report(&Report::Source(Box::new(reported.clone())));
-            sys::trim_heap();
-        }
+        follower.report_change(&mut reported);
         commands = link.next();
     }
 }
 
 impl Follower {
+    fn report_change(&self, reported: &mut SourceStatus) {
+        if self.status != *reported {
+            *reported = self.status.clone();
+            report(&Report::Source(Box::new(reported.clone())));
+            sys::trim_heap();
+        }
+    }
+
     fn file_revision(&self) -> Option<String> {
         fs::metadata(&self.path).ok().map(|meta| revision(&meta))
     }
@@ -79,21 +92,39 @@ impl Follower {
                 store::set_aside(&self.path, cause);
             }
             self.status.snapshot = opened.ok().map(|snapshot| snapshot.manifest().clone());
-            (self.stored, self.next_fetch) = (self.file_revision(), Instant::now());
+            (self.stored, self.known, self.next_fetch) = (self.file_revision(), None, Instant::now());
         }
     }
 
     /// Says whether the source gave an answer.
     fn fetch(&mut self, is_asked_for: bool) -> Result<bool> {
-        // Data is read once more after a start, because the settings for reading it may have changed.
-        let newest = self.held.as_ref().map(|held| &held.1).or(self.status.snapshot.as_ref());
-        let known = newest.filter(|_| self.status.is_tried && !is_asked_for);
-        let (data, mut origin) =
-            match self.fetcher.fetch(known.map(|known| known.origin.revision.as_str()))? {
-                Fetched::New(data, origin) => (*data, origin),
-                Fetched::Unchanged => return Ok(true),
-                Fetched::NotReady => return Ok(false),
-            };
+        if let Some(patience) = self.fetcher.patience() {
+            report(&Report::Alive(patience));
+        }
+        let unready_since = self.unready_since.take();
+        match self.fetcher.fetch(self.known.as_deref().filter(|_| !is_asked_for))? {
+            Fetched::New(data, origin) => {
+                let revision = origin.revision.clone();
+                self.known = None;
+                self.judge(*data, origin)?;
+                self.known = Some(revision);
+                Ok(true)
+            }
+            Fetched::Unchanged => Ok(true),
+            Fetched::NotReady => {
+                let since = self.unready_since.insert(unready_since.unwrap_or_else(Instant::now));
+                let Source { from, timeout, .. } = &self.source;
+                ensure!(
+                    since.elapsed() < timeout.0,
+                    "{from} is still being written after timeout ({timeout})"
+                );
+                Ok(false)
+            }
+        }
+    }
+
+    /// Refuses, holds or stores new data.
+    fn judge(&mut self, data: Dataset, mut origin: Origin) -> Result<()> {
         let now = Timestamp::now();
         // A date in the future must not keep dead data fresh.
         let stored = self.status.snapshot.as_ref().filter(|old| old.origin.revision == origin.revision);
@@ -102,13 +133,13 @@ impl Follower {
         guard::check_age(&self.source, &manifest, now)?;
         if self.status.snapshot.as_ref() == Some(&manifest) {
             (self.held, self.status.held) = (None, None);
-            return Ok(true);
+            return Ok(());
         }
         match self.shrinkage(&data, &manifest, now) {
             Some(reason) => self.hold(data, manifest, reason, now),
             None => self.store(&data, manifest)?,
         }
-        Ok(true)
+        Ok(())
     }
 
     fn shrinkage(&self, data: &Dataset, manifest: &Manifest, now: Timestamp) -> Option<String> {

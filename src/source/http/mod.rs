@@ -1,0 +1,62 @@
+//! An export on a web server.
+
+mod client;
+mod proxy;
+mod target;
+
+use std::io;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::{Fetched, Fetcher};
+use crate::config::{Source, Url};
+use crate::format;
+use crate::payload::Timestamp;
+use crate::store::snapshot::Origin;
+pub use client::{Client, Download, Settings};
+
+pub struct HttpFetcher {
+    url: Url,
+    settings: Settings,
+    options: format::Options,
+}
+
+impl HttpFetcher {
+    pub fn new(url: &Url, source: &Source, options: format::Options) -> Self {
+        let settings = Settings {
+            timeout: source.timeout.0,
+            ca_file: source.ca_file.clone(),
+            client_cert: source.client_cert.clone(),
+            client_key: source.client_key.clone(),
+        };
+        HttpFetcher { url: url.clone(), settings, options }
+    }
+
+    fn read(&self, known: Option<&str>) -> Result<Fetched> {
+        // Made for each attempt, so that a bad certificate file is a failed fetch and not a failed worker.
+        let download = Client::new(&self.settings)?.get(self.url.as_str(), known)?;
+        let Some(Download { mut body, revision, modified }) = download else { return Ok(Fetched::Unchanged) };
+        let data = format::read(&mut body, &self.options)?;
+        // Only its end shows that a body is whole.
+        io::copy(&mut body, &mut io::sink())?;
+        let built = data.generated.or(modified).unwrap_or_else(Timestamp::now);
+        // The date tells revisions apart where the server sends neither ETag nor Last-Modified.
+        let origin = Origin { from: self.url.to_string(), built, revision: format!("{revision}\n{built}") };
+        Ok(Fetched::New(Box::new(data), origin))
+    }
+}
+
+impl Fetcher for HttpFetcher {
+    fn is_due(&mut self) -> bool {
+        false
+    }
+
+    fn patience(&self) -> Option<Duration> {
+        Some(self.settings.timeout)
+    }
+
+    fn fetch(&mut self, known: Option<&str>) -> Result<Fetched> {
+        self.read(known).with_context(|| self.url.to_string())
+    }
+}
