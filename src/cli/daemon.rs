@@ -1,6 +1,6 @@
 //! Finding the running daemon and asking it.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -9,8 +9,10 @@ use anyhow::{Context, Result, anyhow, bail};
 
 use super::settings::SYSTEM_CONFIG;
 use crate::config::{self, Config};
+use crate::logging::printable;
+use crate::server::status::model::Outcome;
 
-const READ_TIMEOUT: Duration = Duration::from_secs(30);
+const READ_TIMEOUT: Duration = Duration::from_secs(180);
 
 #[derive(clap::Args)]
 #[group(multiple = false)]
@@ -37,6 +39,16 @@ impl Daemon {
                 .filter(|socket| socket.exists())
                 .unwrap_or_else(config::default_socket),
         })
+    }
+
+    /// Has the daemon act, and says what came of it.
+    pub fn control(&self, route: &str) -> Result<()> {
+        let Outcome { done, problems } = serde_json::from_slice(&self.ask("POST", route)?)?;
+        done.iter().try_for_each(|line| writeln!(io::stdout(), "{}", printable(line)))?;
+        if !problems.is_empty() {
+            bail!("{}", problems.join("; "));
+        }
+        Ok(())
     }
 
     /// The body of a successful answer.

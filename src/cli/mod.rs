@@ -1,6 +1,8 @@
 //! The command line: one file per command.
 
+mod check;
 mod daemon;
+mod refresh;
 mod serve;
 mod settings;
 mod status;
@@ -27,8 +29,12 @@ struct Cli {
 enum Command {
     /// Run the cache in the foreground
     Serve(serve::Args),
+    /// Read the configuration, keys, SLURM and sources, and say what would be served
+    Check(check::Args),
     /// Show the views, sources and listeners of the running cache
     Status(status::Args),
+    /// Make the running cache read its sources and SLURM now
+    Refresh(refresh::Args),
     #[command(hide = true)]
     Worker {
         /// Only for the process list
@@ -40,6 +46,8 @@ enum Command {
 pub fn main() -> ExitCode {
     let outcome: Result<()> = match Cli::parse().command {
         Command::Serve(args) => serve::run(args),
+        Command::Check(args) => check::run(args),
+        Command::Refresh(args) => refresh::run(args),
         Command::Status(args) => status::run(args),
         Command::Worker { .. } => worker::run(),
     };

@@ -12,11 +12,14 @@ pub const SYSTEM_CONFIG: &str = "/etc/vrpd/vrpd.toml";
 #[derive(clap::Args)]
 pub struct Settings {
     /// The configuration file [default without other flags: /etc/vrpd/vrpd.toml]
-    #[arg(short, long, value_name = "FILE", conflicts_with_all = ["source", "listen", "authorized_keys"])]
+    #[arg(short, long, value_name = "FILE", conflicts_with_all = ["source", "slurm", "listen", "authorized_keys"])]
     config: Option<PathBuf>,
     /// A validator's output; repeat it to unite several
     #[arg(long, value_name = "FROM")]
     source: Vec<Location>,
+    /// A SLURM file, directory or https URL; may be repeated
+    #[arg(long, value_name = "PATH")]
+    slurm: Vec<Location>,
     /// tcp://ADDRESS:PORT or ssh://ADDRESS:PORT; may be repeated [default: tcp://127.0.0.1:8282]
     #[arg(long, value_name = "URL")]
     listen: Vec<Listen>,
@@ -26,13 +29,16 @@ pub struct Settings {
     /// Where tables, host keys and the status socket are kept
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
+    /// Serve data however old it is, and records that have expired
+    #[arg(long)]
+    ignore_age: bool,
 }
 
 impl Settings {
     pub fn load(&self) -> Result<Config> {
         let mut config = match &self.config {
             Some(path) => Config::read(path)?,
-            None if !self.source.is_empty() => self.assemble()?,
+            None if self.is_from_flags() => self.assemble()?,
             None if self.listen.is_empty() && Path::new(SYSTEM_CONFIG).exists() => {
                 Config::read(SYSTEM_CONFIG.as_ref())?
             }
@@ -41,7 +47,14 @@ impl Settings {
         if let Some(state_dir) = &self.state_dir {
             config.state_dir = Some(std::path::absolute(state_dir)?);
         }
+        if self.ignore_age {
+            config.sources.iter_mut().for_each(Source::ignore_age);
+        }
         Ok(config)
+    }
+
+    pub fn is_from_flags(&self) -> bool {
+        !self.source.is_empty() || !self.slurm.is_empty()
     }
 
     fn assemble(&self) -> Result<Config> {
@@ -54,6 +67,7 @@ impl Settings {
         );
         ssh.for_each(|listen| listen.authorized_keys = self.authorized_keys.clone());
         let sources = self.source.iter().cloned().map(Source::new).collect();
-        Config { sources, listeners, ..Config::default() }.complete(&env::current_dir()?)
+        Config { sources, listeners, slurm: self.slurm.clone(), ..Config::default() }
+            .complete(&env::current_dir()?)
     }
 }

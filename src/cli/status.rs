@@ -66,23 +66,8 @@ pub fn run(args: Args) -> Result<()> {
         [url, listener.view.clone(), listener.max_version.to_string()]
     });
     table::print(out, ["LISTENER", "VIEW", "MAX VERSION"], listeners.collect())?;
-    for (at, problem) in problems(&status).iter().enumerate() {
+    for (at, problem) in status.problems().iter().enumerate() {
         writeln!(out, "{}! {}", if at == 0 { "\n" } else { "" }, printable(problem))?;
     }
     Ok(())
-}
-
-fn problems(status: &Status) -> Vec<String> {
-    let mut problems = Vec::new();
-    for view in &status.views {
-        problems.extend(view.last_error.iter().map(|error| format!("view {}: {error}", view.name)));
-    }
-    for source in &status.sources {
-        problems.extend(source.last_error.iter().map(|error| format!("source {}: {error}", source.name)));
-        problems.extend(source.held.iter().map(|held| {
-            let (name, until, reason) = (&source.name, held.until, &held.reason);
-            format!("source {name}: an update is held until {until}, because {reason}; `vrpd refresh --force` takes it")
-        }));
-    }
-    problems
 }

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use crate::logging::printable;
 use crate::payload::Timestamp;
+use crate::slurm::Rule;
 
 pub fn print<const N: usize>(
     out: &mut impl Write,
@@ -19,6 +20,22 @@ pub fn print<const N: usize>(
         writeln!(out, "{}", cells.join("  ").trim_end())?;
     }
     Ok(())
+}
+
+pub fn print_rules(out: &mut impl Write, rules: &[Rule]) -> io::Result<()> {
+    if rules.is_empty() {
+        return Ok(());
+    }
+    let row = |rule: &Rule| {
+        [
+            rule.file.clone(),
+            rule.entry.clone(),
+            rule.rule.clone(),
+            rule.hits.to_string(),
+            or_dash(rule.comment.as_ref()),
+        ]
+    };
+    print(out, ["SLURM FILE", "ENTRY", "RULE", "HITS", "COMMENT"], rules.iter().map(row).collect())
 }
 
 pub fn or_dash(value: Option<impl ToString>) -> String {

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Config, Limits, Listen, Rtr, Span, Transport};
+use super::{Config, Limits, Listen, Rtr, Source, Span, Transport};
 
 /// A name is percent-encoded into a file name of at most 255 bytes.
 const MAX_NAME_LEN: usize = 80;
@@ -18,12 +18,24 @@ impl Config {
         check_names("source", self.sources.iter().map(|source| &source.name))?;
         check_names("view", self.views.iter().map(|view| &view.name))?;
         for source in &self.sources {
-            within("refresh", source.refresh, 1..=86_400)
-                .with_context(|| format!("source {}", source.name))?;
+            check_source(source).with_context(|| format!("source {}", source.name))?;
         }
         let views = self.all_views();
+        ensure!(
+            self.slurm.is_empty() || (views.len() > self.views.len()),
+            "the top-level slurm would apply to no listener, as it is only for the implied default view; move it into a [[view]]"
+        );
+        within("refresh", self.slurm_options.refresh, 1..=86_400).context("[slurm-options]")?;
         for view in &views {
-            ensure!(!self.sources_of(view).is_empty(), "there is no source; add a [[source]] table");
+            let is_blank = self.sources_of(view).is_empty() && view.slurm.is_empty();
+            ensure!(!is_blank, "view {} has no source; add a [[source]] table", view.name);
+            for url in view.slurm.iter().filter(|location| location.path().is_none()) {
+                let scheme = url.url().map(|url| url.scheme());
+                ensure!(
+                    scheme == Some("https") || (scheme == Some("http") && self.slurm_options.allow_http),
+                    "SLURM from {url} could be forged on its way; use https, or set [slurm-options] allow-http = true"
+                );
+            }
             for name in view.sources.iter().flatten() {
                 let is_known = self.sources.iter().any(|source| source.name == *name);
                 ensure!(is_known, "view {}: there is no source named {name:?}", view.name);
@@ -57,6 +69,16 @@ fn check_limits(limits: &Limits) -> Result<()> {
     within("worker-timeout", limits.worker_timeout, 2..=86_400)?;
     let deadlines = [Some(limits.login_timeout), limits.stall_timeout];
     ensure!(!deadlines.contains(&Some(Span::secs(0))), "login-timeout and stall-timeout must be above zero");
+    Ok(())
+}
+
+fn check_source(source: &Source) -> Result<()> {
+    within("refresh", source.refresh, 1..=86_400)?;
+    within("timeout", source.timeout, 1..=86_400)?;
+    ensure!(
+        source.client_cert.is_some() == source.client_key.is_some(),
+        "client-cert and client-key go together"
+    );
     Ok(())
 }
 

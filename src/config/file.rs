@@ -7,6 +7,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::{Config, Status};
+use crate::format::text;
 
 impl Config {
     pub fn read(path: &Path) -> Result<Config> {
@@ -49,7 +50,7 @@ impl Config {
 /// Also gives the directory that relative paths start at.
 fn parse<T: DeserializeOwned>(path: &Path) -> Result<(T, PathBuf)> {
     let shown = path.display();
-    let text = std::fs::read_to_string(path).with_context(|| format!("cannot read {shown}"))?;
+    let text = text::read_file(path)?;
     let parsed = toml::from_str(&text).map_err(|error| anyhow!("{shown}{}", explain(&error, &text)))?;
     let mut base = path::absolute(path)?;
     base.pop();

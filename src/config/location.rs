@@ -50,6 +50,14 @@ impl fmt::Display for Url {
 }
 
 impl Location {
+    pub fn path(&self) -> Option<&Path> {
+        if let Location::File(path) = self { Some(path) } else { None }
+    }
+
+    pub fn url(&self) -> Option<&Url> {
+        if let Location::Http(url) = self { Some(url) } else { None }
+    }
+
     pub fn resolve(&mut self, base: &Path) {
         if let Location::File(path) = self {
             *path = base.join(&*path).components().collect();

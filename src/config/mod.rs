@@ -7,6 +7,7 @@ mod listen;
 mod location;
 mod paths;
 mod setup;
+mod slurm;
 mod source;
 mod units;
 
@@ -20,6 +21,7 @@ pub use listen::{Listen, Transport};
 pub use location::{Location, Url};
 pub use paths::default_socket;
 pub use setup::Setup;
+pub use slurm::SlurmOptions;
 pub use source::{OnStale, Source, View};
 pub use units::{Network, OrOff, Percent, Size, Span};
 
@@ -29,6 +31,9 @@ pub const DEFAULT_VIEW: &str = "default";
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
     pub state_dir: Option<PathBuf>,
+    /// That of the default view.
+    pub slurm: Vec<Location>,
+    pub slurm_options: SlurmOptions,
     pub status: Status,
     pub rtr: Rtr,
     pub limits: Limits,
@@ -87,7 +92,7 @@ impl Config {
         let mut views = self.views.clone();
         let is_used = self.listeners.iter().any(|listen| listen.view == DEFAULT_VIEW);
         if is_used && views.iter().all(|view| view.name != DEFAULT_VIEW) {
-            views.insert(0, View { name: DEFAULT_VIEW.into(), sources: None });
+            views.insert(0, View { name: DEFAULT_VIEW.into(), sources: None, slurm: self.slurm.clone() });
         }
         views
     }

@@ -31,10 +31,17 @@ impl Config {
     pub(super) fn resolve(&mut self, base: &Path) {
         let listeners = self.listeners.iter_mut().flat_map(|listen| listen.files());
         let sources = self.sources.iter_mut().flat_map(|source| source.files());
-        for path in listeners.chain(sources).chain(&mut self.state_dir).chain(&mut self.status.socket) {
+        for path in listeners
+            .chain(sources)
+            .chain(&mut self.state_dir)
+            .chain(&mut self.slurm_options.ca_file)
+            .chain(&mut self.status.socket)
+        {
             *path = base.join(&*path);
         }
         self.sources.iter_mut().for_each(|source| source.from.resolve(base));
+        let of_views = self.views.iter_mut().flat_map(|view| &mut view.slurm);
+        of_views.chain(&mut self.slurm).for_each(|location| location.resolve(base));
     }
 }
 

@@ -1,11 +1,11 @@
 use std::collections::BTreeMap;
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use super::Config;
+use crate::format::text;
 
 /// A configuration with the text of the key files that it names, so that the server need not read them.
 #[derive(Serialize, Deserialize)]
@@ -18,9 +18,7 @@ impl Setup {
     pub fn read(mut config: Config) -> Result<Setup> {
         let mut files = BTreeMap::new();
         for path in config.listeners.iter_mut().flat_map(|listen| listen.files()) {
-            let text =
-                fs::read_to_string(&*path).with_context(|| format!("cannot read {}", path.display()))?;
-            files.insert(path.clone(), text);
+            files.insert(path.clone(), text::read_file(path)?);
         }
         Ok(Setup { config, files })
     }

@@ -110,4 +110,6 @@ pub struct View {
     pub name: String,
     /// All of them, unless given.
     pub sources: Option<Vec<String>>,
+    #[serde(default)]
+    pub slurm: Vec<Location>,
 }

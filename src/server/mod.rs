@@ -23,7 +23,7 @@ use mio::{Events, Interest, Poll};
 use signal_hook_mio::v1_0::Signals;
 use slab::Slab;
 
-use crate::config::{Config, Setup};
+use crate::config::{Config, Listen, Setup};
 use crate::payload::Timestamp;
 use crate::rtr::ErrorCode;
 use crate::store::StateDir;
@@ -97,6 +97,11 @@ pub fn run(mut setup: Setup) -> Result<()> {
         server.work(now);
         status.run(&mut server, now);
     }
+}
+
+/// Reads a listener's keys as the server would, and gives its warnings.
+pub fn check_listener(listen: &Listen, setup: &Setup) -> Result<Vec<String>> {
+    Ok(endpoint::Endpoint::new(listen, setup, Feed::new(&listen.view))?.warnings)
 }
 
 impl Server {

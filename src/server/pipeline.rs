@@ -92,6 +92,8 @@ impl Pipeline {
         Command::Build(Box::new(ViewJob {
             state: self.state.clone(),
             name: view.name.clone(),
+            slurm: view.slurm.clone(),
+            slurm_options: config.slurm_options.clone(),
             inputs: config.sources_of(view).into_iter().map(input).collect(),
             retention: Retention { age: config.rtr.history.0, bytes: config.rtr.history_size.0 as usize },
         }))
@@ -102,6 +104,21 @@ impl Pipeline {
             let job = self.view_job(config, &self.views[at].config);
             self.supervisor.reassign(self.views[at].worker, job);
         }
+    }
+
+    pub fn refresh(&mut self, force: bool) {
+        for worker in self.workers().collect::<Vec<_>>() {
+            self.supervisor.tell(worker, &Command::Refresh { force });
+        }
+    }
+
+    /// Whether all that the workers were told has had its effect on the feeds.
+    pub fn is_idle(&self) -> bool {
+        self.workers().all(|worker| self.supervisor.is_idle(worker))
+    }
+
+    fn workers(&self) -> impl Iterator<Item = usize> {
+        self.sources.iter().map(|source| source.worker).chain(self.views.iter().map(|view| view.worker))
     }
 
     /// Hears the workers, and gives the feeds whose sessions have something new to do.

@@ -2,15 +2,18 @@
 
 mod file;
 pub mod http;
+mod slurm;
 mod watch;
 
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use crate::config::{Limits, Location, Source};
 use crate::payload::Dataset;
 use crate::store::snapshot::Origin;
+pub use slurm::SlurmReader;
 pub use watch::revision;
 
 pub enum Fetched {
@@ -39,4 +42,16 @@ pub fn fetcher(source: &Source, limits: &Limits) -> Result<Box<dyn Fetcher>> {
         Location::File(path) => Box::new(file::FileFetcher::new(path, options)),
         Location::Http(url) => Box::new(http::HttpFetcher::new(url, source, options)),
     })
+}
+
+/// Reads a source for a command, giving a file that is being written some time to be finished.
+pub fn read_once(source: &Source, limits: &Limits) -> Result<(Dataset, Origin)> {
+    let (mut fetcher, start) = (fetcher(source, limits)?, Instant::now());
+    loop {
+        if let Fetched::New(data, origin) = fetcher.fetch(None)? {
+            return Ok((*data, origin));
+        }
+        ensure!(start.elapsed() < source.timeout.0, "{} is still being written", source.from);
+        thread::sleep(Duration::from_millis(20));
+    }
 }

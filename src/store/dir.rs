@@ -48,6 +48,10 @@ impl StateDir {
         self.view(view).join("generation")
     }
 
+    pub fn exceptions(&self, view: &str) -> PathBuf {
+        self.view(view).join("exceptions")
+    }
+
     pub fn snapshot(&self, source: &str) -> PathBuf {
         self.0.join("sources").join(file_name(source)).join("snapshot")
     }

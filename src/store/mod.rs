@@ -2,6 +2,7 @@
 
 mod blob;
 mod dir;
+pub mod exceptions;
 mod file;
 pub mod generation;
 pub mod snapshot;

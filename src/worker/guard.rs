@@ -1,12 +1,13 @@
 //! The checks between a source's new data and its snapshot.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use anyhow::{Result, bail};
 
 use crate::config::{OnStale, Percent, Source};
 use crate::payload::{Anchor, Dataset, Entry, Timestamp};
-use crate::store::snapshot::Manifest;
+use crate::store::snapshot::{Manifest, Snapshot};
 
 /// A smaller source or trust anchor can lose a large share in an ordinary change.
 const MIN_GUARDED: usize = 1000;
@@ -33,8 +34,27 @@ pub fn check_age(source: &Source, data: &Manifest, now: Timestamp) -> Result<()>
     Ok(())
 }
 
-/// Why an update is to be held, if it is. Records that have expired by `cutoff` count on neither side.
-pub fn shrinkage(old: &Dataset, new: &Dataset, most: Percent, cutoff: Timestamp) -> Option<String> {
+/// Why `data` is not to replace the snapshot at `path` yet, if there is a reason.
+pub fn reason_to_hold(
+    source: &Source,
+    path: &Path,
+    data: &Dataset,
+    manifest: &Manifest,
+    now: Timestamp,
+) -> Option<String> {
+    let most = source.max_shrink.0?;
+    match Snapshot::open(path) {
+        // An operator who points the source elsewhere means the change.
+        Ok(old) if old.manifest().origin.from == manifest.origin.from => {
+            let cutoff = if source.check_expiry { now } else { Timestamp(0) };
+            shrinkage(&old.dataset().ok()?, data, most, cutoff)
+        }
+        _ => data.is_empty().then(|| "it holds no records".into()),
+    }
+}
+
+/// Records that have expired by `cutoff` count on neither side.
+fn shrinkage(old: &Dataset, new: &Dataset, most: Percent, cutoff: Timestamp) -> Option<String> {
     if new.is_empty() {
         return (!old.is_empty()).then(|| "it empties the source".into());
     }

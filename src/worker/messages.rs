@@ -1,12 +1,12 @@
 //! What the server and its workers tell each other, one line of JSON at a time.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Limits, Source};
+use crate::config::{Limits, Location, SlurmOptions, Source};
 use crate::payload::Timestamp;
+use crate::slurm::Rule;
 use crate::store::generation::{self, Retention};
 use crate::store::{StateDir, snapshot};
 
@@ -64,6 +64,8 @@ pub struct ViewJob {
     pub state: StateDir,
     pub name: String,
     pub inputs: Vec<Input>,
+    pub slurm: Vec<Location>,
+    pub slurm_options: SlurmOptions,
     pub retention: Retention,
 }
 
@@ -80,8 +82,17 @@ pub struct Input {
 pub struct ViewStatus {
     /// False while a first table may be moments away.
     pub is_settled: bool,
-    pub standings: BTreeMap<String, Standing>,
+    pub slurm: SlurmStatus,
     pub in_use: Vec<String>,
+    pub last_error: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SlurmStatus {
+    /// Those of the set in force.
+    pub files: Vec<String>,
+    pub rules: Vec<Rule>,
+    /// Why the set as it now stands is rejected.
     pub last_error: Option<String>,
 }
 

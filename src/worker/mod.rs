@@ -1,9 +1,10 @@
 //! What the server's child processes do. They may block, use threads and die.
 
-mod guard;
+pub mod exceptions;
+pub mod guard;
 mod link;
 pub mod messages;
-mod select;
+pub mod select;
 mod source;
 mod view;
 
@@ -11,7 +12,6 @@ use anyhow::Result;
 
 use link::Link;
 use messages::Command;
-pub use select::standing;
 
 /// Runs the job that the server sends first, until the server goes away.
 pub fn run() -> Result<()> {

@@ -135,23 +135,11 @@ impl Follower {
             (self.held, self.status.held) = (None, None);
             return Ok(());
         }
-        match self.shrinkage(&data, &manifest, now) {
+        match guard::reason_to_hold(&self.source, &self.path, &data, &manifest, now) {
             Some(reason) => self.hold(data, manifest, reason, now),
             None => self.store(&data, manifest)?,
         }
         Ok(())
-    }
-
-    fn shrinkage(&self, data: &Dataset, manifest: &Manifest, now: Timestamp) -> Option<String> {
-        let most = self.source.max_shrink.0?;
-        match Snapshot::open(&self.path) {
-            // An operator who points the source elsewhere means the change.
-            Ok(old) if old.manifest().origin.from == manifest.origin.from => {
-                let cutoff = if self.source.check_expiry { now } else { Timestamp(0) };
-                guard::shrinkage(&old.dataset().ok()?, data, most, cutoff)
-            }
-            _ => data.is_empty().then(|| "it holds no records".into()),
-        }
     }
 
     fn hold(&mut self, data: Dataset, manifest: Manifest, reason: String, now: Timestamp) {

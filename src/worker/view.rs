@@ -1,5 +1,6 @@
 //! Maintaining one view: whenever its inputs or the time call for it, publish the next generation.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -8,7 +9,7 @@ use anyhow::{Context, Result, bail};
 
 use super::link::{Link, report};
 use super::messages::{Command, Input, Report, Standing, ViewJob, ViewStatus};
-use super::select;
+use super::{exceptions, select};
 use crate::payload::{Dataset, Table, Timestamp};
 use crate::rtr::{Serial, SessionIds};
 use crate::source::revision;
@@ -29,6 +30,8 @@ struct Builder {
     job: ViewJob,
     path: PathBuf,
     status: ViewStatus,
+    standings: BTreeMap<String, Standing>,
+    exceptions: exceptions::Follower,
     /// What the server was last given, and the revision of its file.
     announced: Option<(Manifest, Option<String>)>,
     replaced: Option<(File, Instant)>,
@@ -50,6 +53,8 @@ pub fn maintain(job: ViewJob, mut link: Link) -> Result<()> {
     let path = job.state.generation(&job.name);
     let _lock = job.state.lock_view(&job.name).with_context(|| format!("cannot use {}", path.display()))?;
     let mut builder = Builder {
+        standings: BTreeMap::new(),
+        exceptions: exceptions::Follower::new(&job),
         job,
         path,
         status: ViewStatus::default(),
@@ -70,12 +75,16 @@ pub fn maintain(job: ViewJob, mut link: Link) -> Result<()> {
             sys::trim_heap();
         }
         builder.replaced.take_if(|(_, since)| since.elapsed() >= AFTERLIFE);
-        is_changed = false;
-        for command in link.next() {
-            if let Command::Build(job) = command {
-                builder.job = *job;
+        let commands = link.next();
+        is_changed = builder.exceptions.poll() || !commands.is_empty();
+        for command in commands {
+            match command {
+                Command::Build(job) => builder.job = *job,
+                _ => builder.exceptions.refresh(),
             }
-            is_changed = true;
+        }
+        if !builder.exceptions.follows(&builder.job) {
+            builder.exceptions = exceptions::Follower::new(&builder.job);
         }
     }
 }
@@ -95,7 +104,7 @@ impl Builder {
             }
             (self.valid.end, self.status.is_settled) = (now + RETRY, true);
         }
-        self.status.last_error = error;
+        (self.status.last_error, self.status.slurm) = (error, self.exceptions.status.clone());
         report(&Report::View(Box::new(self.status.clone())));
     }
 
@@ -104,12 +113,14 @@ impl Builder {
         let inputs = self.job.inputs.clone();
         let candidates = inputs.iter().map(|input| self.appraise(input, now)).collect::<Result<Vec<_>>>()?;
         let winner = select::winning_preference(candidates.iter().map(|c| (&c.input.source, c.standing)));
+        let has_table = winner.is_some() || inputs.is_empty();
         let is_orphaned =
-            winner.is_none() && stored.as_ref().is_some_and(|s| self.may_outlive(s, &candidates, now));
+            !has_table && stored.as_ref().is_some_and(|s| self.may_outlive(s, &candidates, now));
         // After a restart routers are served at once, unless the table is about to be withdrawn.
-        if let Some(stored) = stored.as_ref().filter(|_| winner.is_some() || is_orphaned) {
+        if let Some(stored) = stored.as_ref().filter(|_| has_table || is_orphaned) {
             self.announce(stored.manifest());
         }
+        self.exceptions.current();
         if self.awaits_first_attempt(&candidates, winner, now) {
             return Ok(());
         }
@@ -118,15 +129,14 @@ impl Builder {
             .iter()
             .filter(|c| c.standing.is_usable() && Some(c.input.source.preference) == winner)
             .collect();
-        self.note_choice(&chosen, winner.is_none() && !is_orphaned);
-        match winner {
-            Some(_) => {
-                let table = self.table(&chosen, now)?;
-                self.publish(stored, Some(table), now)
-            }
-            None if stored.is_some() && !is_orphaned => self.publish(stored, None, now),
-            None => Ok(()),
+        self.note_choice(&chosen, !has_table && !is_orphaned);
+        if has_table {
+            let table = self.table(&chosen, now)?;
+            self.publish(stored, Some(table), now)?;
+        } else if stored.is_some() && !is_orphaned {
+            self.publish(stored, None, now)?;
         }
+        Ok(())
     }
 
     /// The generation on disk, if a history may continue from it.
@@ -160,7 +170,7 @@ impl Builder {
         let (standing, changes) =
             select::standing(&input.source, snapshot.as_ref().map(Snapshot::manifest), now);
         self.valid.end = self.valid.end.min(changes);
-        if self.status.standings.insert(name.clone(), standing) != Some(standing) {
+        if self.standings.insert(name.clone(), standing) != Some(standing) {
             let max_age = input.source.max_age;
             match standing {
                 Standing::Stale => {
@@ -237,7 +247,10 @@ impl Builder {
             datasets.push(data);
         }
         self.valid.end = self.valid.end.min(self.next_expiry.max(self.last_batch + EXPIRY_BATCH));
-        Ok(Dataset::into_table(datasets))
+        let exceptions = self.exceptions.current().context("there is no good SLURM set yet")?;
+        let (table, rules) = exceptions.apply(Dataset::into_table(datasets));
+        self.exceptions.status.rules = rules;
+        Ok(table)
     }
 
     fn publish(&mut self, stored: Option<Stored>, table: Option<Table>, now: Timestamp) -> Result<()> {

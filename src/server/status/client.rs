@@ -8,14 +8,17 @@ use rustix::net::{RecvFlags, SendFlags};
 
 use super::Server;
 use super::http::{Body, Request, Response};
-use super::routes::{self, Answer};
+use super::routes::{self, Answer, Pending};
 
 /// For sending the whole request, and for each step in reading the response.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// For an answer that workers must bring about.
+const WAIT: Duration = Duration::from_secs(150);
 const FILE_SLICE: usize = 256 << 10;
 
 enum Stage {
     Reading,
+    Waiting { pending: Pending, is_head_only: bool },
     Writing { rest: Option<Body>, offset: u64 },
 }
 
@@ -35,7 +38,20 @@ impl Client {
 
     /// Takes one bounded step, and says whether the connection is still needed.
     pub fn step(&mut self, server: &mut Server, now: Instant) -> bool {
-        let outcome = match self.stage {
+        let outcome = match &mut self.stage {
+            Stage::Waiting { pending, is_head_only } => {
+                let late = || {
+                    (now >= self.deadline)
+                        .then(|| Response::error(503, "the workers are still at it; see the status later"))
+                };
+                let Some(response) = pending(server).or_else(late) else {
+                    self.is_ready = false;
+                    return true;
+                };
+                let is_head_only = *is_head_only;
+                self.respond(response, is_head_only, now);
+                Ok(true)
+            }
             _ if !self.is_ready => Ok(true),
             Stage::Reading => self.read(server, now),
             Stage::Writing { .. } => self.write(server).inspect(|_| self.deadline = now + PATIENCE),
@@ -51,8 +67,13 @@ impl Client {
         match Request::parse(&self.buffer) {
             Ok(None) => return Ok(len > 0),
             Ok(Some(request)) => {
-                let Answer::Now(response) = routes::answer(&request, server);
-                self.respond(response, request.method == "HEAD", now)
+                let is_head_only = request.method == "HEAD";
+                match routes::answer(&request, server) {
+                    Answer::Now(response) => self.respond(response, is_head_only, now),
+                    Answer::Later(pending) => {
+                        (self.stage, self.deadline) = (Stage::Waiting { pending, is_head_only }, now + WAIT)
+                    }
+                }
             }
             Err(response) => self.respond(response, false, now),
         }
@@ -62,7 +83,7 @@ impl Client {
     fn respond(&mut self, response: Response, is_head_only: bool, now: Instant) {
         self.buffer = response.head();
         self.stage = Stage::Writing { rest: (!is_head_only).then_some(response.body), offset: 0 };
-        self.deadline = now + PATIENCE;
+        (self.deadline, self.is_ready) = (now + PATIENCE, true);
     }
 
     fn write(&mut self, server: &Server) -> io::Result<bool> {

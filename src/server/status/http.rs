@@ -8,7 +8,7 @@ const MAX_REQUEST_LEN: usize = 16 << 10;
 pub struct Request {
     pub method: String,
     pub path: String,
-    pub query: String,
+    query: String,
     headers: Vec<(String, String)>,
 }
 
@@ -36,6 +36,11 @@ impl Request {
             query: query.into(),
             headers: request.headers.iter().map(header).collect(),
         }))
+    }
+
+    /// Whether the query has `name`, `name=1` or `name=true`.
+    pub fn has_flag(&self, name: &str) -> bool {
+        self.query.split('&').any(|pair| matches!(pair.strip_prefix(name), Some("" | "=1" | "=true")))
     }
 
     /// The items of a header that holds a list; `name` is in lower case.

@@ -1,6 +1,7 @@
 //! The status socket: HTTP in the same loop as the routers, a slice at a time.
 
 mod client;
+mod control;
 mod http;
 pub mod model;
 mod report;

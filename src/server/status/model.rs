@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::Transport;
 use crate::payload::{Counts, Skipped, Timestamp};
 use crate::rtr::{Serial, SessionId, Version};
-use crate::worker::messages::{Held, Standing};
+use crate::worker::messages::{Held, SlurmStatus, Standing};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -36,6 +36,7 @@ pub struct View {
     pub counts: Counts,
     pub sources_in_use: Vec<String>,
     pub last_error: Option<String>,
+    pub slurm: SlurmStatus,
     /// Newest first.
     pub history: Vec<Retained>,
 }
@@ -98,4 +99,33 @@ pub struct Session {
     pub bytes_pending: usize,
     pub full_loads: u64,
     pub last_error: Option<String>,
+}
+
+/// The answer to a POST.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Outcome {
+    pub done: Vec<String>,
+    pub problems: Vec<String>,
+}
+
+impl Status {
+    /// What an operator should attend to.
+    pub fn problems(&self) -> Vec<String> {
+        let mut problems = Vec::new();
+        for View { name, last_error, slurm, .. } in &self.views {
+            problems.extend(last_error.iter().map(|error| format!("view {name}: {error}")));
+            problems
+                .extend(slurm.last_error.iter().map(|error| format!("view {name}: SLURM rejected: {error}")));
+        }
+        for Source { name, state, last_error, held, .. } in &self.sources {
+            problems.extend(last_error.iter().map(|error| format!("source {name}: {error}")));
+            if let Standing::Stale | Standing::StaleKept | Standing::Expired = state {
+                problems.push(format!("source {name}: its data is {state}"));
+            }
+            problems.extend(held.iter().map(|Held { until, reason, .. }| {
+                format!("source {name}: an update is held until {until}, because {reason}; `vrpd refresh --force` takes it")
+            }));
+        }
+        problems
+    }
 }

@@ -8,7 +8,7 @@ use crate::server::pipeline::{BuiltView, FollowedSource};
 use crate::server::session::Session;
 use crate::sys;
 use crate::transport::Credential;
-use crate::worker;
+use crate::worker::select;
 
 pub fn status(server: &Server) -> model::Status {
     let now = Timestamp::now();
@@ -46,6 +46,7 @@ fn view(built: &BuiltView, now: Timestamp) -> model::View {
         counts: manifest.map(|manifest| manifest.counts).unwrap_or_default(),
         sources_in_use: built.status.in_use.clone(),
         last_error: built.status.last_error.clone(),
+        slurm: built.status.slurm.clone(),
         history: history.collect(),
     }
 }
@@ -57,7 +58,7 @@ fn source(followed: &FollowedSource, server: &Server, now: Timestamp) -> model::
         name: config.name.clone(),
         from: config.from.to_string(),
         preference: config.preference,
-        state: worker::standing(config, snapshot, now).0,
+        state: select::standing(config, snapshot, now).0,
         in_use: server.pipeline.views.iter().any(|view| view.status.in_use.contains(&config.name)),
         built: snapshot.map(|snapshot| snapshot.origin.built),
         counts: snapshot.map(|snapshot| snapshot.counts).unwrap_or_default(),

@@ -1,17 +1,22 @@
 use super::http::{Body, JSON, Request, Response};
-use super::{Server, report};
+use super::{Server, control, report};
 
 /// The sessions that are rendered in one turn.
 const SLICE: usize = 100;
 
 pub enum Answer {
     Now(Response),
+    /// Asked after every round of the loop, until it gives a response.
+    Later(Pending),
 }
+
+pub type Pending = Box<dyn FnMut(&mut Server) -> Option<Response>>;
 
 pub fn answer(request: &Request, server: &mut Server) -> Answer {
     Answer::Now(match (request.method.as_str(), request.path.as_str()) {
         ("GET" | "HEAD", "/status") => Response::json(200, &report::status(server)),
         ("GET" | "HEAD", "/sessions") => sessions(),
+        ("POST", "/refresh") => return control::refresh(server, request.has_flag("force")),
         (_, "/status" | "/sessions") => Response::error(405, "this route takes GET"),
         _ => Response::error(404, "no such route"),
     })

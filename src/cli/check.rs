@@ -1,0 +1,139 @@
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+
+use anyhow::{Result, ensure};
+
+use super::settings::Settings;
+use super::table;
+use crate::config::{Config, Setup, Source, View};
+use crate::logging::printable;
+use crate::payload::{Dataset, Timestamp};
+use crate::store::StateDir;
+use crate::store::snapshot::Manifest;
+use crate::worker::messages::Standing;
+use crate::worker::{exceptions, guard, select};
+use crate::{server, source};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    settings: Settings,
+    /// Also read the file's sources that are on the network
+    #[arg(long)]
+    fetch: bool,
+}
+
+struct Checker<W> {
+    out: W,
+    config: Config,
+    now: Timestamp,
+    problems: usize,
+    read: BTreeMap<String, (Dataset, Standing)>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let setup = Setup::read(args.settings.load()?)?;
+    let (out, config) = (io::stdout().lock(), setup.config.clone());
+    let mut checker = Checker { out, config, now: Timestamp::now(), problems: 0, read: BTreeMap::new() };
+    for listen in &setup.config.listeners {
+        match server::check_listener(listen, &setup) {
+            Ok(warnings) => {
+                checker.say(format!("listener {listen}: serves view {}", listen.view))?;
+                warnings.into_iter().for_each(|warning| checker.fault(warning));
+            }
+            Err(error) => checker.fault(format!("listener {listen}: {error:#}")),
+        }
+    }
+    let mut unread = Vec::new();
+    for source in &setup.config.sources {
+        if source.from.path().is_some() || args.fetch || args.settings.is_from_flags() {
+            checker.source(source)?;
+        } else {
+            checker.say(format!("source {}: {} is not read without --fetch", source.name, source.from))?;
+            unread.push(source.clone());
+        }
+    }
+    for view in setup.config.all_views() {
+        checker.view(&view, setup.config.sources_of(&view).iter().any(|source| unread.contains(source)))?;
+    }
+    ensure!(checker.problems == 0, "problems found: {}", checker.problems);
+    Ok(())
+}
+
+impl<W: Write> Checker<W> {
+    fn say(&mut self, text: String) -> io::Result<()> {
+        writeln!(self.out, "{}", printable(&text))
+    }
+
+    fn fault(&mut self, text: String) {
+        self.problems += 1;
+        let _ = writeln!(io::stderr(), "error: {}", printable(&text));
+    }
+
+    fn source(&mut self, source: &Source) -> io::Result<()> {
+        let name = &source.name;
+        let checked = source::read_once(source, &self.config.limits).and_then(|(data, origin)| {
+            let manifest = Manifest::of(&data, origin);
+            guard::check_age(source, &manifest, self.now).map(|()| (data, manifest))
+        });
+        let (mut data, manifest) = match checked {
+            Ok(checked) => checked,
+            Err(error) => {
+                self.fault(format!("source {name}: {error:#}"));
+                return Ok(());
+            }
+        };
+        let (standing, _) = select::standing(source, Some(&manifest), self.now);
+        self.say(format!(
+            "source {name}: {}; made at {}, {standing}",
+            manifest.counts, manifest.origin.built
+        ))?;
+        if manifest.skipped.count > 0 {
+            self.say(format!("  skipped {} entries, such as:", manifest.skipped.count))?;
+            manifest.skipped.samples.iter().try_for_each(|sample| self.say(format!("    {sample}")))?;
+        }
+        let snapshot = StateDir::new(&self.config.state_dir()).snapshot(name);
+        if let Some(reason) = guard::reason_to_hold(source, &snapshot, &data, &manifest, self.now) {
+            self.say(format!("  it would be held for {}, because {reason}", source.shrink_hold))?;
+        }
+        let before = data.len();
+        if source.check_expiry {
+            data.expire(self.now);
+        }
+        if data.len() < before {
+            self.say(format!("  {} records have expired", before - data.len()))?;
+        }
+        self.read.insert(name.clone(), (data, standing));
+        Ok(())
+    }
+
+    fn view(&mut self, view: &View, is_partly_unread: bool) -> io::Result<()> {
+        let exceptions = match exceptions::read(view, &self.config.slurm_options) {
+            Ok(exceptions) => exceptions,
+            Err(error) => {
+                self.fault(format!("{error:#}"));
+                return Ok(());
+            }
+        };
+        exceptions
+            .warnings()
+            .iter()
+            .try_for_each(|warning| writeln!(io::stderr(), "warning: {}", printable(warning)))?;
+        let sources = self.config.sources_of(view);
+        let read = || sources.iter().filter_map(|source| Some((source, self.read.get(&source.name)?)));
+        let winner = select::winning_preference(read().map(|(source, (_, standing))| (source, *standing)));
+        let chosen = read()
+            .filter(|(source, (_, standing))| standing.is_usable() && Some(source.preference) == winner);
+        let (names, datasets): (Vec<_>, Vec<_>) =
+            chosen.map(|(source, (data, _))| (&*source.name, data.clone())).unzip();
+        let (table, rules) = exceptions.apply(Dataset::into_table(datasets));
+        let outcome = match names[..] {
+            [] if sources.is_empty() => format!("would serve {} from SLURM alone", table.counts()),
+            [] if is_partly_unread => "none of its sources was read".into(),
+            [] => "has no usable source; routers would get No Data Available".into(),
+            _ => format!("would serve {} from {}", table.counts(), names.join(" and ")),
+        };
+        self.say(format!("view {}: {outcome}", view.name))?;
+        table::print_rules(&mut self.out, &rules)
+    }
+}
