@@ -1,13 +1,24 @@
 //! Validators' exports, read and written.
 
+mod collector;
+mod csv;
+mod fields;
+mod flat;
+mod input;
 mod json;
+mod member;
+mod rpsl;
+#[cfg(test)]
+mod tests;
 pub mod text;
 
 use std::io::Read;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 
+use self::collector::Collector;
+use self::input::Input;
 use crate::payload::Dataset;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,6 +46,15 @@ impl Default for Options {
 }
 
 /// Reads an export, plain or gzip, into a normalised dataset.
-pub fn read(input: impl Read, _options: &Options) -> Result<Dataset> {
-    json::read(input)
+pub fn read(input: impl Read, options: &Options) -> Result<Dataset> {
+    let mut input = Input::open(input, options.max_bytes)?;
+    let mut out = Collector::new(options.max_records);
+    match (options.format, input.peek()?) {
+        (_, None) => bail!("it is empty"),
+        (_, Some(b'<')) => bail!("it is HTML or XML, not a validator's export"),
+        (Format::Auto, Some(b'{' | b'[')) => json::read(&mut input, &mut out)?,
+        (Format::Auto, _) => csv::read(&mut input, &mut out)?,
+        (Format::Rpsl, _) => rpsl::read(&mut input, &mut out)?,
+    }
+    out.finish()
 }

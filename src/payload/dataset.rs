@@ -51,6 +51,10 @@ impl Dataset {
     }
 
     pub fn normalise(&mut self) {
+        // Validators sort by address and differ in the rest. This leaves the sort below nothing to do.
+        if self.vrps.is_sorted_by_key(|entry| entry.record.addr()) {
+            self.vrps.chunk_by_mut(|a, b| a.record.addr() == b.record.addr()).for_each(sort);
+        }
         normalise(&mut self.vrps);
         normalise(&mut self.keys);
         normalise(&mut self.aspas);
@@ -105,9 +109,13 @@ impl Dataset {
     }
 }
 
+fn sort<T: Ord>(entries: &mut [Entry<T>]) {
+    entries.sort_unstable_by(|a, b| (&a.record, a.anchor, b.expires).cmp(&(&b.record, b.anchor, a.expires)));
+}
+
 /// Of duplicates, the one that expires last stays.
 fn normalise<T: Ord>(entries: &mut Vec<Entry<T>>) {
-    entries.sort_unstable_by(|a, b| (&a.record, a.anchor, b.expires).cmp(&(&b.record, b.anchor, a.expires)));
+    sort(entries);
     entries.dedup_by(|later, first| later.record == first.record && later.anchor == first.anchor);
 }
 

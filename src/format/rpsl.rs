@@ -1,0 +1,103 @@
+//! The `route` and `route6` objects of an Internet Routing Registry (RFC 2622, RFC 4012).
+
+use anyhow::{Result, ensure};
+
+use super::collector::Collector;
+use super::csv::MAY_BE_CUT;
+use super::fields::{Field, Fields, Kind};
+use super::input::Input;
+
+/// More than this of the attributes that are used makes no valid route, so the rest is not kept.
+const MAX_VALUES: usize = 16;
+const MAX_VALUE_BYTES: usize = 1024;
+
+#[derive(Default)]
+struct Object {
+    line: usize,
+    values: Vec<(Field, String)>,
+    /// Whether a continuation line belongs to the last of `values`.
+    is_continued: bool,
+}
+
+pub fn read(input: &mut Input, out: &mut Collector) -> Result<()> {
+    let (mut object, mut has_route) = (Object::default(), false);
+    input.each_line(|line, number| {
+        let text = String::from_utf8_lossy(line.bytes);
+        if text.trim().is_empty() {
+            return std::mem::take(&mut object).finish(out);
+        }
+        if text.starts_with(['#', '%']) {
+            return Ok(false);
+        }
+        let (text, comment) = text.split_once('#').map_or((&*text, None), |(text, rest)| (text, Some(rest)));
+        let mut was_entry = false;
+        let value = if let Some(more) = text.strip_prefix([' ', '\t', '+']) {
+            more
+        } else {
+            let (name, value) = text.split_once(':').unwrap_or((text, ""));
+            let field = attribute(name.trim_start_matches('\u{feff}').trim_end());
+            if field == Some(Field::Prefix) {
+                has_route = true;
+                if object.has(Field::Prefix) {
+                    was_entry = std::mem::take(&mut object).finish(out)?;
+                }
+            }
+            object.begin(field, number);
+            value
+        };
+        if let Some((field, known)) = object.values.last_mut().filter(|_| object.is_continued) {
+            if known.len() < MAX_VALUE_BYTES && !value.trim().is_empty() {
+                known.extend([" ", value.trim()]);
+            }
+            if *field == Field::Anchor {
+                known.make_ascii_uppercase();
+            }
+            let is_known_source = || out.data.anchors.iter().any(|name| name == known.trim());
+            ensure!(line.is_ended || comment.is_some() || is_known_source(), MAY_BE_CUT);
+        }
+        Ok(was_entry)
+    })?;
+    object.finish(out)?;
+    ensure!(has_route, "it has no route or route6 object, though format = \"rpsl\"");
+    Ok(())
+}
+
+fn attribute(name: &str) -> Option<Field> {
+    let used = [
+        ("route", Field::Prefix),
+        ("route6", Field::Prefix),
+        ("origin", Field::Asn),
+        ("source", Field::Anchor),
+        // IRRd writes this in the objects that it makes from ROAs.
+        ("max-length", Field::MaxLength),
+    ];
+    used.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, field)| field)
+}
+
+impl Object {
+    fn has(&self, field: Field) -> bool {
+        self.values.iter().any(|(known, _)| *known == field)
+    }
+
+    fn begin(&mut self, field: Option<Field>, line: usize) {
+        if self.values.is_empty() {
+            self.line = line;
+        }
+        let field = field.filter(|_| self.values.len() < MAX_VALUES);
+        self.is_continued = field.is_some();
+        self.values.extend(field.map(|field| (field, String::new())));
+    }
+
+    /// Says whether it was an object, of any class.
+    fn finish(self, out: &mut Collector) -> Result<bool> {
+        if self.has(Field::Prefix) || self.has(Field::Asn) {
+            let mut fields = Fields::default();
+            self.values.iter().for_each(|(field, value)| fields.push(*field, value));
+            match fields.parse(Some(Kind::Vrp)) {
+                Ok(parsed) => parsed.add_to(out)?,
+                Err(cause) => out.skip(format_args!("line {}", self.line), &cause)?,
+            }
+        }
+        Ok(!self.values.is_empty())
+    }
+}
