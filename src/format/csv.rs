@@ -122,7 +122,10 @@ impl Layout {
                 ensure!(!is_doubtful, "column {} may be the max length; if so, name it Max Length", at + 1);
                 continue;
             };
-            ensure!(is_utf8 || !cell.contains(char::REPLACEMENT_CHARACTER), "not valid UTF-8; save it as UTF-8");
+            ensure!(
+                is_utf8 || !cell.contains(char::REPLACEMENT_CHARACTER),
+                "not valid UTF-8; save it as UTF-8"
+            );
             fields.push(*field, cell);
         }
         Ok(fields)

@@ -26,7 +26,9 @@ pub enum Field {
 impl Field {
     pub fn named(name: &str) -> Option<Field> {
         Some(match fold(name).as_str() {
-            "asn" | "asns" | "asid" | "asnumber" | "origin" | "originas" | "customer" | "customerasid" => Field::Asn,
+            "asn" | "asns" | "asid" | "asnumber" | "origin" | "originas" | "customer" | "customerasid" => {
+                Field::Asn
+            }
             "prefix" | "ipprefix" => Field::Prefix,
             "maxlength" | "maxlen" | "maxprefixlength" | "maximumlength" => Field::MaxLength,
             "ta" | "tal" | "trustanchor" => Field::Anchor,

@@ -62,7 +62,10 @@ impl<'a> Input<'a> {
     pub fn more(&mut self) -> Result<bool> {
         self.lines_before_window = self.line_number() - 1;
         self.window.drain(..std::mem::take(&mut self.at));
-        ensure!(self.window.len() < MAX_PIECE_MIB << 20, "an entry or line is longer than {MAX_PIECE_MIB} MiB");
+        ensure!(
+            self.window.len() < MAX_PIECE_MIB << 20,
+            "an entry or line is longer than {MAX_PIECE_MIB} MiB"
+        );
         let added = (&mut self.reader).take(WINDOW as u64).read_to_end(&mut self.window).map_err(explain)?;
         self.total += added as u64;
         ensure!(self.total <= self.max_bytes, "more than {} bytes; see [limits] input-size", self.max_bytes);

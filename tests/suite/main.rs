@@ -1,6 +1,7 @@
 //! Tests of the executable from outside: its sockets, its files and its log.
 
 mod deltas;
+mod formats;
 mod global_table;
 mod limits;
 mod model_router;

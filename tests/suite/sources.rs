@@ -51,8 +51,10 @@ fn a_file_rewritten_in_place_or_behind_a_link_is_followed() {
 fn a_broken_export_leaves_the_table_in_service() {
     let good = export::json(&(&sample() | &numbered(0..5)));
     let edited = |from: &str, to: &str| {
-        assert!(good.contains(from));
-        good.replacen(from, to, 1).into_bytes()
+        // So few entries that one is more than a tenth.
+        let few = export::json(&sample());
+        assert!(few.contains(from));
+        few.replacen(from, to, 1).into_bytes()
     };
     let daemon = Daemon::serving(&sample(), TCP);
     let mut router = daemon.router(2);
