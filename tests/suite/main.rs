@@ -9,6 +9,7 @@ mod notify;
 mod peers;
 mod protocol;
 mod restart;
+mod slurm;
 mod sources;
 mod ssh;
 mod ssh_keys;
