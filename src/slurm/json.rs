@@ -21,9 +21,22 @@ impl<'a> Document<'a> {
     pub fn root(&'a self) -> Result<Node<'a>> {
         let name = self.name;
         anyhow::ensure!(!self.text.trim().is_empty(), "{name}: the file is empty");
-        let raw =
-            serde_json::from_str(self.text).map_err(|cause| anyhow!("{name}: not valid JSON: {cause}"))?;
+        let raw = serde_json::from_str(self.text)
+            .map_err(|cause| anyhow!("{name}: not valid JSON: {cause}{}", self.hint(&cause)))?;
         Ok(Node { document: self, raw, path: String::new() })
+    }
+
+    /// Names the slips of hand editing, which the parser's own words do not.
+    fn hint(&self, cause: &serde_json::Error) -> &'static str {
+        let line_start =
+            cause.line().checked_sub(2).and_then(|at| self.newlines.get(at)).map_or(0, |at| at + 1);
+        let split = self.text.split_at_checked(line_start + cause.column().saturating_sub(1));
+        match split.map(|(before, rest)| (before.trim_end().ends_with(','), rest.chars().next())) {
+            Some((true, Some(']' | '}'))) => "; remove the comma before it",
+            Some((_, Some('/' | '#'))) => "; JSON has no comments, so use an entry's \"comment\" member",
+            Some((_, Some('\'' | '\u{201c}' | '\u{201d}'))) => "; use straight double quotes",
+            _ => "",
+        }
     }
 }
 
