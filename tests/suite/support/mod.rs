@@ -1,10 +1,12 @@
 //! What the tests share. None of it uses the code under test.
 
+pub mod certs;
 pub mod daemon;
 pub mod export;
 pub mod pdu;
 pub mod router;
 pub mod ssh;
+pub mod web;
 
 use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpStream};

@@ -1,17 +1,16 @@
 //! A file source that changes, breaks and recovers.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::symlink;
 use std::thread::sleep;
 use std::time::Duration;
 
+use super::{csv, last_error, start, wait_for_error, wait_to_serve};
 use crate::support::daemon::{Daemon, SOURCE, TCP, VRPD};
 use crate::support::export::{self, numbered, sample};
 use crate::support::router::{Answer, Query, Update};
 use crate::support::{pdu, wait_for, wait_until};
-
-fn last_error(daemon: &Daemon) -> Option<String> {
-    daemon.status()["sources"][0]["last_error"].as_str().map(str::to_owned)
-}
 
 #[test]
 fn flags_alone_are_enough() {
@@ -40,7 +39,7 @@ fn a_file_rewritten_in_place_or_behind_a_link_is_followed() {
 
     fs::create_dir(daemon.path("elsewhere")).unwrap();
     daemon.write("elsewhere/target", export::json(&numbered([4])));
-    std::os::unix::fs::symlink("elsewhere/target", daemon.path("link")).unwrap();
+    symlink("elsewhere/target", daemon.path("link")).unwrap();
     fs::rename(daemon.path("link"), daemon.path("export.json")).unwrap();
     wait_for_record(4);
     daemon.write("elsewhere/target", export::json(&numbered([5])));
@@ -119,4 +118,52 @@ fn a_broken_first_export_is_not_served_as_an_empty_table() {
     assert_eq!(router.query(Query::Reset), Answer::Error(pdu::NO_DATA));
     daemon.publish(&sample());
     assert_eq!(router.load(), &sample());
+}
+
+#[test]
+fn a_csv_is_not_taken_while_its_writer_has_it_open() {
+    let mut daemon = Daemon::new();
+    let (old, new) = (numbered(0..10), numbered(10..30));
+    daemon.write("export.json", csv(&old));
+    start(&mut daemon, &format!("{SOURCE}timeout = '3s'"));
+    wait_to_serve(&daemon, &old);
+    let serial = daemon.wait_for_table();
+
+    let text = csv(&new);
+    let (head, tail) = text.split_at(text[..text.len() / 2].rfind('\n').unwrap() + 1);
+    let mut file = File::create(daemon.path("export.json")).unwrap();
+    file.write_all(head.as_bytes()).unwrap();
+    wait_for_error(&daemon, "still being written");
+    assert_eq!(daemon.router(2).load(), &old);
+    file.write_all(tail.as_bytes()).unwrap();
+    drop(file);
+    wait_to_serve(&daemon, &new);
+    assert_eq!(daemon.serial(), Some(serial.wrapping_add(1)));
+}
+
+#[test]
+fn a_csv_whose_writer_began_before_the_start_is_not_taken() {
+    let mut daemon = Daemon::new();
+    let mut file = File::create(daemon.path("export.json")).unwrap();
+    file.write_all(csv(&numbered(0..3)).as_bytes()).unwrap();
+    start(&mut daemon, &format!("{SOURCE}timeout = '2s'"));
+    wait_for_error(&daemon, "still being written");
+    assert_eq!(daemon.serial(), None);
+    drop(file);
+    wait_to_serve(&daemon, &numbered(0..3));
+}
+
+/// As Kubernetes updates a mounted ConfigMap.
+#[test]
+fn a_swapped_link_to_a_directory_is_followed() {
+    let mut daemon = Daemon::new();
+    symlink("current/vrps", daemon.path("export.json")).unwrap();
+    start(&mut daemon, &format!("{SOURCE}refresh = '1h'"));
+    for number in 1..4 {
+        fs::create_dir(daemon.path(&format!("run{number}"))).unwrap();
+        daemon.write(&format!("run{number}/vrps"), csv(&numbered([number])));
+        symlink(format!("run{number}"), daemon.path("next")).unwrap();
+        fs::rename(daemon.path("next"), daemon.path("current")).unwrap();
+        wait_to_serve(&daemon, &numbered([number]));
+    }
 }
