@@ -4,6 +4,7 @@ use super::*;
 use crate::support::certs::Authority;
 use crate::support::daemon::SOURCE;
 use crate::support::export::numbered;
+use crate::support::router::State;
 use crate::support::web::{Reply, Web};
 
 fn asserting(table: &Table) -> String {
@@ -35,7 +36,7 @@ fn each_view_has_its_own_sources_slurm_and_serials() {
         router.load();
         router
     });
-    let place = |state: &crate::support::router::State| (state.session, state.serial);
+    let place = |state: &State| (state.session, state.serial);
     let before = place(&customer.state);
     assert_ne!(before, place(&own.state));
     daemon.write("lab.json", made_at(now(), &numbered([5])));

@@ -3,10 +3,16 @@
 use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
+
+#[allow(deprecated, reason = "rustls discourages ring because it has no post-quantum key exchange")]
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
 
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
@@ -46,11 +52,13 @@ impl Identity {
     /// A server with this certificate. With `clients`, it demands a certificate from that authority.
     pub fn server(&self, clients: Option<&Authority>) -> Arc<ServerConfig> {
         let verifier = clients.map_or_else(WebPkiClientVerifier::no_client_auth, |clients| {
-            WebPkiClientVerifier::builder(clients.roots().into()).build().unwrap()
+            WebPkiClientVerifier::builder_with_provider(clients.roots().into(), provider()).build().unwrap()
         });
         let chain = vec![CertificateDer::from_pem_slice(self.cert.as_bytes()).unwrap()];
         let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).unwrap();
-        ServerConfig::builder()
+        ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .unwrap()
             .with_client_cert_verifier(verifier)
             .with_single_cert(chain, key)
             .unwrap()
