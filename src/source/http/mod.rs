@@ -4,10 +4,12 @@ mod client;
 mod proxy;
 mod target;
 
-use std::io;
+use std::hash::Hasher;
+use std::io::{self, Read};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use twox_hash::XxHash3_64;
 
 use super::{Fetched, Fetcher};
 use crate::config::{Source, Url};
@@ -36,13 +38,15 @@ impl HttpFetcher {
     fn read(&self, known: Option<&str>) -> Result<Fetched> {
         // Made for each attempt, so that a bad certificate file is a failed fetch and not a failed worker.
         let download = Client::new(&self.settings)?.get(self.url.as_str(), known)?;
-        let Some(Download { mut body, revision, modified }) = download else { return Ok(Fetched::Unchanged) };
+        let Some(Download { body, revision, modified }) = download else { return Ok(Fetched::Unchanged) };
+        let mut body = Hashed(body, XxHash3_64::new());
         let data = format::read(&mut body, &self.options)?;
         // Only its end shows that a body is whole.
         io::copy(&mut body, &mut io::sink())?;
         let built = data.generated.or(modified).unwrap_or_else(Timestamp::now);
-        // The date tells revisions apart where the server sends neither ETag nor Last-Modified.
-        let origin = Origin { from: self.url.to_string(), built, revision: format!("{revision}\n{built}") };
+        // Other data must have another revision, even where the server's headers are missing or the same.
+        let revision = format!("{revision}\n{built} {:016x}", body.1.finish());
+        let origin = Origin { from: self.url.to_string(), built, revision };
         Ok(Fetched::New(Box::new(data), origin))
     }
 }
@@ -58,5 +62,13 @@ impl Fetcher for HttpFetcher {
 
     fn fetch(&mut self, known: Option<&str>) -> Result<Fetched> {
         self.read(known).with_context(|| self.url.to_string())
+    }
+}
+
+struct Hashed<R>(R, XxHash3_64);
+
+impl<R: Read> Read for Hashed<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|&len| self.1.write(&buffer[..len]))
     }
 }

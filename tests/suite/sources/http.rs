@@ -53,6 +53,16 @@ fn the_revision_of_one_url_is_not_offered_to_another() {
 }
 
 #[test]
+fn other_records_are_taken_although_their_date_and_count_are_the_same() {
+    let (web, built) = (Web::http(), now());
+    let daemon = following(&web.url("/vrps"), "");
+    for table in [numbered([1]), numbered([2])] {
+        web.set("/vrps", Reply::ok(dated(built, &[(&table, "test", built + DAY)])));
+        wait_to_serve(&daemon, &table);
+    }
+}
+
+#[test]
 fn gzip_is_read_as_an_encoding_as_content_and_as_both() {
     let web = Web::http();
     let daemon = following(&web.url("/vrps"), "");
