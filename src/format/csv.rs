@@ -1,6 +1,6 @@
 //! CSV, with its columns found by their names. It is read line by line, so a stray quote costs one entry.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use csv_core::{ReadFieldResult, ReaderBuilder};
 
 use super::collector::{Collector, quote};
@@ -9,7 +9,7 @@ use super::input::{Input, Line};
 use crate::payload::{Asn, parse_prefix};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
-const MAX_TITLE_LINES: usize = 100;
+const MAX_TITLE_LINES: usize = 1000;
 const MAX_COLUMNS: usize = 256;
 const NO_HEADER: &str = "no CSV header like ASN,IP Prefix,Max Length";
 pub const MAY_BE_CUT: &str = "the last line has no line end, so the file may be cut; if it is whole, add one";
@@ -22,9 +22,11 @@ pub fn read(input: &mut Input, out: &mut Collector) -> Result<()> {
             ensure!(line.is_ended || line.bytes.trim_ascii().is_empty(), MAY_BE_CUT);
             return Ok(false);
         };
-        let is_comment = matches!(line.bytes[start..], [b'#' | b'%', ..] | [b'/', b'/', ..]);
+        let is_comment = is_comment(&line.bytes[start..]);
         let text = String::from_utf8_lossy(line.bytes);
         if layout.is_none() {
+            titles += 1;
+            ensure!(titles <= MAX_TITLE_LINES, "it is not JSON, and has {NO_HEADER}");
             layout = Layout::from_header(&text)?;
             if layout.is_some() || is_comment {
                 ensure!(line.is_ended, MAY_BE_CUT);
@@ -34,25 +36,31 @@ pub fn read(input: &mut Input, out: &mut Collector) -> Result<()> {
         }
         let Some(known) = &mut layout else {
             first_title.get_or_insert_with(|| quote(&text));
-            titles += 1;
-            ensure!(titles <= MAX_TITLE_LINES, "it is not JSON, and has {NO_HEADER}");
             return Ok(false);
         };
+        let cells = known.splitter.split(&text);
         if is_comment {
+            // In a column that takes any text, the mark may as well start a value.
+            if text.contains('/') && known.fields(&cells, true).is_ok_and(|fields| fields.parse(None).is_ok())
+            {
+                out.skip(format_args!("line {number}"), &anyhow!("a record that starts like a comment"))?;
+            }
             return Ok(false);
         }
-        let cells = known.splitter.split(&text);
         ensure!(line.is_ended || known.is_whole(&cells, &line, out), MAY_BE_CUT);
         let fields = known.fields(&cells, str::from_utf8(line.bytes).is_ok())?;
         let parsed = match cells.iter().skip(known.columns.len()).find(|cell| !cell.is_empty()) {
-            Some(extra) => Err(anyhow::anyhow!("{} stands past the last column", quote(extra))),
+            Some(extra) => Err(anyhow!("{} stands past the last column", quote(extra))),
             None => fields.parse(None),
         };
         match parsed {
             Ok(parsed) => parsed.add_to(out)?,
             // Files that were joined have a header each.
-            Err(cause) => match Layout::from_header(&text)? {
-                Some(next) => layout = Some(next),
+            Err(cause) => match header(&cells)? {
+                Some(columns) => {
+                    known.columns = columns;
+                    return Ok(false);
+                }
                 None => out.skip(format_args!("line {number}"), &cause)?,
             },
         }
@@ -62,6 +70,26 @@ pub fn read(input: &mut Input, out: &mut Collector) -> Result<()> {
     layout.map(drop).with_context(|| format!("it is not JSON, and has {NO_HEADER}{start}"))
 }
 
+/// A spreadsheet's error values start with `#` too.
+fn is_comment(line: &[u8]) -> bool {
+    let errors = ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!"];
+    matches!(line, [b'#' | b'%', ..] | [b'/', b'/', ..])
+        && !errors.iter().any(|error| line.starts_with(error.as_bytes()))
+}
+
+/// The columns that these cells name, if they are a header.
+fn header(cells: &[String]) -> Result<Option<Vec<Option<Field>>>> {
+    let columns: Vec<_> = cells.iter().map(|name| Field::named(name)).collect();
+    let count = |field| columns.iter().filter(|&&column| column == Some(field)).count();
+    if count(Field::Asn) == 0 || count(Field::Prefix) + count(Field::Ski) == 0 {
+        return Ok(None);
+    }
+    if let Some(twice) = columns.iter().flatten().find(|&&field| count(field) > 1) {
+        bail!("two columns give the {}", twice.label());
+    }
+    Ok(Some(columns))
+}
+
 struct Layout {
     splitter: Splitter,
     columns: Vec<Option<Field>>,
@@ -69,18 +97,8 @@ struct Layout {
 
 impl Layout {
     fn from_header(line: &str) -> Result<Option<Layout>> {
-        let lower = line.to_ascii_lowercase();
-        // Every bad row comes by here, and building a splitter is slow.
-        if !["prefix", "key", "ski"].iter().any(|word| lower.contains(word)) || line.contains(['{', '/']) {
-            return Ok(None);
-        }
-        for mut splitter in Splitter::candidates(line) {
-            let columns: Vec<_> = splitter.split(line).iter().map(|name| Field::named(name)).collect();
-            let count = |field| columns.iter().filter(|&&column| column == Some(field)).count();
-            if count(Field::Asn) > 0 && count(Field::Prefix) + count(Field::Ski) > 0 {
-                if let Some(twice) = columns.iter().flatten().find(|&&field| count(field) > 1) {
-                    bail!("two columns give the {}", twice.label());
-                }
+        for mut splitter in Splitter::candidates(line).filter(|_| !line.contains('{')) {
+            if let Some(columns) = header(&splitter.split(line))? {
                 return Ok(Some(Layout { splitter, columns }));
             }
         }

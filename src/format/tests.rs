@@ -201,6 +201,8 @@ fn what_is_no_export_is_refused_with_the_cause() {
         ("route: 192.0.2.0/24\n", "format = \"rpsl\""),
         ("24,192.0.2.0/24,26\n", "which column is which"),
         ("ASN,Prefix,Longest\nAS1,192.0.2.0/24,26\n", "column 3 may be the max length"),
+        ("ASN,Prefix\n#N/A,192.0.2.0/24\n", "line 2: ASN \"#N/A\""),
+        ("Note/Ticket,ASN,Prefix\n#12,AS1,192.0.2.0/24\n", "line 2: a record that starts like a comment"),
         ("ASN,Prefix,Origin\n", "two columns give the ASN"),
         ("ASN,Prefix\nAS1,192.0.2.0/24\n\0\0", "line 3: a NUL"),
     ] {
