@@ -1,32 +1,139 @@
-//! The log: one line per event on standard error.
+//! The log: one line per event on standard error, rationed, and never waited for.
 
-use std::io::Write;
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
 
-use log::LevelFilter;
+use log::{Level, LevelFilter, Log, Metadata, Record};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::payload::Timestamp;
 
+/// Each kind of line may appear this often in a window; the rest are counted.
+const LINES_PER_WINDOW: u32 = 50;
+const WINDOW: Duration = Duration::from_secs(5);
+/// A pipe that is ready takes this much without blocking.
+const MAX_LINE_LEN: usize = 4000;
+
+static OUTPUT: OnceLock<env_logger::Logger> = OnceLock::new();
+static RATIONS: Mutex<Rations> = Mutex::new(Rations { kinds: BTreeMap::new(), window_end: None, dropped: 0 });
+
+struct Rations {
+    /// By the place in the source that logs them.
+    kinds: BTreeMap<(&'static str, u32), Tally>,
+    window_end: Option<Instant>,
+    dropped: u64,
+}
+
+#[derive(Default)]
+struct Tally {
+    seen: u32,
+    /// How many were left out, and the last of them.
+    left_out: Option<(u64, Level, String)>,
+}
+
+/// `RUST_LOG`, where it is set, takes the place of the configured level.
 pub fn init(level: LevelFilter) {
-    env_logger::Builder::new()
-        .filter_level(level)
-        .parse_default_env()
-        .format(|out, record| {
-            writeln!(
-                out,
-                "{} {:<5} {}",
-                Timestamp::now(),
-                record.level(),
-                printable(&record.args().to_string())
-            )
-        })
-        .init();
+    let is_journal = writes_to_journal();
+    let mut builder = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("vrpd=trace"));
+    builder.format(move |out, record| {
+        let mut text = printable(&record.args().to_string());
+        text.truncate((0..=MAX_LINE_LEN).rfind(|&at| text.is_char_boundary(at)).unwrap_or(0));
+        if is_journal {
+            writeln!(out, "<{}>{text}", [3, 4, 6, 7, 7][record.level() as usize - 1])
+        } else {
+            writeln!(out, "{} {:<5} {text}", Timestamp::now(), record.level())
+        }
+    });
+    OUTPUT.get_or_init(|| builder.build());
+    let _ = log::set_logger(&Rationed);
+    set_level(level);
+}
+
+pub fn set_level(level: LevelFilter) {
+    let from_environment = OUTPUT.get().filter(|_| std::env::var_os("RUST_LOG").is_some());
+    log::set_max_level(from_environment.map_or(level, env_logger::Logger::filter));
+}
+
+/// The lines left out so far.
+pub fn dropped() -> u64 {
+    rations().dropped
+}
+
+/// Sums up the lines left out of a window that has ended, and says when to call again.
+pub fn summarise(now: Instant) -> Option<Instant> {
+    let mut rations = rations();
+    if rations.window_end? <= now {
+        rations.window_end = None;
+        for (count, level, last) in
+            std::mem::take(&mut rations.kinds).into_values().filter_map(|tally| tally.left_out)
+        {
+            write(
+                &Record::builder()
+                    .level(level)
+                    .target("vrpd")
+                    .args(format_args!("left out {count} lines like: {last}"))
+                    .build(),
+            );
+        }
+    }
+    rations.window_end
 }
 
 /// Escapes control characters, so that text from a router or a file can forge no line and steer no terminal.
 pub fn printable(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for c in text.chars() {
-        if c.is_control() { out.extend(c.escape_default()) } else { out.push(c) }
+        let steers_layout = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if c.is_control() || steers_layout { out.extend(c.escape_default()) } else { out.push(c) }
     }
     out
+}
+
+struct Rationed;
+
+impl Log for Rationed {
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        OUTPUT.get().is_some_and(|output| output.enabled(metadata))
+    }
+
+    fn log(&self, record: &Record) {
+        if !self.enabled(record.metadata()) {
+            return;
+        }
+        let mut rations = rations();
+        rations.window_end.get_or_insert_with(|| Instant::now() + WINDOW);
+        let tally = rations
+            .kinds
+            .entry((record.file_static().unwrap_or_default(), record.line().unwrap_or(0)))
+            .or_default();
+        tally.seen += 1;
+        // Whoever asks for debugging wants it all.
+        let is_allowed = tally.seen <= LINES_PER_WINDOW || log::max_level() >= LevelFilter::Debug;
+        if !(is_allowed && write(record)) {
+            let count = tally.left_out.as_ref().map_or(0, |(count, ..)| *count);
+            tally.left_out = Some((count + 1, record.level(), record.args().to_string()));
+            rations.dropped += 1;
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+/// Writes nothing if whoever reads the log has fallen behind.
+fn write(record: &Record) -> bool {
+    let is_ready =
+        poll(&mut [PollFd::new(&io::stderr(), PollFlags::OUT)], Some(&Timespec::default())) != Ok(0);
+    OUTPUT.get().filter(|_| is_ready).map(|output| output.log(record)).is_some()
+}
+
+fn rations() -> MutexGuard<'static, Rations> {
+    RATIONS.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// systemd names the journal's stream by device and inode.
+fn writes_to_journal() -> bool {
+    let stream = rustix::fs::fstat(io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
+    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
 }

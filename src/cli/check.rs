@@ -32,7 +32,7 @@ struct Checker<W> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let setup = Setup::read(args.settings.load()?)?;
+    let setup = Setup::read(args.settings.recipe()?.cook()?)?;
     let (out, config) = (io::stdout().lock(), setup.config.clone());
     let mut checker = Checker { out, config, now: Timestamp::now(), problems: 0, read: BTreeMap::new() };
     for listen in &setup.config.listeners {

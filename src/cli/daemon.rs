@@ -43,8 +43,9 @@ impl Daemon {
 
     /// Has the daemon act, and says what came of it.
     pub fn control(&self, route: &str) -> Result<()> {
-        let Outcome { done, problems } = serde_json::from_slice(&self.ask("POST", route)?)?;
+        let Outcome { done, warnings, problems } = serde_json::from_slice(&self.ask("POST", route)?)?;
         done.iter().try_for_each(|line| writeln!(io::stdout(), "{}", printable(line)))?;
+        warnings.iter().try_for_each(|line| writeln!(io::stderr(), "warning: {}", printable(line)))?;
         if !problems.is_empty() {
             bail!("{}", problems.join("; "));
         }

@@ -2,8 +2,11 @@
 
 mod check;
 mod daemon;
+mod disconnect;
 mod refresh;
+mod reload;
 mod serve;
+mod sessions;
 mod settings;
 mod status;
 mod table;
@@ -33,8 +36,14 @@ enum Command {
     Check(check::Args),
     /// Show the views, sources and listeners of the running cache
     Status(status::Args),
+    /// List the routers of the running cache, and why any is behind
+    Sessions(sessions::Args),
+    /// Make the running cache read its configuration and keys again
+    Reload(reload::Args),
     /// Make the running cache read its sources and SLURM now
     Refresh(refresh::Args),
+    /// End one session
+    Disconnect(disconnect::Args),
     #[command(hide = true)]
     Worker {
         /// Only for the process list
@@ -48,6 +57,9 @@ pub fn main() -> ExitCode {
         Command::Serve(args) => serve::run(args),
         Command::Check(args) => check::run(args),
         Command::Refresh(args) => refresh::run(args),
+        Command::Sessions(args) => sessions::run(args),
+        Command::Reload(args) => reload::run(args),
+        Command::Disconnect(args) => disconnect::run(args),
         Command::Status(args) => status::run(args),
         Command::Worker { .. } => worker::run(),
     };

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 
-use crate::config::{Config, Listen, Location, Source, Transport};
+use crate::config::{Base, Config, Listen, Location, Recipe, Source, Transport};
 
 pub const SYSTEM_CONFIG: &str = "/etc/vrpd/vrpd.toml";
 
@@ -35,22 +35,17 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn load(&self) -> Result<Config> {
-        let mut config = match &self.config {
-            Some(path) => Config::read(path)?,
-            None if self.is_from_flags() => self.assemble()?,
+    pub fn recipe(&self) -> Result<Recipe> {
+        let base = match &self.config {
+            Some(path) => Base::File(path.clone()),
+            None if self.is_from_flags() => Base::Flags(Box::new(self.assemble()?)),
             None if self.listen.is_empty() && Path::new(SYSTEM_CONFIG).exists() => {
-                Config::read(SYSTEM_CONFIG.as_ref())?
+                Base::File(SYSTEM_CONFIG.into())
             }
             None => bail!("nothing to serve; give --source FILE or --config FILE"),
         };
-        if let Some(state_dir) = &self.state_dir {
-            config.state_dir = Some(std::path::absolute(state_dir)?);
-        }
-        if self.ignore_age {
-            config.sources.iter_mut().for_each(Source::ignore_age);
-        }
-        Ok(config)
+        let state_dir = self.state_dir.as_ref().map(std::path::absolute).transpose()?;
+        Ok(Recipe { base, state_dir, log_level: None, ignore_age: self.ignore_age })
     }
 
     pub fn is_from_flags(&self) -> bool {

@@ -11,6 +11,9 @@ use crate::server::status::model::Status;
 pub struct Args {
     #[command(flatten)]
     daemon: Daemon,
+    /// Also list the SLURM rules and their hits
+    #[arg(long)]
+    slurm: bool,
     /// Print the JSON of /status
     #[arg(long)]
     json: bool,
@@ -23,10 +26,11 @@ pub fn run(args: Args) -> Result<()> {
     }
     let status: Status = serde_json::from_slice(&body)?;
     let Status { version, pid, now, sessions, logins, .. } = &status;
+    let lag = status.loop_lag_seconds * 1e3;
     let uptime = age(Some(status.started), *now);
     writeln!(
         out,
-        "vrpd {version}, pid {pid}, up {uptime}; {sessions} sessions, of which {logins} are logging in\n"
+        "vrpd {version}, pid {pid}, up {uptime}; {sessions} sessions, of which {logins} are logging in; loop lag {lag:.1} ms\n"
     )?;
 
     let views = status.views.iter().map(|view| {
@@ -39,12 +43,15 @@ pub fn run(args: Args) -> Result<()> {
             counts.router_keys.to_string(),
             counts.aspas.to_string(),
             view.history.len().to_string(),
+            view.slurm.rules.len().to_string(),
+            view.routers.to_string(),
+            view.routers_behind.to_string(),
             view.sources_in_use.join(", "),
         ]
     });
     table::print(
         out,
-        ["VIEW", "SERIAL", "AGE", "VRPS", "KEYS", "ASPAS", "DELTAS", "SOURCES"],
+        ["VIEW", "SERIAL", "AGE", "VRPS", "KEYS", "ASPAS", "DELTAS", "SLURM", "ROUTERS", "BEHIND", "SOURCES"],
         views.collect(),
     )?;
     writeln!(out)?;
@@ -66,7 +73,14 @@ pub fn run(args: Args) -> Result<()> {
         [url, listener.view.clone(), listener.max_version.to_string()]
     });
     table::print(out, ["LISTENER", "VIEW", "MAX VERSION"], listeners.collect())?;
-    for (at, problem) in status.problems().iter().enumerate() {
+    for view in status.views.iter().filter(|view| args.slurm && !view.slurm.rules.is_empty()) {
+        writeln!(out, "\nview {}:", printable(&view.name))?;
+        table::print_rules(out, &view.slurm.rules)?;
+    }
+    let behind: usize = status.views.iter().map(|view| view.routers_behind).sum();
+    let behind =
+        (behind > 0).then(|| format!("{behind} routers are behind; `vrpd sessions --behind` says why"));
+    for (at, problem) in status.problems().iter().chain(&behind).enumerate() {
         writeln!(out, "{}! {}", if at == 0 { "\n" } else { "" }, printable(problem))?;
     }
     Ok(())

@@ -51,3 +51,12 @@ pub fn age(then: Option<Timestamp>, now: Timestamp) -> String {
         secs => format!("{}d{:02}h", secs / 86_400, secs % 86_400 / 3600),
     }))
 }
+
+pub fn bytes(count: u64) -> String {
+    match count {
+        ..1024 => count.to_string(),
+        1024..0x10_0000 => format!("{:.1}K", count as f64 / 1024.0),
+        0x10_0000..0x4000_0000 => format!("{:.1}M", count as f64 / 1024f64.powi(2)),
+        _ => format!("{:.1}G", count as f64 / 1024f64.powi(3)),
+    }
+}

@@ -42,9 +42,10 @@ impl Config {
             }
         }
         let mut addresses = BTreeSet::new();
+        for address in self.addresses().filter(|address| address.port() != 0) {
+            ensure!(addresses.insert(address), "two listeners have the address {address}");
+        }
         for listen in &self.listeners {
-            let is_first = listen.address.port() == 0 || addresses.insert(listen.address);
-            ensure!(is_first, "two listeners have the address {}", listen.address);
             let is_known = views.iter().any(|view| view.name == listen.view);
             ensure!(is_known, "listener {listen}: there is no view named {:?}", listen.view);
             check_listener(listen).with_context(|| format!("listener {listen}"))?;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::DEFAULT_VIEW;
 use crate::rtr::Version;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Transport {
     Tcp,

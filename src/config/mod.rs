@@ -6,13 +6,16 @@ mod limits;
 mod listen;
 mod location;
 mod paths;
+mod recipe;
 mod setup;
 mod slurm;
 mod source;
 mod units;
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use log::LevelFilter;
 use serde::{Deserialize, Serialize};
 
 use crate::rtr::Timers;
@@ -20,6 +23,7 @@ pub use limits::Limits;
 pub use listen::{Listen, Transport};
 pub use location::{Location, Url};
 pub use paths::default_socket;
+pub use recipe::{Base, Recipe};
 pub use setup::Setup;
 pub use slurm::SlurmOptions;
 pub use source::{OnStale, Source, View};
@@ -31,9 +35,12 @@ pub const DEFAULT_VIEW: &str = "default";
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
     pub state_dir: Option<PathBuf>,
+    /// Whom to become when started as root.
+    pub user: Option<String>,
     /// That of the default view.
     pub slurm: Vec<Location>,
     pub slurm_options: SlurmOptions,
+    pub log: Log,
     pub status: Status,
     pub rtr: Rtr,
     pub limits: Limits,
@@ -49,6 +56,22 @@ pub struct Config {
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Status {
     pub socket: Option<PathBuf>,
+    /// Opens the socket to the daemon's group.
+    pub group_access: bool,
+    pub http: Option<SocketAddr>,
+    pub per_router_metrics: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Log {
+    pub level: LevelFilter,
+}
+
+impl Default for Log {
+    fn default() -> Self {
+        Log { level: LevelFilter::Info }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,6 +118,11 @@ impl Config {
             views.insert(0, View { name: DEFAULT_VIEW.into(), sources: None, slurm: self.slurm.clone() });
         }
         views
+    }
+
+    /// Every TCP address that is listened on.
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.listeners.iter().map(|listen| listen.address).chain(self.status.http)
     }
 
     pub fn sources_of(&self, view: &View) -> Vec<Source> {

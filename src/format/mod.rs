@@ -11,6 +11,7 @@ mod rpsl;
 #[cfg(test)]
 mod tests;
 pub mod text;
+pub mod write;
 
 use std::io::Read;
 

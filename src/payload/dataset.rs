@@ -85,6 +85,12 @@ impl Dataset {
         Counts { vrps: ipv4 + ipv6, ipv4, ipv6, router_keys, aspas: distinct(&self.aspas, Aspa::customer) }
     }
 
+    pub fn forget_expiry(&mut self) {
+        self.vrps.iter_mut().for_each(|entry| entry.expires = Timestamp::NEVER);
+        self.keys.iter_mut().for_each(|entry| entry.expires = Timestamp::NEVER);
+        self.aspas.iter_mut().for_each(|entry| entry.expires = Timestamp::NEVER);
+    }
+
     /// Drops the records whose time has come.
     pub fn expire(&mut self, now: Timestamp) {
         self.vrps.retain(|entry| entry.expires > now);

@@ -1,5 +1,6 @@
 //! The vocabulary of the data: records, what a source holds, and what routers are given.
 
+mod annotate;
 mod asn;
 mod aspa;
 mod dataset;

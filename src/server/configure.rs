@@ -1,38 +1,169 @@
-//! Bringing the server in line with a configuration.
+//! Bringing the server in line with a configuration: all that can fail comes first, and then all changes at once.
 
+use std::collections::BTreeMap;
+use std::net::{Shutdown, SocketAddr};
 use std::rc::Rc;
 
 use anyhow::{Context, Result};
 use mio::Interest;
+use mio::net::TcpListener;
+use socket2::SockRef;
 
 use super::endpoint::Endpoint;
 use super::listener::Listener;
+use super::session::Session;
+use super::status::model::Outcome;
 use super::token::Key;
-use super::{Server, descriptors};
-use crate::config::Setup;
+use super::{Server, descriptors, status};
+use crate::config::{Config, Setup};
+use crate::logging;
 use crate::transport::tcp;
 
+/// Where a listener of the new configuration gets its socket.
+enum Seat {
+    Kept(usize),
+    New(TcpListener),
+}
+
 impl Server {
-    pub(super) fn configure(&mut self, setup: Setup) -> Result<()> {
+    pub(super) fn configure(&mut self, setup: Setup) -> Result<Outcome> {
         let feeds = self.pipeline.feeds(&setup.config);
-        for listen in &setup.config.listeners {
-            let endpoint = Rc::new(Endpoint::new(listen, &setup, feeds[&listen.view].clone())?);
-            let mut others = setup.config.listeners.iter().map(|other| other.address);
-            let is_ipv6_only = others.any(|other| other.is_ipv4() && other.port() == listen.address.port());
-            let socket =
-                tcp::bind(listen.address, is_ipv6_only && listen.address.port() != 0).and_then(tcp::listen);
-            let mut socket = socket.with_context(|| format!("cannot listen on {listen}"))?;
-            let token = Key::Listener(self.listeners.vacant_key()).into();
-            self.poll.registry().register(&mut socket, token, Interest::READABLE)?;
-            let listener = Listener::new(socket, endpoint.clone());
-            log::info!("listening on {}://{}", listen.transport, listener.address);
-            endpoint.host_keys().iter().for_each(|key| log::info!("host key {key}"));
-            endpoint.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-            self.listeners.insert(listener);
+        let endpoints = setup.config.listeners.iter().map(|listen| {
+            let endpoint = Endpoint::new(listen, &setup, feeds[&listen.view].clone());
+            endpoint.map(Rc::new).with_context(|| format!("listener {listen}"))
+        });
+        let endpoints = endpoints.collect::<Result<Vec<_>>>()?;
+        let config = setup.config;
+        let doors = status::Doors::prepare(&self.doors, &config, &mut self.ports)?;
+        let (seats, leaving) = self.find_seats(&config)?;
+
+        logging::set_level(config.log.level);
+        self.doors.commit(doors, self.poll.registry());
+        let mut outcome = Outcome::default();
+        let heirs = self.seat(seats, leaving, endpoints, &mut outcome);
+        self.caps = descriptors::fit(&config);
+        self.pipeline.configure(&config, &feeds);
+        self.config = config;
+        self.review_sessions(&heirs, &mut outcome);
+        Ok(outcome)
+    }
+
+    /// Also gives the keys of the listeners that are no longer wanted.
+    fn find_seats(&mut self, config: &Config) -> Result<(Vec<Seat>, Vec<usize>)> {
+        let mut leaving: Vec<_> = self.listeners.iter().map(|(key, _)| key).collect();
+        leaving.sort_by_key(|&key| self.listeners[key].place);
+        let mut kept = vec![None; config.listeners.len()];
+        // With port 0 several have one address, so like is paired with like first.
+        for is_exact in [true, false] {
+            for (listen, seat) in config.listeners.iter().zip(&mut kept).filter(|(_, seat)| seat.is_none()) {
+                let at = leaving.iter().position(|&key| {
+                    let old = &self.listeners[key].endpoint.listen;
+                    let is_alike = old.address == listen.address
+                        && (old.transport == listen.transport || old.address.port() != 0);
+                    if is_exact { old == listen } else { is_alike }
+                });
+                *seat = at.map(|at| leaving.remove(at));
+            }
         }
-        self.caps = descriptors::fit(&setup.config);
-        self.pipeline.configure(&setup.config, &feeds);
-        self.config = setup.config;
-        Ok(())
+        // A socket that stops listening stays bound, and no longer keeps a new one off its port.
+        let is_in_the_way = |old: &&Listener| config.addresses().any(|new| new.port() == old.address.port());
+        let paused: Vec<_> = leaving.iter().map(|&key| &self.listeners[key]).filter(is_in_the_way).collect();
+        paused.iter().for_each(|old| _ = SockRef::from(&old.socket).shutdown(Shutdown::Read));
+        let seats = config.listeners.iter().zip(kept).map(|(listen, kept)| match kept {
+            Some(key) => Ok(Seat::Kept(key)),
+            None => {
+                let socket = tcp::listen(self.ports.take(listen.address, config)?);
+                socket.map(Seat::New).with_context(|| format!("cannot listen on {}", listen.address))
+            }
+        });
+        let seats = seats.collect::<Result<_>>();
+        if seats.is_err() {
+            paused.iter().for_each(|old| _ = SockRef::from(&old.socket).listen(tcp::BACKLOG));
+        }
+        Ok((seats?, leaving))
+    }
+
+    /// Gives the endpoint that succeeds each old one that keeps its socket.
+    fn seat(
+        &mut self,
+        seats: Vec<Seat>,
+        leaving: Vec<usize>,
+        endpoints: Vec<Rc<Endpoint>>,
+        outcome: &mut Outcome,
+    ) -> Heirs {
+        let (registry, mut heirs) = (self.poll.registry(), Heirs::new());
+        for key in leaving {
+            let mut old = self.listeners.remove(key);
+            let _ = registry.deregister(&mut old.socket);
+            outcome.note(format!("no longer listening on {old}"));
+        }
+        for (place, (seat, endpoint)) in seats.into_iter().zip(endpoints).enumerate() {
+            endpoint.warnings.iter().for_each(|warning| outcome.warn(warning.clone()));
+            let (key, old_keys) = match seat {
+                Seat::Kept(key) => {
+                    let old = std::mem::replace(&mut self.listeners[key].endpoint, endpoint.clone());
+                    heirs.insert(Rc::as_ptr(&old), endpoint.clone());
+                    (key, old.host_keys())
+                }
+                Seat::New(socket) => {
+                    let key = self.listeners.insert(Listener::new(socket, endpoint.clone()));
+                    let new = &mut self.listeners[key];
+                    match registry.register(&mut new.socket, Key::Listener(key).into(), Interest::READABLE) {
+                        Ok(()) => outcome.note(format!("listening on {new}")),
+                        Err(error) => outcome.warn(format!("cannot poll {new}: {error}")),
+                    }
+                    (key, vec![])
+                }
+            };
+            self.listeners[key].place = place;
+            let new_keys = endpoint.host_keys().into_iter().filter(|key| !old_keys.contains(key));
+            new_keys.for_each(|key| outcome.note(format!("host key {key}")));
+        }
+        heirs
+    }
+
+    fn review_sessions(&mut self, heirs: &Heirs, outcome: &mut Outcome) {
+        let listeners = &self.listeners;
+        let heir = |session: &Session| {
+            let mut covering =
+                listeners.iter().filter(|(_, listener)| covers(listener.address, session.local));
+            let endpoint =
+                heirs.get(&Rc::as_ptr(&session.endpoint)).or_else(|| Some(&covering.next()?.1.endpoint));
+            endpoint
+                .filter(|endpoint| endpoint.listen.transport == session.endpoint.listen.transport)
+                .cloned()
+        };
+        let ended = self.sessions.end_where(|session| match heir(session) {
+            Some(endpoint) => session.move_to(endpoint).err(),
+            None => Some("its listener was removed".into()),
+        });
+        if ended > 0 {
+            outcome.note(format!("disconnected {ended} sessions that are no longer allowed"));
+        }
+        // Their timers may have changed.
+        self.sessions.wake_where(|session| session.wake_at().is_some());
+    }
+}
+
+/// By the address of the old endpoint, which its sessions keep from being reused.
+type Heirs = BTreeMap<*const Endpoint, Rc<Endpoint>>;
+
+/// Whether a connection to `local` could have come in through a listener on `bound`.
+fn covers(bound: SocketAddr, local: SocketAddr) -> bool {
+    let is_wildcard = bound.ip().is_unspecified() && (bound.is_ipv6() || local.is_ipv4());
+    bound.port() == local.port() && (is_wildcard || bound.ip() == local.ip())
+}
+
+impl Outcome {
+    fn note(&mut self, text: String) {
+        log::info!("{text}");
+        self.done.push(text);
+    }
+
+    fn warn(&mut self, text: String) {
+        if !self.warnings.contains(&text) {
+            log::warn!("{text}");
+            self.warnings.push(text);
+        }
     }
 }

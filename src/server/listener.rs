@@ -1,5 +1,6 @@
 //! Accepting connections, within the limits.
 
+use std::fmt;
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -10,6 +11,7 @@ use mio::net::TcpListener;
 
 use super::endpoint::Endpoint;
 use super::sessions::Sessions;
+use super::stats::{Counter, Refusal};
 
 const ACCEPTS_PER_TURN: usize = 32;
 /// Meanwhile connections wait in the kernel's backlog.
@@ -26,6 +28,8 @@ pub struct Listener {
     /// With the port that the system chose, if it was left to.
     pub address: SocketAddr,
     pub endpoint: Rc<Endpoint>,
+    /// Its place in the configuration.
+    pub place: usize,
     /// When to accept next, if connections may be waiting.
     pub due: Option<Instant>,
     is_failing: bool,
@@ -34,7 +38,7 @@ pub struct Listener {
 impl Listener {
     pub fn new(socket: TcpListener, endpoint: Rc<Endpoint>) -> Listener {
         let address = socket.local_addr().unwrap_or(endpoint.listen.address);
-        Listener { socket, address, endpoint, due: None, is_failing: false }
+        Listener { socket, address, endpoint, place: 0, due: None, is_failing: false }
     }
 
     pub fn accept(&mut self, sessions: &mut Sessions, caps: Caps, registry: &Registry, now: Instant) {
@@ -54,6 +58,7 @@ impl Listener {
                     self.is_failing = false;
                     let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
                     if sessions.len() >= caps.sessions {
+                        Counter::Refused(Refusal::SessionLimit).bump();
                         log::warn!("refused {peer}: the limit of {} sessions is reached", caps.sessions);
                     } else if let Err(error) = sessions.add(socket.into(), peer, &self.endpoint, registry) {
                         log::debug!("lost {peer} at once: {error}");
@@ -81,5 +86,11 @@ impl Listener {
     fn has_backlog(&self) -> bool {
         use rustix::event::{PollFd, PollFlags, Timespec, poll};
         poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
+    }
+}
+
+impl fmt::Display for Listener {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}://{}", self.endpoint.listen.transport, self.address)
     }
 }

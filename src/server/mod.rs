@@ -8,10 +8,16 @@ mod feed;
 mod listener;
 mod outbox;
 mod pipeline;
+mod ports;
+mod privileges;
+mod reload;
 mod session;
 mod sessions;
+mod stats;
 pub mod status;
 mod supervisor;
+mod systemd;
+mod ticket;
 mod token;
 
 use std::io::ErrorKind;
@@ -20,19 +26,24 @@ use std::time::Instant;
 
 use anyhow::Result;
 use mio::{Events, Interest, Poll};
+use sd_notify::NotifyState;
 use signal_hook_mio::v1_0::Signals;
 use slab::Slab;
 
-use crate::config::{Config, Listen, Setup};
+use crate::config::{Config, Listen, Recipe, Setup};
+use crate::logging;
 use crate::payload::Timestamp;
 use crate::rtr::ErrorCode;
 use crate::store::StateDir;
 use crate::transport::ssh;
+use crate::worker;
 use feed::Feed;
 use listener::{Caps, Listener};
 use pipeline::Pipeline;
+use ports::Ports;
+use reload::Reloads;
 use sessions::Sessions;
-use status::StatusServer;
+use stats::Lag;
 use token::Key;
 
 /// A router may be this many generations behind in one response before it is cut off, which bounds the disk.
@@ -46,57 +57,45 @@ struct Server {
     listeners: Slab<Listener>,
     sessions: Sessions,
     pipeline: Pipeline,
+    ports: Ports,
+    doors: status::Doors,
+    reloads: Reloads,
+    lag: Lag,
     started: Timestamp,
 }
 
 /// Serves until a signal says to stop.
-pub fn run(mut setup: Setup) -> Result<()> {
+pub fn run(recipe: Recipe, mut setup: Setup) -> Result<()> {
+    let mut signals = Signals::new([libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGCHLD])?;
+    let mut ports = Ports::new(&setup.config)?;
+    if let Some(user) = privileges::wanted(&setup.config)? {
+        ports.reserve(&setup.config)?;
+        privileges::drop_to(&user, &setup.config)?;
+    }
     let state = StateDir::new(&setup.config.state_dir());
     let _lock = state.lock()?;
-    let poll = Poll::new()?;
-    let mut signals = Signals::new([libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGCHLD])?;
-    poll.registry().register(&mut signals, Key::Signals.into(), Interest::READABLE)?;
+    worker::exceptions::require(&setup.config, |_| true)?;
     ssh::provide_host_keys(&mut setup, &state)?;
-    let mut status = StatusServer::bind(&setup.config, poll.registry())?;
     let mut server = Server {
-        poll,
+        poll: Poll::new()?,
         config: Config::default(),
         caps: Caps::default(),
         listeners: Slab::new(),
         sessions: Sessions::default(),
         pipeline: Pipeline::new(state),
+        ports,
+        doors: status::Doors::default(),
+        reloads: Reloads::new(recipe),
+        lag: Lag::new(),
         started: Timestamp::now(),
     };
+    server.poll.registry().register(&mut signals, Key::Signals.into(), Interest::READABLE)?;
     server.configure(setup)?;
-
-    let mut events = Events::with_capacity(1024);
-    loop {
-        let now = Instant::now();
-        let next = server.next_work(now).into_iter().chain(status.next_work(now)).min();
-        match server.poll.poll(&mut events, next.map(|at| at.saturating_duration_since(now))) {
-            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-            polled => polled?,
-        }
-        let now = Instant::now();
-        for event in &events {
-            match event.token().into() {
-                Key::Session(key) => server.sessions.on_event(key, event),
-                Key::Listener(key) => {
-                    server.listeners.get_mut(key).into_iter().for_each(|l| l.due = Some(now))
-                }
-                Key::Child(key) => server.pipeline.supervisor.on_event(key),
-                key @ (Key::StatusListener(_) | Key::StatusClient(_)) => status.on_event(key, now),
-                Key::Signals => {
-                    if signals.pending().any(|signal| matches!(signal, libc::SIGTERM | libc::SIGINT)) {
-                        server.stop();
-                        return Ok(());
-                    }
-                }
-            }
-        }
-        server.work(now);
-        status.run(&mut server, now);
-    }
+    systemd::tell(NotifyState::Ready);
+    server.serve(&mut signals)?;
+    systemd::tell(NotifyState::Stopping);
+    server.stop();
+    Ok(())
 }
 
 /// Reads a listener's keys as the server would, and gives its warnings.
@@ -105,6 +104,43 @@ pub fn check_listener(listen: &Listen, setup: &Setup) -> Result<Vec<String>> {
 }
 
 impl Server {
+    fn serve(&mut self, signals: &mut Signals) -> Result<()> {
+        let (mut events, mut clients) = (Events::with_capacity(1024), status::Clients::default());
+        let (mut watchdog, mut start) = (systemd::Watchdog::new(), Instant::now());
+        loop {
+            let now = Instant::now();
+            self.lag.note_round(start, now);
+            let due =
+                [self.next_work(now), clients.next_work(now), watchdog.feed(now), logging::summarise(now)];
+            let timeout = due.into_iter().flatten().min().map(|at| at.saturating_duration_since(now));
+            match self.poll.poll(&mut events, timeout) {
+                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error.into()),
+                _ => start = Instant::now(),
+            }
+            for event in &events {
+                match event.token().into() {
+                    Key::Session(key) => self.sessions.on_event(key, event),
+                    Key::Listener(key) => {
+                        self.listeners.get_mut(key).into_iter().for_each(|l| l.due = Some(start))
+                    }
+                    Key::Child(key) => self.pipeline.supervisor.on_event(key),
+                    key @ (Key::Doors | Key::StatusClient(_)) => clients.on_event(key, start),
+                    Key::Signals => {
+                        for signal in signals.pending() {
+                            match signal {
+                                libc::SIGHUP => drop(self.start_reload()),
+                                libc::SIGCHLD => {}
+                                _ => return Ok(()),
+                            }
+                        }
+                    }
+                }
+            }
+            self.work(start);
+            clients.run(self, start);
+        }
+    }
+
     fn next_work(&self, now: Instant) -> Option<Instant> {
         let accepts = self.listeners.iter().filter_map(|(_, listener)| listener.due);
         accepts.chain(self.sessions.next_work(now)).chain(self.pipeline.supervisor.next_work(now)).min()
@@ -115,6 +151,7 @@ impl Server {
             self.unpin(&feed);
             self.sessions.wake_where(|session| Rc::ptr_eq(&session.endpoint.feed, &feed));
         }
+        self.finish_reloads();
         for (_, listener) in &mut self.listeners {
             if listener.due.is_some_and(|due| due <= now) {
                 listener.accept(&mut self.sessions, self.caps, self.poll.registry(), now);
@@ -130,8 +167,7 @@ impl Server {
             let pinned = session.outbox.generation().filter(|_| Rc::ptr_eq(&session.endpoint.feed, feed))?;
             Some(current.manifest.serial.since(pinned.manifest.serial))
         };
-        let ages: std::collections::BTreeSet<_> =
-            self.sessions.iter_mut().filter_map(|session| age(session)).collect();
+        let ages: std::collections::BTreeSet<_> = self.sessions.iter().filter_map(age).collect();
         if let Some(&too_old) = ages.iter().nth(MAX_PINNED_GENERATIONS) {
             self.sessions.end_where(|session| {
                 age(session)

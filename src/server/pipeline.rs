@@ -11,7 +11,9 @@ use super::supervisor::{News, Supervisor};
 use crate::config::{Config, Source, View};
 use crate::store::StateDir;
 use crate::store::generation::{Manifest, Mapped, Retention};
-use crate::worker::messages::{Command, Input, Report, SourceJob, SourceStatus, ViewJob, ViewStatus};
+use crate::worker::messages::{
+    Command, Input, Report, SourceJob, SourceStatus, ViewJob, ViewRef, ViewStatus,
+};
 
 pub struct FollowedSource {
     pub config: Source,
@@ -30,7 +32,7 @@ pub struct Pipeline {
     pub supervisor: Supervisor,
     pub sources: Vec<FollowedSource>,
     pub views: Vec<BuiltView>,
-    state: StateDir,
+    pub state: StateDir,
 }
 
 impl Pipeline {
@@ -55,10 +57,10 @@ impl Pipeline {
             let job = SourceJob {
                 state: self.state.clone(),
                 source: source.clone(),
-                limits: config.limits.clone(),
+                limits: config.limits.of_input(),
             };
             let job = Command::Follow(Box::new(job));
-            let same = old.iter().position(|followed| *self.supervisor.job(followed.worker) == job);
+            let same = old.iter().position(|followed| self.supervisor.has_job(followed.worker, &job));
             self.sources.push(same.map(|at| old.swap_remove(at)).unwrap_or_else(|| FollowedSource {
                 config: source.clone(),
                 status: SourceStatus::default(),
@@ -104,6 +106,16 @@ impl Pipeline {
             let job = self.view_job(config, &self.views[at].config);
             self.supervisor.reassign(self.views[at].worker, job);
         }
+    }
+
+    pub fn reference(&self, view: &BuiltView) -> ViewRef {
+        let sources = self
+            .sources
+            .iter()
+            .map(|source| &source.config)
+            .filter(|source| view.status.in_use.contains(&source.name));
+        let (name, slurm) = (view.feed.name.clone(), view.config.slurm.clone());
+        ViewRef { state: self.state.clone(), name, sources: sources.cloned().collect(), slurm }
     }
 
     pub fn refresh(&mut self, force: bool) {

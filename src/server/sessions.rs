@@ -13,6 +13,7 @@ use slab::Slab;
 
 use super::endpoint::Endpoint;
 use super::session::{Lane, Session, Turn};
+use super::stats::Counter;
 use super::token::Key;
 
 /// The time that each lane gets in one round of the loop. A turn that has begun is finished.
@@ -59,6 +60,10 @@ impl Sessions {
         self.slab.capacity()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Session> {
+        self.slab.iter().map(|(_, slot)| &slot.session)
+    }
+
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Session> {
         self.slab.iter_mut().map(|(_, slot)| &mut slot.session)
     }
@@ -75,8 +80,10 @@ impl Sessions {
         let interest = Interest::READABLE | Interest::WRITABLE;
         registry.register(&mut SourceFd(&socket.as_raw_fd()), Key::Session(key).into(), interest)?;
         self.last_id += 1;
-        let session =
-            Session::new(self.last_id, peer, endpoint.clone(), endpoint.open(socket)?, Instant::now());
+        Counter::Connections(endpoint.listen.transport).bump();
+        let local =
+            socket.local_addr().map(|local| SocketAddr::new(local.ip().to_canonical(), local.port()))?;
+        let session = Session::new(self.last_id, peer, local, endpoint.clone(), endpoint.open(socket)?);
         self.slab.insert(Slot { session, is_queued: false, timer: None });
         self.logins.insert(self.last_id, key);
         self.wake(key);

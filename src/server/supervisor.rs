@@ -1,23 +1,45 @@
 //! Keeping workers alive: each has a job, and is started again with it if it dies or hangs.
 
+use std::collections::VecDeque;
 use std::process;
 use std::time::{Duration, Instant};
 
 use mio::Registry;
+use serde::de::DeserializeOwned;
 use slab::Slab;
 
 use super::child::Child;
+use super::stats::Counter;
+use super::ticket::Ticket;
 use super::token::Key;
-use crate::worker::messages::{Command, Report};
+use crate::worker::messages::{Command, Errand, Report};
 
 const FIRST_RESTART: Duration = Duration::from_millis(100);
 const LAST_RESTART: Duration = Duration::from_secs(30);
 /// How long shutdown waits for killed workers, one of which may be stuck in the kernel.
 const REAP_TIME: Duration = Duration::from_secs(2);
 
+/// How long a worker that has run out of errands stays for more.
+const DESK_IDLE: Duration = Duration::from_secs(5);
+const MAX_ERRANDS: usize = 4096;
+
+type Recipient = Box<dyn FnOnce(Result<serde_json::Value, String>)>;
+
+/// The errands of one kind. They are not tried again: if their worker dies, they fail.
+struct Desk {
+    unsent: Vec<Command>,
+    recipients: VecDeque<Recipient>,
+    last_busy: Instant,
+}
+
+enum Duty {
+    Job(Command),
+    Desk(Desk),
+}
+
 struct Worker {
     label: String,
-    job: Command,
+    duty: Duty,
     child: Option<Child>,
     /// When to start the child, or else when to give it up as hung.
     due: Instant,
@@ -40,30 +62,46 @@ pub struct Supervisor {
 
 impl Supervisor {
     pub fn hire(&mut self, label: String, job: Command) -> usize {
-        let now = Instant::now();
-        self.workers.insert(Worker {
-            label,
-            job,
-            child: None,
-            due: now,
-            started: now,
-            backoff: FIRST_RESTART,
-        })
+        self.workers.insert(Worker::new(label, Duty::Job(job)))
+    }
+
+    pub fn ask<T: DeserializeOwned + 'static>(&mut self, errand: Errand) -> Ticket<T> {
+        let (label, ticket) = (errand.desk(), Ticket::new());
+        let known = self.workers.iter().find(|(_, worker)| worker.label == label).map(|(key, _)| key);
+        let key = known.unwrap_or_else(|| {
+            let desk = Desk { unsent: vec![], recipients: VecDeque::new(), last_busy: Instant::now() };
+            self.workers.insert(Worker::new(label.into(), Duty::Desk(desk)))
+        });
+        match &mut self.workers[key].duty {
+            Duty::Desk(desk) if desk.recipients.len() < MAX_ERRANDS => {
+                let ticket = ticket.clone();
+                desk.unsent.push(Command::Ask(Box::new(errand)));
+                desk.recipients.push_back(Box::new(move |answer| {
+                    ticket.fill(
+                        answer.and_then(|value| {
+                            serde_json::from_value(value).map_err(|error| error.to_string())
+                        }),
+                    )
+                }));
+            }
+            _ => ticket.fill(Err(format!("too many {label} are waiting"))),
+        }
+        ticket
     }
 
     pub fn dismiss(&mut self, key: usize) {
         self.dying.extend(self.workers.remove(key).child.map(|child| (child.kill(), None)));
     }
 
-    pub fn job(&self, key: usize) -> &Command {
-        &self.workers[key].job
+    pub fn has_job(&self, key: usize, job: &Command) -> bool {
+        matches!(&self.workers[key].duty, Duty::Job(own) if own == job)
     }
 
     /// Changes the job of a worker that can take a new one as it runs.
     pub fn reassign(&mut self, key: usize, job: Command) {
-        if self.workers[key].job != job {
+        if !self.has_job(key, &job) {
             self.tell(key, &job);
-            self.workers[key].job = job;
+            self.workers[key].duty = Duty::Job(job);
         }
     }
 
@@ -85,12 +123,15 @@ impl Supervisor {
     }
 
     pub fn next_work(&self, now: Instant) -> Option<Instant> {
-        let is_readable = |worker: &Worker| worker.child.as_ref().is_some_and(|child| child.is_readable);
-        self.workers.iter().map(|(_, worker)| if is_readable(worker) { now } else { worker.due }).min()
+        let is_urgent = |worker: &Worker| {
+            worker.child.as_ref().is_some_and(|child| child.is_readable)
+                || matches!(&worker.duty, Duty::Desk(desk) if !desk.unsent.is_empty())
+        };
+        self.workers.iter().map(|(_, worker)| if is_urgent(worker) { now } else { worker.due }).min()
     }
 
     pub fn run(&mut self, registry: &Registry, now: Instant) -> Vec<(usize, News)> {
-        let mut news = Vec::new();
+        let (mut news, mut closed) = (Vec::new(), Vec::new());
         for (key, worker) in &mut self.workers {
             let mut reports = Vec::new();
             let failure = worker.attend(key, registry, now, self.timeout, &mut reports).err();
@@ -98,8 +139,29 @@ impl Supervisor {
                 match report {
                     Report::Log(level, text) => log::log!(level, "{text}"),
                     Report::Alive(longer) => worker.due = now + self.timeout + longer,
+                    Report::Answer(answer) => {
+                        if let Duty::Desk(desk) = &mut worker.duty
+                            && let Some(recipient) = desk.recipients.pop_front()
+                        {
+                            desk.last_busy = now;
+                            recipient(answer);
+                        }
+                    }
                     report => news.push((key, News::Report(report))),
                 }
+            }
+            Counter::WorkerFailures.add(failure.is_some().into());
+            if let Duty::Desk(desk) = &mut worker.duty {
+                if let Some(cause) = &failure {
+                    log::error!("the worker for {} {cause}", worker.label);
+                    desk.recipients
+                        .drain(..)
+                        .for_each(|recipient| recipient(Err(format!("the worker {cause}"))));
+                }
+                if failure.is_some() || (desk.recipients.is_empty() && now >= desk.last_busy + DESK_IDLE) {
+                    closed.push(key);
+                }
+                continue;
             }
             let Some(cause) = failure else { continue };
             self.dying.extend(worker.child.take().map(|child| (child.kill(), Some(worker.label.clone()))));
@@ -110,6 +172,7 @@ impl Supervisor {
             (worker.due, worker.backoff) = (now + worker.backoff, (2 * worker.backoff).min(LAST_RESTART));
             news.push((key, News::Died(format!("its worker {cause}"))));
         }
+        closed.into_iter().for_each(|key| self.dismiss(key));
         self.reap();
         news
     }
@@ -126,6 +189,11 @@ impl Supervisor {
 }
 
 impl Worker {
+    fn new(label: String, duty: Duty) -> Worker {
+        let now = Instant::now();
+        Worker { label, duty, child: None, due: now, started: now, backoff: FIRST_RESTART }
+    }
+
     fn attend(
         &mut self,
         key: usize,
@@ -134,6 +202,9 @@ impl Worker {
         timeout: Duration,
         reports: &mut Vec<Report>,
     ) -> Result<(), String> {
+        if let (Duty::Desk(desk), Some(child)) = (&mut self.duty, &mut self.child) {
+            desk.unsent.drain(..).for_each(|errand| child.send(&errand));
+        }
         match &mut self.child {
             Some(child) if child.is_readable => child.receive(reports).map_err(|error| match error.kind() {
                 std::io::ErrorKind::UnexpectedEof | std::io::ErrorKind::ConnectionReset => "died".into(),
@@ -146,9 +217,10 @@ impl Worker {
             None => {
                 (self.started, self.due) = (now, now + timeout);
                 let spawned = Child::spawn(&self.label, Key::Child(key).into(), registry);
-                self.child
-                    .insert(spawned.map_err(|error| format!("did not start: {error}"))?)
-                    .send(&self.job);
+                let child = self.child.insert(spawned.map_err(|error| format!("did not start: {error}"))?);
+                if let Duty::Job(job) = &self.duty {
+                    child.send(job);
+                }
                 Ok(())
             }
         }

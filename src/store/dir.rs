@@ -52,6 +52,10 @@ impl StateDir {
         self.view(view).join("exceptions")
     }
 
+    pub fn exports(&self, view: &str) -> PathBuf {
+        self.view(view).join("exports")
+    }
+
     pub fn snapshot(&self, source: &str) -> PathBuf {
         self.0.join("sources").join(file_name(source)).join("snapshot")
     }

@@ -11,7 +11,7 @@ use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use super::{Chunk, READ_LEN, Stream, would_block};
 
 /// The kernel lowers this to net.core.somaxconn.
-const BACKLOG: i32 = 65_535;
+pub const BACKLOG: i32 = 65_535;
 const KEEPALIVE_PROBES: u32 = 5;
 /// Unsent bytes that the kernel may hold. Those of sendfile are pages that all routers share.
 const UNSENT_SHARED: u32 = 1 << 20;

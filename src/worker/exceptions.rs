@@ -114,7 +114,10 @@ impl Follower {
         exceptions::write(&self.saved_at, &self.locations, &texts)
             .with_context(|| format!("cannot write {}", self.saved_at.display()))?;
         exceptions.warnings().iter().for_each(|warning| log::warn!("view {}: {warning}", self.view));
-        log::info!("view {}: SLURM read from {} files", self.view, texts.len());
+        match texts.len() {
+            0 => log::warn!("view {}: its SLURM directories hold no *.slurm or *.json file", self.view),
+            count => log::info!("view {}: SLURM read from {count} files", self.view),
+        }
         self.good = Some((texts, exceptions));
         Ok(true)
     }

@@ -1,10 +1,11 @@
 //! What the server and its workers tell each other, one line of JSON at a time.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Limits, Location, SlurmOptions, Source};
+use crate::config::{Limits, Location, Recipe, SlurmOptions, Source};
 use crate::payload::Timestamp;
 use crate::slurm::Rule;
 use crate::store::generation::{self, Retention};
@@ -19,6 +20,43 @@ pub enum Command {
     Refresh {
         force: bool,
     },
+    /// Answered with [`Report::Answer`].
+    Ask(Box<Errand>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Errand {
+    /// Gives a [`crate::config::Setup`].
+    Load { recipe: Recipe, state: StateDir },
+    /// Gives an [`Export`]. `has` lists the client's entity tags.
+    Export { view: ViewRef, gzip: bool, has: Vec<String> },
+}
+
+impl Errand {
+    /// Each kind has a worker of its own, so that none waits for another.
+    pub fn desk(&self) -> &'static str {
+        match self {
+            Errand::Load { .. } => "reloads",
+            Errand::Export { .. } => "exports",
+        }
+    }
+}
+
+/// What it takes to read a view back from the state directory.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ViewRef {
+    pub state: StateDir,
+    pub name: String,
+    /// Those in use.
+    pub sources: Vec<Source>,
+    pub slurm: Vec<Location>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Export {
+    pub etag: String,
+    /// Absent if the client has this revision.
+    pub path: Option<PathBuf>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -27,6 +65,7 @@ pub enum Report {
     /// The worker is not hung, though it may now be silent for this much longer than usual.
     Alive(Duration),
     Done,
+    Answer(Result<serde_json::Value, String>),
     Source(Box<SourceStatus>),
     View(Box<ViewStatus>),
     /// This generation is durable and whole.

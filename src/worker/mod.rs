@@ -1,10 +1,13 @@
 //! What the server's child processes do. They may block, use threads and die.
 
+mod errand;
 pub mod exceptions;
+mod export;
 pub mod guard;
 mod link;
 pub mod messages;
 pub mod select;
+mod served;
 mod source;
 mod view;
 
@@ -19,6 +22,7 @@ pub fn run() -> Result<()> {
     match link.first()? {
         Command::Follow(job) => source::follow(*job, link),
         Command::Build(job) => view::maintain(*job, link),
+        Command::Ask(errand) => errand::attend(*errand, link),
         _ => anyhow::bail!("the first message is not a job"),
     }
 }

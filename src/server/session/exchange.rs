@@ -7,7 +7,8 @@ use super::{Lane, Phase, Session, Turn};
 use crate::config::Transport;
 use crate::payload::Timestamp;
 use crate::rtr::cache::{Body, Notify, Reply};
-use crate::rtr::pdu::{Header, MAX_LEN};
+use crate::rtr::pdu::{Header, Kind, MAX_LEN};
+use crate::server::stats::{Counter, Received, Sent};
 
 const STEPS_PER_TURN: usize = 48;
 const BYTES_PER_TURN: u64 = 256 << 10;
@@ -76,12 +77,19 @@ impl Session {
         let offer = generation.as_ref().map(|generation| &generation.manifest);
         let Some((len, reply)) = self.rtr.receive(&self.inbox, &policy, offer) else {
             match offer.filter(|_| self.outbox.is_empty()).map(|offer| self.rtr.notify(now, &policy, offer)) {
-                Some(Notify::Send(pdu)) => self.queue(&pdu, now),
+                Some(Notify::Send(pdu)) => self.queue(Sent::Notify, &pdu, now),
                 Some(Notify::NotBefore(at)) => self.alarm = Some(at),
                 Some(Notify::Nothing) | None => {}
             }
             return Ok(false);
         };
+        Counter::Received(match self.inbox[1] {
+            kind if kind == Kind::ResetQuery as u8 => Received::ResetQuery,
+            kind if kind == Kind::SerialQuery as u8 => Received::SerialQuery,
+            kind if kind == Kind::ErrorReport as u8 => Received::ErrorReport,
+            _ => Received::Other,
+        })
+        .bump();
         self.inbox.drain(..len);
         self.inbox.shrink_to(64);
         if let Reply::Data { .. } | Reply::CacheReset(_) | Reply::NoData(_) = reply {
@@ -92,11 +100,14 @@ impl Session {
         }
         match reply {
             Reply::Data { version, head, body, tail, serial } => {
-                self.queue(&head, now);
+                self.queue(if body == Body::Full { Sent::Full } else { Sent::Delta }, &head, now);
+                self.was_sent_aspas = false;
                 if let Some((generation, blob)) =
                     generation.as_ref().zip(offer.and_then(|offer| offer.blob(body)))
                 {
-                    for range in blob.ranges(version, policy.content) {
+                    let ranges = blob.ranges(version, policy.content);
+                    self.was_sent_aspas = !ranges[2].is_empty();
+                    for range in ranges {
                         self.outbox.push_range(generation, range)?;
                     }
                 }
@@ -115,26 +126,29 @@ impl Session {
             Reply::CacheReset(pdu) => {
                 log::info!("{self}: sent Cache Reset, as its session or serial is not in the history");
                 self.facts.serial = None;
-                self.queue(&pdu, now);
+                self.queue(Sent::CacheReset, &pdu, now);
             }
             Reply::NoData(pdu) => {
                 log::info!("{self}: sent No Data Available");
                 self.facts.serial = None;
-                self.queue(&pdu, now);
+                self.queue(Sent::NoData, &pdu, now);
             }
             Reply::Downgrade { pdu, asked } => {
                 self.facts.last_error =
                     Some(format!("asked for version {asked}, above {}", policy.max_version));
                 self.deadline = Some(now + DOWNGRADE_TIME);
-                self.queue(&pdu, now);
+                self.queue(Sent::Error, &pdu, now);
             }
             Reply::Refuse { pdu, reason } => {
-                self.queue(&pdu, now);
+                self.queue(Sent::Error, &pdu, now);
                 self.close_after_sending(Some(format!("sent {reason}")), now);
             }
             Reply::Reported { reason, fatal: true } => {
                 self.outbox = Default::default();
-                self.close_after_sending(Some(format!("the router reported {reason}")), now);
+                self.close_after_sending(
+                    Some(format!("the router reported {reason}{}", self.aspa_hint())),
+                    now,
+                );
             }
             Reply::Reported { reason, fatal: false } => {
                 log::warn!("{self}: the router reported {reason}");
@@ -144,7 +158,9 @@ impl Session {
         Ok(true)
     }
 
-    fn queue(&mut self, pdu: &[u8], now: Instant) {
+    fn queue(&mut self, what: Sent, pdu: &[u8], now: Instant) {
+        Counter::Sent(what).bump();
+        self.last_told = Some((what, now));
         if !self.is_sending() {
             self.active = now;
         }
@@ -154,6 +170,7 @@ impl Session {
     fn drain(&mut self, now: Instant) -> io::Result<bool> {
         let Some(sent @ 1..) = unless_blocked(self.outbox.send(&mut *self.stream))? else { return Ok(false) };
         self.facts.bytes_sent += sent as u64;
+        Counter::BytesSent(self.endpoint.listen.transport).add(sent as u64);
         self.active = now;
         if self.outbox.is_empty() {
             self.facts.serial = self.sending.take().or(self.facts.serial);

@@ -1,9 +1,11 @@
 //! A session until it carries PDUs.
 
 use std::io;
+use std::rc::Rc;
 use std::time::Instant;
 
 use super::{Phase, Session, Turn};
+use crate::server::endpoint::Endpoint;
 use crate::transport::{Credential, Login};
 
 const STEPS_PER_TURN: usize = 8;
@@ -34,6 +36,23 @@ impl Session {
             (Ok(()), Credential::Key { is_proven: false, .. }) => {}
             (Ok(()), _) => self.credential = Some(credential),
         }
+    }
+
+    /// Goes on under the settings of a reload, or says why it cannot.
+    pub fn move_to(&mut self, endpoint: Rc<Endpoint>) -> Result<(), String> {
+        if let Some(credential) = &self.credential {
+            endpoint.judge(self.peer.ip(), credential)?;
+        }
+        if let Some(version) = self.version() {
+            if !Rc::ptr_eq(&endpoint.feed, &self.endpoint.feed) {
+                return Err(format!("its view is now {}", endpoint.feed.name));
+            }
+            if version > endpoint.policy.max_version {
+                return Err(format!("its version, {version}, is now above max-version"));
+            }
+        }
+        self.endpoint = endpoint;
+        Ok(())
     }
 
     pub(super) fn admit(&mut self) {

@@ -1,5 +1,6 @@
 //! One router's connection, from accept to close: the glue between a stream and the protocol.
 
+mod diagnosis;
 mod exchange;
 mod login;
 
@@ -10,6 +11,7 @@ use std::{fmt, io};
 
 use super::endpoint::Endpoint;
 use super::outbox::Outbox;
+use super::stats::{Counter, Sent};
 use crate::config::Transport;
 use crate::payload::Timestamp;
 use crate::rtr::cache::CacheSession;
@@ -24,6 +26,7 @@ const LINGER: Duration = Duration::from_secs(2);
 pub struct Session {
     pub id: u64,
     pub peer: SocketAddr,
+    pub local: SocketAddr,
     pub endpoint: Rc<Endpoint>,
     pub stream: Box<dyn Stream>,
     pub outbox: Outbox,
@@ -42,6 +45,10 @@ pub struct Session {
     alarm: Option<Instant>,
     /// The serial of the response under way.
     sending: Option<Serial>,
+    /// The last thing that the router was told, and when.
+    last_told: Option<(Sent, Instant)>,
+    /// Whether its last response held ASPAs.
+    was_sent_aspas: bool,
 }
 
 /// What the status shows of a session.
@@ -87,13 +94,15 @@ impl Session {
     pub fn new(
         id: u64,
         peer: SocketAddr,
+        local: SocketAddr,
         endpoint: Rc<Endpoint>,
         stream: Box<dyn Stream>,
-        now: Instant,
     ) -> Self {
+        let now = Instant::now();
         Session {
             id,
             peer,
+            local,
             stream,
             outbox: Outbox::default(),
             facts: Facts {
@@ -113,6 +122,8 @@ impl Session {
             deadline: Some(now + endpoint.login_timeout),
             alarm: None,
             sending: None,
+            last_told: None,
+            was_sent_aspas: false,
             endpoint,
         }
     }
@@ -127,6 +138,7 @@ impl Session {
             return Err(io::Error::other("timed out"));
         }
         if self.stall_at().is_some_and(|stall| now >= stall) {
+            Counter::Stalls.bump();
             self.say_farewell(ErrorCode::TRANSPORT_FAILURE, "stalled");
             let timeout = humantime::format_duration(self.endpoint.stall_timeout);
             return Err(io::Error::other(format!("stalled: it has read nothing for {timeout}")));
@@ -182,29 +194,6 @@ impl Session {
 
     fn close_after_sending(&mut self, reason: Option<String>, now: Instant) {
         (self.phase, self.deadline) = (Phase::Closing { reason, is_finished: false }, Some(now + LINGER));
-    }
-
-    /// Logs why the session ended.
-    pub fn log_end(&self, error: &io::Error) {
-        use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
-        let has_left = matches!(error.kind(), UnexpectedEof | ConnectionReset | BrokenPipe);
-        let cause = if has_left { "closed by the router".into() } else { error.to_string() };
-        match &self.phase {
-            Phase::Closing { reason: Some(reason), .. } => log::warn!("{self}: disconnected: {reason}"),
-            Phase::Closing { reason: None, .. } => log::info!("{self}: closed by the router"),
-            Phase::Serving if has_left && !self.outbox.is_empty() => {
-                log::warn!("{self}: {cause} in mid-response")
-            }
-            Phase::Serving if has_left => log::info!("{self}: {cause}"),
-            Phase::Serving => log::warn!("{self}: disconnected: {cause}"),
-            // Health checks connect and leave all day.
-            _ if has_left && self.stream.is_silent() => log::debug!("{self}: closed without a word"),
-            _ => {
-                let refusal =
-                    self.facts.last_error.as_ref().map_or(String::new(), |refusal| format!("{refusal}; "));
-                log::warn!("{self}: login failed {}: {refusal}{cause}", self.stream.stage());
-            }
-        }
     }
 }
 

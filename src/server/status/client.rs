@@ -27,13 +27,22 @@ pub struct Client {
     /// The request, and later the part of the response that is ready.
     buffer: Vec<u8>,
     stage: Stage,
+    /// Whether it came through the Unix socket.
+    pub is_local: bool,
     pub deadline: Instant,
     pub is_ready: bool,
 }
 
 impl Client {
-    pub fn new(socket: OwnedFd, now: Instant) -> Client {
-        Client { socket, buffer: vec![], stage: Stage::Reading, deadline: now + PATIENCE, is_ready: true }
+    pub fn new(socket: OwnedFd, is_local: bool, now: Instant) -> Client {
+        Client {
+            socket,
+            buffer: vec![],
+            stage: Stage::Reading,
+            is_local,
+            deadline: now + PATIENCE,
+            is_ready: true,
+        }
     }
 
     /// Takes one bounded step, and says whether the connection is still needed.
@@ -68,7 +77,7 @@ impl Client {
             Ok(None) => return Ok(len > 0),
             Ok(Some(request)) => {
                 let is_head_only = request.method == "HEAD";
-                match routes::answer(&request, server) {
+                match routes::answer(&request, self.is_local, server) {
                     Answer::Now(response) => self.respond(response, is_head_only, now),
                     Answer::Later(pending) => {
                         (self.stage, self.deadline) = (Stage::Waiting { pending, is_head_only }, now + WAIT)

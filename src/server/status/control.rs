@@ -1,16 +1,21 @@
 //! The routes that act on the server.
 
+use std::time::{Duration, Instant};
+
 use super::http::Response;
-use super::model::Outcome;
+use super::model::{Outcome, Status};
 use super::routes::Answer;
 use super::{Server, report};
+
+/// How long the answer to a reload waits for the tables to follow it.
+const SETTLE: Duration = Duration::from_secs(5);
 
 pub fn refresh(server: &mut Server, force: bool) -> Answer {
     log::info!("refreshing all sources on request{}", if force { ", held updates included" } else { "" });
     server.pipeline.refresh(force);
     Answer::Later(Box::new(|server| {
         server.pipeline.is_idle().then(|| {
-            let status = report::status(server);
+            let status = Status { last_reload: None, ..report::summary(server) };
             let sources = status
                 .sources
                 .iter()
@@ -21,8 +26,42 @@ pub fn refresh(server: &mut Server, force: bool) -> Answer {
             });
             Response::json(
                 200,
-                &Outcome { done: sources.chain(views).collect(), problems: status.problems() },
+                &Outcome {
+                    done: sources.chain(views).collect(),
+                    warnings: vec![],
+                    problems: status.problems(),
+                },
             )
         })
     }))
+}
+
+pub fn reload(server: &mut Server) -> Answer {
+    let (ticket, mut applied) = (server.start_reload(), None);
+    Answer::Later(Box::new(move |server| {
+        match ticket.take() {
+            Some(Err(cause)) => return Some(Response::error(400, &cause)),
+            Some(Ok(outcome)) => applied = Some((outcome, Instant::now() + SETTLE)),
+            None => {}
+        }
+        let (mut outcome, _) =
+            applied.take_if(|(_, end)| server.pipeline.is_idle() || Instant::now() >= *end)?;
+        outcome.done.push(format!("reloaded; {} sessions go on", server.sessions.len()));
+        outcome.warnings.extend(report::summary(server).problems());
+        Some(Response::json(200, &outcome))
+    }))
+}
+
+pub fn disconnect(server: &mut Server, id: &str) -> Response {
+    let (wanted, mut done) = (id.parse().ok(), Vec::new());
+    server.sessions.end_where(|session| {
+        (Some(session.id) == wanted).then(|| {
+            done.push(format!("disconnected {session}"));
+            "at the operator's request".into()
+        })
+    });
+    match done.is_empty() {
+        true => Response::error(404, &format!("there is no session {id}; `vrpd sessions` lists them")),
+        false => Response::json(200, &Outcome { done, ..Outcome::default() }),
+    }
 }

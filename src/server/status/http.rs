@@ -40,7 +40,12 @@ impl Request {
 
     /// Whether the query has `name`, `name=1` or `name=true`.
     pub fn has_flag(&self, name: &str) -> bool {
-        self.query.split('&').any(|pair| matches!(pair.strip_prefix(name), Some("" | "=1" | "=true")))
+        matches!(self.parameter(name).as_deref(), Some("" | "1" | "true"))
+    }
+
+    pub fn parameter(&self, name: &str) -> Option<String> {
+        let mut pairs = self.query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        pairs.find(|(key, _)| *key == name).map(|(_, value)| decode(value))
     }
 
     /// The items of a header that holds a list; `name` is in lower case.
@@ -48,6 +53,10 @@ impl Request {
         let values = self.headers.iter().filter(move |(known, _)| known == name);
         values.flat_map(|(_, value)| value.split(',')).map(str::trim)
     }
+}
+
+pub fn decode(text: &str) -> String {
+    percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned()
 }
 
 /// Renders the next slice of a long body, and says whether more follows.
@@ -77,6 +86,10 @@ impl Response {
         let mut body = serde_json::to_vec(value).unwrap_or_default();
         body.push(b'\n');
         Response::new(status, JSON, Body::Whole(body))
+    }
+
+    pub fn text(status: u16, line: &str) -> Response {
+        Response::new(status, "text/plain; charset=utf-8", Body::Whole(format!("{line}\n").into_bytes()))
     }
 
     pub fn error(status: u16, message: &str) -> Response {

@@ -18,15 +18,29 @@ pub struct Status {
     pub sessions: usize,
     pub logins: usize,
     pub max_sessions: usize,
+    /// The longest round of the loop in about the last minute.
+    pub loop_lag_seconds: f64,
+    pub http: Option<SocketAddr>,
+    pub last_reload: Option<Reload>,
     pub views: Vec<View>,
     pub sources: Vec<Source>,
     pub listeners: Vec<Listener>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reload {
+    pub at: Timestamp,
+    pub error: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct View {
     pub name: String,
     pub has_table: bool,
+    /// Whether it has a table, from sources that are fresh.
+    pub is_ready: bool,
+    pub routers: usize,
+    pub routers_behind: usize,
     pub serial: Option<Serial>,
     /// By protocol version.
     pub session_ids: Option<[SessionId; 3]>,
@@ -82,6 +96,7 @@ pub struct Session {
     pub id: u64,
     pub address: IpAddr,
     pub port: u16,
+    pub name: Option<String>,
     pub transport: Transport,
     pub view: String,
     pub state: String,
@@ -93,6 +108,8 @@ pub struct Session {
     pub serial: Option<Serial>,
     /// In serials; absent while the router is not known to hold any.
     pub behind: Option<u32>,
+    /// Present for every router that does not hold the current serial.
+    pub why_behind: Option<String>,
     pub last_query: Option<Timestamp>,
     pub bytes_sent: u64,
     /// Not yet written, or written and not yet acknowledged.
@@ -102,16 +119,24 @@ pub struct Session {
 }
 
 /// The answer to a POST.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Outcome {
     pub done: Vec<String>,
+    pub warnings: Vec<String>,
+    /// What kept the request from having its full effect.
     pub problems: Vec<String>,
 }
 
 impl Status {
+    pub fn not_ready(&self) -> Option<String> {
+        let view = self.views.iter().find(|view| !view.is_ready)?;
+        Some(format!("view {} has {}", view.name, if view.has_table { "no fresh source" } else { "no data" }))
+    }
+
     /// What an operator should attend to.
     pub fn problems(&self) -> Vec<String> {
-        let mut problems = Vec::new();
+        let failed = self.last_reload.iter().filter_map(|reload| reload.error.as_ref());
+        let mut problems: Vec<_> = failed.map(|error| format!("the last reload failed: {error}")).collect();
         for View { name, last_error, slurm, .. } in &self.views {
             problems.extend(last_error.iter().map(|error| format!("view {name}: {error}")));
             problems

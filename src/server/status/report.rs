@@ -1,5 +1,8 @@
 //! Describing the server as it is now.
 
+use std::rc::Rc;
+use std::time::Instant;
+
 use super::{Server, model};
 use crate::payload::Timestamp;
 use crate::rtr::{Content, Version};
@@ -8,10 +11,24 @@ use crate::server::pipeline::{BuiltView, FollowedSource};
 use crate::server::session::Session;
 use crate::sys;
 use crate::transport::Credential;
+use crate::worker::messages::{SlurmStatus, Standing};
 use crate::worker::select;
 
 pub fn status(server: &Server) -> model::Status {
+    let mut status = summary(server);
+    for (view, built) in status.views.iter_mut().zip(&server.pipeline.views) {
+        view.slurm.rules = built.status.slurm.rules.clone();
+    }
+    status
+}
+
+/// The status without the SLURM rules, of which there may be thousands.
+pub fn summary(server: &Server) -> model::Status {
     let now = Timestamp::now();
+    let sources: Vec<_> =
+        server.pipeline.sources.iter().map(|followed| source(followed, server, now)).collect();
+    let mut listeners: Vec<_> = server.listeners.iter().map(|(_, listener)| listener).collect();
+    listeners.sort_by_key(|listener| listener.place);
     model::Status {
         version: env!("CARGO_PKG_VERSION").into(),
         pid: std::process::id(),
@@ -20,13 +37,27 @@ pub fn status(server: &Server) -> model::Status {
         sessions: server.sessions.len(),
         logins: server.sessions.logins(),
         max_sessions: server.caps.sessions,
-        views: server.pipeline.views.iter().map(|built| view(built, now)).collect(),
-        sources: server.pipeline.sources.iter().map(|followed| source(followed, server, now)).collect(),
-        listeners: server.listeners.iter().map(|(_, bound)| listener(bound)).collect(),
+        views: server.pipeline.views.iter().map(|built| view(built, server, &sources, now)).collect(),
+        sources,
+        loop_lag_seconds: server.lag.longest().as_secs_f64(),
+        http: server.doors.http,
+        last_reload: server.reloads.last.clone(),
+        listeners: listeners.into_iter().map(listener).collect(),
     }
 }
 
-fn view(built: &BuiltView, now: Timestamp) -> model::View {
+fn view(built: &BuiltView, server: &Server, sources: &[model::Source], now: Timestamp) -> model::View {
+    let routers = server
+        .sessions
+        .iter()
+        .filter(|session| session.is_serving() && Rc::ptr_eq(&session.endpoint.feed, &built.feed));
+    let (routers, routers_behind) =
+        routers.fold((0, 0), |(all, behind), session| (all + 1, behind + usize::from(session.is_behind())));
+    let is_fresh = server.config.sources_of(&built.config).is_empty()
+        || sources
+            .iter()
+            .any(|source| source.state == Standing::Fresh && built.status.in_use.contains(&source.name));
+    let SlurmStatus { files, last_error, .. } = &built.status.slurm;
     let generation = built.feed.current();
     let manifest = generation.as_ref().map(|generation| &generation.manifest);
     let history = manifest.iter().flat_map(|manifest| &manifest.deltas).map(|delta| model::Retained {
@@ -36,9 +67,13 @@ fn view(built: &BuiltView, now: Timestamp) -> model::View {
         withdrawals: delta.withdrawals,
         bytes: delta.blob.response_len(),
     });
+    let has_table = manifest.is_some_and(|manifest| manifest.has_table);
     model::View {
         name: built.feed.name.clone(),
-        has_table: manifest.is_some_and(|manifest| manifest.has_table),
+        has_table,
+        is_ready: has_table && is_fresh,
+        routers,
+        routers_behind,
         serial: manifest.map(|manifest| manifest.serial),
         session_ids: manifest.map(|manifest| Version::ALL.map(|v| manifest.session_ids.get(v, Content::ALL))),
         created: manifest.map(|manifest| manifest.created),
@@ -46,7 +81,7 @@ fn view(built: &BuiltView, now: Timestamp) -> model::View {
         counts: manifest.map(|manifest| manifest.counts).unwrap_or_default(),
         sources_in_use: built.status.in_use.clone(),
         last_error: built.status.last_error.clone(),
-        slurm: built.status.slurm.clone(),
+        slurm: SlurmStatus { files: files.clone(), rules: vec![], last_error: last_error.clone() },
         history: history.collect(),
     }
 }
@@ -90,6 +125,7 @@ pub fn session(session: &Session) -> model::Session {
         id: session.id,
         address: session.peer.ip(),
         port: session.peer.port(),
+        name: None,
         transport: session.endpoint.listen.transport,
         view: feed.name.clone(),
         state: session.state().into(),
@@ -99,7 +135,8 @@ pub fn session(session: &Session) -> model::Session {
         client_banner: session.stream.banner(),
         version: session.version(),
         serial: facts.serial,
-        behind: feed.current().zip(facts.serial).map(|(current, held)| current.manifest.serial.since(held)),
+        behind: session.behind(),
+        why_behind: session.why_behind(Instant::now()),
         last_query: facts.last_query,
         bytes_sent: facts.bytes_sent,
         bytes_pending: session.outbox.len() + session.stream.socket().map_or(0, sys::unacknowledged),

@@ -1,5 +1,6 @@
 use super::http::{Body, JSON, Request, Response};
-use super::{Server, control, report};
+use super::{Server, control, export, report};
+use crate::worker::messages::ViewRef;
 
 /// The sessions that are rendered in one turn.
 const SLICE: usize = 100;
@@ -12,22 +13,66 @@ pub enum Answer {
 
 pub type Pending = Box<dyn FnMut(&mut Server) -> Option<Response>>;
 
-pub fn answer(request: &Request, server: &mut Server) -> Answer {
-    Answer::Now(match (request.method.as_str(), request.path.as_str()) {
-        ("GET" | "HEAD", "/status") => Response::json(200, &report::status(server)),
-        ("GET" | "HEAD", "/sessions") => sessions(),
-        ("POST", "/refresh") => return control::refresh(server, request.has_flag("force")),
-        (_, "/status" | "/sessions") => Response::error(405, "this route takes GET"),
-        _ => Response::error(404, "no such route"),
-    })
+/// `is_local` tells the Unix socket from TCP.
+pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Answer {
+    let segments: Vec<_> = request.path.split('/').skip(1).collect();
+    let is_control = matches!(segments[..], ["reload" | "refresh"] | ["sessions", _, "disconnect"]);
+    let answer = match request.method.as_str() {
+        "GET" | "HEAD" if !is_control => get(&segments, request, server),
+        "POST" if is_control && is_local => Ok(post(&segments, request, server)),
+        "POST" if is_control => Err(Response::error(403, "control is only offered on the Unix socket")),
+        _ => {
+            let mut refusal = Response::error(405, "this route does not take this method");
+            refusal.headers.push(("Allow", if is_control { "POST" } else { "GET, HEAD" }.into()));
+            Err(refusal)
+        }
+    };
+    answer.unwrap_or_else(Answer::Now)
 }
 
-fn sessions() -> Response {
+fn get(segments: &[&str], request: &Request, server: &mut Server) -> Result<Answer, Response> {
+    Ok(Answer::Now(match segments {
+        ["status"] => Response::json(200, &report::status(server)),
+        ["sessions"] => list_sessions(),
+        ["healthz"] => Response::text(200, "ok"),
+        ["readyz"] => match report::summary(server).not_ready() {
+            Some(reason) => Response::text(503, &reason),
+            None => Response::text(200, "ready"),
+        },
+        ["rpki.json"] => return export::answer(request, server),
+        _ => Response::error(
+            404,
+            "no such route; try /status, /sessions, /metrics, /healthz, /readyz or /rpki.json",
+        ),
+    }))
+}
+
+fn post(segments: &[&str], request: &Request, server: &mut Server) -> Answer {
+    match segments {
+        ["sessions", id, _] => Answer::Now(control::disconnect(server, id)),
+        ["reload"] => control::reload(server),
+        _ => control::refresh(server, request.has_flag("force")),
+    }
+}
+
+/// The view that `?view=` names, else the first, if it has a table.
+pub fn view(request: &Request, server: &Server) -> Result<ViewRef, Response> {
+    let name = request.parameter("view");
+    let view =
+        server.pipeline.views.iter().find(|view| name.as_ref().is_none_or(|name| view.feed.name == *name));
+    let view = view.ok_or_else(|| Response::error(404, "no such view"))?;
+    if !view.feed.current().is_some_and(|generation| generation.manifest.has_table) {
+        return Err(Response::error(503, &format!("view {} has no data", view.feed.name)));
+    }
+    Ok(server.pipeline.reference(view))
+}
+
+fn list_sessions() -> Response {
     let (mut next, mut separator) = (0, "[\n");
     let slicer = move |server: &Server, out: &mut Vec<u8>| {
-        for session in (next..next + SLICE).filter_map(|key| server.sessions.get(key)) {
+        for item in (next..next + SLICE).filter_map(|key| server.sessions.get(key)).map(report::session) {
             out.extend(std::mem::replace(&mut separator, ",\n").as_bytes());
-            let _ = serde_json::to_writer(&mut *out, &report::session(session));
+            let _ = serde_json::to_writer(&mut *out, &item);
         }
         next += SLICE;
         let has_more = next < server.sessions.key_bound();

@@ -267,8 +267,21 @@ impl Session {
         let has_left = cause.is_empty()
             || cause.starts_with("Socket error: disconnected")
             || cause.starts_with("Received SSH_MSG_DISCONNECT: 11");
-        Err(if has_left { io::ErrorKind::UnexpectedEof.into() } else { io::Error::other(cause) })
+        Err(if has_left { io::ErrorKind::UnexpectedEof.into() } else { io::Error::other(plainer(cause)) })
     }
+}
+
+/// libssh writes "kex error : no match for method WHAT: server [OURS], client [THEIRS]".
+fn plainer(cause: String) -> String {
+    let reworded = || {
+        let (what, lists) = cause.split_once("no match for method ")?.1.split_once(": server [")?;
+        let (ours, theirs) = lists.split_once("], client [")?;
+        Some(format!(
+            "no common algorithm ({what}): the router offered {}; vrpd offered {ours}",
+            theirs.trim_end_matches(']')
+        ))
+    };
+    reworded().unwrap_or(cause)
 }
 
 impl Drop for Session {

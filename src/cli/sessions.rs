@@ -1,0 +1,75 @@
+use std::io::{self, Write};
+
+use anyhow::Result;
+
+use super::daemon::Daemon;
+use super::table::{self, age, bytes, or_dash};
+use crate::config::{Network, Transport};
+use crate::payload::Timestamp;
+use crate::server::status::model::Session;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    daemon: Daemon,
+    /// Only routers that do not hold the current serial
+    #[arg(long)]
+    behind: bool,
+    /// Only routers at this address or within this prefix
+    #[arg(long, value_name = "PREFIX")]
+    address: Option<Network>,
+    /// Only routers of this view
+    #[arg(long, value_name = "NAME")]
+    view: Option<String>,
+    /// Only routers on this transport
+    #[arg(long, value_name = "NAME")]
+    transport: Option<Transport>,
+    /// Print the JSON of /sessions, which has more fields
+    #[arg(long)]
+    json: bool,
+}
+
+impl Args {
+    fn selects(&self, session: &Session) -> bool {
+        (!self.behind || session.why_behind.is_some())
+            && self.address.is_none_or(|network| network.contains(session.address))
+            && self.view.as_ref().is_none_or(|view| *view == session.view)
+            && self.transport.is_none_or(|transport| transport == session.transport)
+    }
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mut sessions: Vec<Session> = serde_json::from_slice(&args.daemon.ask("GET", "/sessions")?)?;
+    let (total, now, out) = (sessions.len(), Timestamp::now(), &mut io::BufWriter::new(io::stdout().lock()));
+    sessions.retain(|session| args.selects(session));
+    sessions.sort_by_key(|session| session.id);
+    if args.json {
+        writeln!(out, "{}", serde_json::to_string(&sessions)?)?;
+        return Ok(out.flush()?);
+    }
+    let rows = sessions.iter().map(|session| {
+        [
+            session.id.to_string(),
+            std::net::SocketAddr::new(session.address, session.port).to_string(),
+            or_dash(session.name.as_ref().or(session.ssh_user.as_ref())),
+            session.transport.to_string(),
+            or_dash(session.version),
+            session.state.clone(),
+            or_dash(session.serial),
+            or_dash(session.behind),
+            age(session.last_query, now),
+            bytes(session.bytes_sent),
+            bytes(session.bytes_pending as u64),
+            session.why_behind.iter().chain(&session.last_error).cloned().collect::<Vec<_>>().join("; "),
+        ]
+    });
+    if !sessions.is_empty() {
+        let head = [
+            "ID", "ROUTER", "NAME", "VIA", "V", "STATE", "SERIAL", "BEHIND", "QUERIED", "SENT", "PENDING",
+            "NOTE",
+        ];
+        table::print(out, head, rows.collect())?;
+    }
+    out.flush()?;
+    Ok(writeln!(io::stderr(), "{} of {total} sessions", sessions.len())?)
+}

@@ -1,0 +1,5 @@
+//! Writing records out.
+
+mod json;
+
+pub use json::json;

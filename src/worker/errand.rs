@@ -1,0 +1,47 @@
+//! A worker that answers the server's questions, one after another.
+
+use anyhow::Result;
+use serde_json::{Value, to_value};
+
+use super::link::{Link, report};
+use super::messages::{Command, Errand, Report};
+use super::{exceptions, export};
+use crate::config::{Recipe, Setup};
+use crate::store::StateDir;
+use crate::sys;
+use crate::transport::ssh;
+
+pub fn attend(first: Errand, mut link: Link) -> Result<()> {
+    let mut commands = vec![Command::Ask(Box::new(first))];
+    loop {
+        for command in commands {
+            if let Command::Ask(errand) = command {
+                report(&Report::Answer(run(*errand).map_err(|error| format!("{error:#}"))));
+                report(&Report::Alive(Default::default()));
+            }
+        }
+        commands = link.next();
+    }
+}
+
+fn run(errand: Errand) -> Result<Value> {
+    Ok(match errand {
+        Errand::Load { recipe, state } => to_value(load(&recipe, &state)?)?,
+        Errand::Export { view, gzip, has } => {
+            to_value(export::export(&view, gzip, &has).inspect(|_| sys::trim_heap())?)?
+        }
+    })
+}
+
+/// Reads all that a reload needs, and refuses a configuration whose SLURM is bad.
+fn load(recipe: &Recipe, state: &StateDir) -> Result<Setup> {
+    let mut setup = Setup::read(recipe.cook()?)?;
+    anyhow::ensure!(
+        StateDir::new(&setup.config.state_dir()) == *state,
+        "state-dir can change only with a restart"
+    );
+    // A web server that is down must not stand in the way of revoking a key.
+    exceptions::require(&setup.config, |view| view.slurm.iter().any(|location| location.path().is_none()))?;
+    ssh::provide_host_keys(&mut setup, state)?;
+    Ok(setup)
+}
