@@ -51,7 +51,7 @@ impl PublicKey {
     pub fn fingerprint(&self) -> String {
         format!(
             "SHA256:{}",
-            BASE64_STANDARD_NO_PAD.encode(ring::digest::digest(&ring::digest::SHA256, &self.0))
+            BASE64_STANDARD_NO_PAD.encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &self.0))
         )
     }
 }
