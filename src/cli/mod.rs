@@ -1,8 +1,10 @@
 //! The command line: one file per command.
 
 mod check;
+mod completions;
 mod daemon;
 mod disconnect;
+mod manual;
 mod refresh;
 mod reload;
 mod serve;
@@ -44,6 +46,10 @@ enum Command {
     Refresh(refresh::Args),
     /// End one session
     Disconnect(disconnect::Args),
+    /// Write the manual pages into a directory
+    Manual(manual::Args),
+    /// Print a completion script for a shell
+    Completions(completions::Args),
     #[command(hide = true)]
     Worker {
         /// Only for the process list
@@ -61,6 +67,8 @@ pub fn main() -> ExitCode {
         Command::Reload(args) => reload::run(args),
         Command::Disconnect(args) => disconnect::run(args),
         Command::Status(args) => status::run(args),
+        Command::Manual(args) => manual::run(args),
+        Command::Completions(args) => completions::run(args),
         Command::Worker { .. } => worker::run(),
     };
     match outcome {

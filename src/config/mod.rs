@@ -7,6 +7,8 @@ mod listen;
 mod location;
 mod paths;
 mod recipe;
+#[cfg(test)]
+mod reference;
 mod setup;
 mod slurm;
 mod source;
