@@ -4,6 +4,7 @@ mod deltas;
 mod formats;
 mod global_table;
 mod limits;
+mod metrics;
 mod model_router;
 mod notify;
 mod peers;

@@ -1,5 +1,5 @@
 use super::http::{Body, JSON, Request, Response};
-use super::{Server, control, export, report};
+use super::{Server, control, export, metrics, report};
 use crate::worker::messages::ViewRef;
 
 /// The sessions that are rendered in one turn.
@@ -34,6 +34,7 @@ fn get(segments: &[&str], request: &Request, server: &mut Server) -> Result<Answ
     Ok(Answer::Now(match segments {
         ["status"] => Response::json(200, &report::status(server)),
         ["sessions"] => list_sessions(),
+        ["metrics"] => metrics::answer(server),
         ["healthz"] => Response::text(200, "ok"),
         ["readyz"] => match report::summary(server).not_ready() {
             Some(reason) => Response::text(503, &reason),

@@ -1,0 +1,141 @@
+# promtool test rules alerts.test.yml
+# In each case the trouble starts at minute 10.
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="vrpd"}', values: '1x9 0x60'}
+    alert_rule_test:
+      - {alertname: VrpdDown, eval_time: 11m}
+      - alertname: VrpdDown
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: vrpd, severity: critical}
+            exp_annotations:
+              summary: vrpd does not answer scrapes.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_view_ready{view="a"}', values: '1x9 0x60'}
+    alert_rule_test:
+      - {alertname: VrpdViewNotReady, eval_time: 14m}
+      - alertname: VrpdViewNotReady
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {view: a, severity: critical}
+            exp_annotations:
+              summary: View a has no fresh data.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_view_failing{view="a"}', values: '0x9 1x60'}
+    alert_rule_test:
+      - {alertname: VrpdViewFailing, eval_time: 14m}
+      - alertname: VrpdViewFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {view: a, severity: critical}
+            exp_annotations:
+              summary: View a cannot be rebuilt; vrpd status says why.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_source_state{source="a",state="stale"}', values: '0x9 1x60'}
+      - {series: 'vrpd_source_state{source="b",state="fresh"}', values: '1x70'}
+    alert_rule_test:
+      - {alertname: VrpdSourceStale, eval_time: 14m}
+      - alertname: VrpdSourceStale
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {source: a, state: stale, severity: warning}
+            exp_annotations:
+              summary: The data of source a is stale.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_source_built_timestamp_seconds{source="a"}', values: '-6630x70'}
+      - {series: 'vrpd_source_built_timestamp_seconds{source="b"}', values: '0+60x70'}
+    alert_rule_test:
+      - {alertname: VrpdSourceAging, eval_time: 14m}
+      - alertname: VrpdSourceAging
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {source: a, severity: warning}
+            exp_annotations:
+              summary: The data of source a is over two hours old.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_source_failing{source="a"}', values: '0x9 1x60'}
+    alert_rule_test:
+      - {alertname: VrpdSourceFailing, eval_time: 24m}
+      - alertname: VrpdSourceFailing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {source: a, severity: warning}
+            exp_annotations:
+              summary: Source a cannot be read; vrpd status says why.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_source_held{source="a"}', values: '0x9 1x60'}
+    alert_rule_test:
+      - {alertname: VrpdUpdateHeld, eval_time: 14m}
+      - alertname: VrpdUpdateHeld
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {source: a, severity: warning}
+            exp_annotations:
+              summary: An update of source a is held; vrpd refresh --force takes it.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_view_routers_behind{view="a"}', values: '0x9 3x60'}
+      - {series: 'vrpd_view_routers_behind{view="b"}', values: '9x8 0 9x8 0 9x8 0'}
+    alert_rule_test:
+      - {alertname: VrpdRoutersBehind, eval_time: 24m}
+      - alertname: VrpdRoutersBehind
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {view: a, severity: warning}
+            exp_annotations:
+              summary: Routers of view a are behind; vrpd sessions --behind says why.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_view_slurm_rejected{view="a"}', values: '0x9 1x60'}
+    alert_rule_test:
+      - {alertname: VrpdSlurmRejected, eval_time: 10m}
+      - alertname: VrpdSlurmRejected
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {view: a, severity: warning}
+            exp_annotations:
+              summary: The SLURM files of view a are rejected; vrpd status says why.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_failed_logins_total{transport="ssh"}', values: '0x9 1+1x60'}
+      - {series: 'vrpd_failed_logins_total{transport="tcp"}', values: '0x9 20x60'}
+    alert_rule_test:
+      - {alertname: VrpdFailedLogins, eval_time: 24m}
+      - alertname: VrpdFailedLogins
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {transport: ssh, severity: warning}
+            exp_annotations:
+              summary: Logins over ssh keep failing; the log names the cause.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_reload_failing', values: '0x9 1x60'}
+    alert_rule_test:
+      - {alertname: VrpdReloadRejected, eval_time: 14m}
+      - alertname: VrpdReloadRejected
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The last reload was rejected; vrpd check says why.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_sessions', values: '90x9 91x60'}
+      - {series: 'vrpd_max_sessions', values: '100x70'}
+    alert_rule_test:
+      - {alertname: VrpdNearSessionLimit, eval_time: 14m}
+      - alertname: VrpdNearSessionLimit
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Over 90% of the allowed sessions are in use.

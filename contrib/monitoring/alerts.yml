@@ -1,0 +1,76 @@
+# Prometheus alert rules for vrpd. VrpdDown expects the scrape job to be named vrpd.
+groups:
+  - name: vrpd
+    rules:
+      - alert: VrpdDown
+        expr: up{job="vrpd"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: vrpd does not answer scrapes.
+      - alert: VrpdViewNotReady
+        expr: vrpd_view_ready == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: View {{ $labels.view }} has no fresh data.
+      - alert: VrpdViewFailing
+        expr: vrpd_view_failing == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: View {{ $labels.view }} cannot be rebuilt; vrpd status says why.
+      - alert: VrpdSourceStale
+        expr: vrpd_source_state{state=~"stale|stale-kept|expired"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The data of source {{ $labels.source }} is {{ $labels.state }}.
+      - alert: VrpdSourceAging
+        expr: time() - vrpd_source_built_timestamp_seconds > 7200
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The data of source {{ $labels.source }} is over two hours old.
+      - alert: VrpdSourceFailing
+        expr: vrpd_source_failing == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Source {{ $labels.source }} cannot be read; vrpd status says why.
+      - alert: VrpdUpdateHeld
+        expr: vrpd_source_held == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: An update of source {{ $labels.source }} is held; vrpd refresh --force takes it.
+      - alert: VrpdRoutersBehind
+        expr: vrpd_view_routers_behind > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Routers of view {{ $labels.view }} are behind; vrpd sessions --behind says why.
+      - alert: VrpdSlurmRejected
+        expr: vrpd_view_slurm_rejected == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The SLURM files of view {{ $labels.view }} are rejected; vrpd status says why.
+      - alert: VrpdFailedLogins
+        expr: increase(vrpd_failed_logins_total[10m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Logins over {{ $labels.transport }} keep failing; the log names the cause.
+      - alert: VrpdReloadRejected
+        expr: vrpd_reload_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The last reload was rejected; vrpd check says why.
+      - alert: VrpdNearSessionLimit
+        expr: vrpd_sessions / vrpd_max_sessions > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 90% of the allowed sessions are in use.

@@ -1,0 +1,298 @@
+//! `/metrics`. A label is a word from a fixed set or a configured name, except in the opt-in series per router.
+
+use clap::ValueEnum;
+use rustix::process::{Resource, getrlimit};
+use rustix::time::{ClockId, clock_gettime};
+
+use super::exposition::{CONTENT_TYPE, Family, Labels, Type, counter, gauge};
+use super::http::{Body, Response};
+use super::model::{Session, Source, Status, View};
+use super::{Server, report};
+use crate::config::Transport;
+use crate::logging;
+use crate::payload::{Counts, Timestamp};
+use crate::server::stats::{Counter, Received, Refusal, Sent};
+use crate::slurm::RuleKind;
+use crate::worker::messages::Standing;
+
+/// The samples per router that are rendered in one turn.
+const SLICE: usize = 100;
+
+/// A name, its help, and the value where there is one.
+type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<u64>);
+
+const PER_VIEW: &[Metric<View>] = &[
+    ("vrpd_view_ready", "Whether the view has a table from fresh sources.", |view| {
+        Some(view.is_ready.into())
+    }),
+    ("vrpd_view_has_table", "Whether the view has a table to serve.", |view| Some(view.has_table.into())),
+    ("vrpd_view_failing", "Whether the last attempt to build the view failed.", |view| {
+        Some(view.last_error.is_some().into())
+    }),
+    ("vrpd_view_serial", "The current serial.", |view| view.serial.map(|serial| serial.0.into())),
+    ("vrpd_view_changed_timestamp_seconds", "When the current serial was made.", |view| {
+        view.created.map(seconds)
+    }),
+    ("vrpd_view_history_serials", "Earlier serials from which there is a delta.", |view| {
+        Some(view.history.len() as u64)
+    }),
+    ("vrpd_view_history_bytes", "The size of those deltas.", |view| {
+        Some(view.history.iter().map(|delta| delta.bytes as u64).sum())
+    }),
+    ("vrpd_view_routers", "Routers being served.", |view| Some(view.routers as u64)),
+    ("vrpd_view_routers_behind", "Routers without the current serial.", |view| {
+        Some(view.routers_behind as u64)
+    }),
+    ("vrpd_view_slurm_rejected", "Whether the SLURM files as they now stand are rejected.", |view| {
+        Some(view.slurm.last_error.is_some().into())
+    }),
+];
+
+const PER_SOURCE: &[Metric<Source>] = &[
+    ("vrpd_source_in_use", "Whether a view is built from the source.", |source| Some(source.in_use.into())),
+    ("vrpd_source_failing", "Whether the last attempt to read the source failed.", |source| {
+        Some(source.last_error.is_some().into())
+    }),
+    ("vrpd_source_held", "Whether the shrink guard holds an update back.", |source| {
+        Some(source.held.is_some().into())
+    }),
+    ("vrpd_source_skipped_entries", "Bad entries left out of the data.", |source| {
+        Some(source.skipped.count as u64)
+    }),
+    ("vrpd_source_built_timestamp_seconds", "When the data was made.", |source| source.built.map(seconds)),
+    ("vrpd_source_last_success_timestamp_seconds", "When the source was last read with success.", |source| {
+        source.last_success.map(seconds)
+    }),
+];
+
+const PER_ROUTER: &[(Type, Metric<Session>)] = &[
+    (
+        Type::Gauge,
+        ("vrpd_router_serial", "The serial that the router was last given.", |router| {
+            router.serial.map(|serial| serial.0.into())
+        }),
+    ),
+    (
+        Type::Gauge,
+        ("vrpd_router_serials_behind", "How many serials the router lacks.", |router| {
+            router.behind.map(u64::from)
+        }),
+    ),
+    (
+        Type::Gauge,
+        ("vrpd_router_last_query_timestamp_seconds", "When the router last asked.", |router| {
+            router.last_query.map(seconds)
+        }),
+    ),
+    (
+        Type::Gauge,
+        ("vrpd_router_pending_bytes", "Bytes not yet written or not yet acknowledged.", |router| {
+            Some(router.bytes_pending as u64)
+        }),
+    ),
+    (
+        Type::Counter,
+        ("vrpd_router_sent_bytes_total", "RTR bytes sent to the router.", |router| Some(router.bytes_sent)),
+    ),
+    (
+        Type::Counter,
+        ("vrpd_router_full_loads_total", "Whole tables sent to the router.", |router| {
+            Some(router.full_loads)
+        }),
+    ),
+];
+
+const STANDINGS: [Standing; 6] = [
+    Standing::Fresh,
+    Standing::StaleKept,
+    Standing::Empty,
+    Standing::Stale,
+    Standing::Expired,
+    Standing::NoData,
+];
+const REFUSALS: &[(Refusal, &str)] = &[(Refusal::SessionLimit, "session-limit")];
+const RECEIVED: &[(Received, &str)] = &[
+    (Received::ResetQuery, "reset-query"),
+    (Received::SerialQuery, "serial-query"),
+    (Received::ErrorReport, "error-report"),
+    (Received::Other, "other"),
+];
+const SENT: &[(Sent, &str)] = &[
+    (Sent::Full, "full"),
+    (Sent::Delta, "delta"),
+    (Sent::CacheReset, "cache-reset"),
+    (Sent::NoData, "no-data"),
+    (Sent::Notify, "notify"),
+    (Sent::Error, "error"),
+];
+
+pub fn answer(server: &Server) -> Response {
+    let (status, mut text) = (report::summary(server), Vec::new());
+    process(&mut text, &status);
+    daemon(&mut text, &status, server);
+    traffic(&mut text);
+    views(&mut text, &status.views);
+    slurm(&mut text, server);
+    sources(&mut text, &status.sources);
+    let body = if server.config.status.per_router_metrics { with_routers(text) } else { Body::Whole(text) };
+    Response::new(200, CONTENT_TYPE, body)
+}
+
+fn process(out: &mut Vec<u8>, status: &Status) {
+    let cpu = clock_gettime(ClockId::ProcessCPUTime);
+    counter(out, "process_cpu_seconds_total", "CPU time of the server process, without its workers.")
+        .sample(&[], cpu.tv_sec as f64 + cpu.tv_nsec as f64 / 1e9);
+    gauge(out, "process_start_time_seconds", "When the server started.").sample(&[], seconds(status.started));
+    if let Some(limit) = getrlimit(Resource::Nofile).current {
+        gauge(out, "process_max_fds", "The limit on open file descriptors.").sample(&[], limit);
+    }
+    let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    if let Some(pages) = statm.split(' ').nth(1).and_then(|pages| pages.parse::<usize>().ok()) {
+        gauge(
+            out,
+            "process_resident_memory_bytes",
+            "Resident memory of the server process, mapped tables included.",
+        )
+        .sample(&[], pages * rustix::param::page_size());
+    }
+}
+
+fn daemon(out: &mut Vec<u8>, status: &Status, server: &Server) {
+    gauge(out, "vrpd_build_info", "Always 1.").sample(&[("version", &status.version)], 1);
+    gauge(out, "vrpd_sessions", "Open connections, logins included.").sample(&[], status.sessions);
+    gauge(out, "vrpd_max_sessions", "The most connections that are accepted.")
+        .sample(&[], status.max_sessions);
+    gauge(out, "vrpd_logins", "Connections that are not yet let in.").sample(&[], status.logins);
+    gauge(out, "vrpd_loop_lag_seconds", "The longest round of the loop in about the last minute.")
+        .sample(&[], status.loop_lag_seconds);
+    counter(out, "vrpd_loop_busy_seconds_total", "Time that the loop spent working.")
+        .sample(&[], server.lag.busy.as_secs_f64());
+    counter(out, "vrpd_worker_failures_total", "Workers that crashed or hung.")
+        .sample(&[], Counter::WorkerFailures.get());
+    counter(out, "vrpd_log_dropped_lines_total", "Log lines that were left out.")
+        .sample(&[], logging::dropped());
+    let has_failed = status.last_reload.as_ref().is_some_and(|reload| reload.error.is_some());
+    gauge(out, "vrpd_reload_failing", "Whether the last reload was rejected.")
+        .sample(&[], u8::from(has_failed));
+    let mut family = counter(out, "vrpd_reloads_total", "Reloads of the configuration.");
+    for (is_applied, result) in [(true, "applied"), (false, "rejected")] {
+        family.sample(&[("result", &result)], Counter::Reloads { is_applied }.get());
+    }
+}
+
+fn traffic(out: &mut Vec<u8>) {
+    let mut by_transport = |name, help, key: fn(Transport) -> Counter| {
+        let mut family = counter(out, name, help);
+        for transport in Transport::value_variants() {
+            family.sample(&[("transport", transport)], key(*transport).get());
+        }
+    };
+    by_transport("vrpd_connections_total", "Connections accepted.", Counter::Connections);
+    by_transport(
+        "vrpd_failed_logins_total",
+        "Connections that ended before they were let in.",
+        Counter::FailedLogins,
+    );
+    by_transport("vrpd_sent_bytes_total", "RTR bytes sent, before encryption.", Counter::BytesSent);
+    let mut family = counter(out, "vrpd_refused_connections_total", "Connections closed at once.");
+    for (key, reason) in REFUSALS {
+        family.sample(&[("reason", reason)], Counter::Refused(*key).get());
+    }
+    let mut family = counter(out, "vrpd_received_pdus_total", "PDUs from routers.");
+    for (key, kind) in RECEIVED {
+        family.sample(&[("kind", kind)], Counter::Received(*key).get());
+    }
+    let mut family = counter(out, "vrpd_sent_messages_total", "Responses and notifications to routers.");
+    for (key, kind) in SENT {
+        family.sample(&[("kind", kind)], Counter::Sent(*key).get());
+    }
+    counter(out, "vrpd_stalled_sessions_total", "Routers dropped because they stopped reading.")
+        .sample(&[], Counter::Stalls.get());
+}
+
+fn views(out: &mut Vec<u8>, views: &[View]) {
+    gauges(out, PER_VIEW, views, |view| ("view", &view.name));
+    let mut family = gauge(out, "vrpd_view_records", "Records served, after expiry and SLURM.");
+    for view in views {
+        records(&mut family, "view", &view.name, view.counts);
+    }
+}
+
+fn slurm(out: &mut Vec<u8>, server: &Server) {
+    let mut sum = |name, help, weight: fn(usize) -> usize| {
+        let mut family = gauge(out, name, help);
+        for view in &server.pipeline.views {
+            for kind in [RuleKind::Filter, RuleKind::Assertion] {
+                let rules = view.status.slurm.rules.iter().filter(|rule| rule.kind == kind);
+                let total: usize = rules.map(|rule| weight(rule.hits)).sum();
+                family.sample(&[("view", &view.feed.name), ("kind", &kind)], total);
+            }
+        }
+    };
+    sum("vrpd_view_slurm_rules", "SLURM rules in force.", |_| 1);
+    sum("vrpd_view_slurm_hits", "Records that filters match and that assertions add.", |hits| hits);
+}
+
+fn sources(out: &mut Vec<u8>, sources: &[Source]) {
+    gauges(out, PER_SOURCE, sources, |source| ("source", &source.name));
+    let mut family =
+        gauge(out, "vrpd_source_state", "1 for the state that the source is in, 0 for the others.");
+    for source in sources {
+        for state in STANDINGS {
+            family.sample(&[("source", &source.name), ("state", &state)], u8::from(source.state == state));
+        }
+    }
+    let mut family = gauge(out, "vrpd_source_records", "Records in the last good data.");
+    for source in sources {
+        records(&mut family, "source", &source.name, source.counts);
+    }
+}
+
+fn gauges<T>(out: &mut Vec<u8>, metrics: &[Metric<T>], items: &[T], label: fn(&T) -> (&str, &String)) {
+    for (name, help, value) in metrics {
+        let mut family = gauge(out, name, help);
+        for ((key, name), value) in items.iter().filter_map(|item| Some((label(item), value(item)?))) {
+            family.sample(&[(key, name)], value);
+        }
+    }
+}
+
+fn records(family: &mut Family, key: &str, name: &str, counts: Counts) {
+    let Counts { ipv4, ipv6, router_keys, aspas, .. } = counts;
+    for (kind, count) in [("ipv4", ipv4), ("ipv6", ipv6), ("router-key", router_keys), ("aspa", aspas)] {
+        family.sample(&[(key, &name), ("kind", &kind)], count);
+    }
+}
+
+/// Follows `text` with one pass over the sessions for each family.
+fn with_routers(mut text: Vec<u8>) -> Body {
+    let (mut index, mut next) = (0, 0);
+    Body::Sliced(Box::new(move |server, out| {
+        out.append(&mut text);
+        let (kind, (name, help, value)) = PER_ROUTER[index];
+        let mut family =
+            if next == 0 { Family::begin(out, kind, name, help) } else { Family::resume(out, name) };
+        let sessions = (next..next + SLICE).filter_map(|key| server.sessions.get(key));
+        // Strangers who never log in must not make series.
+        for router in sessions.filter(|session| session.is_serving()).map(report::session) {
+            let Some(value) = value(&router) else { continue };
+            let labels: &Labels = &[
+                ("id", &router.id),
+                ("address", &router.address),
+                ("name", &router.name.as_deref().unwrap_or_default()),
+                ("transport", &router.transport),
+                ("view", &router.view),
+            ];
+            family.sample(labels, value);
+        }
+        next += SLICE;
+        if next >= server.sessions.key_bound() {
+            (index, next) = (index + 1, 0);
+        }
+        index < PER_ROUTER.len()
+    }))
+}
+
+fn seconds(time: Timestamp) -> u64 {
+    time.0.into()
+}
