@@ -20,8 +20,8 @@ static OUTPUT: OnceLock<env_logger::Logger> = OnceLock::new();
 static RATIONS: Mutex<Rations> = Mutex::new(Rations { kinds: BTreeMap::new(), window_end: None, dropped: 0 });
 
 struct Rations {
-    /// By the place in the source that logs them.
-    kinds: BTreeMap<(&'static str, u32), Tally>,
+    /// By the place in the source that logs them, and by level, since one place relays all the workers' lines.
+    kinds: BTreeMap<(&'static str, u32, Level), Tally>,
     window_end: Option<Instant>,
     dropped: u64,
 }
@@ -30,7 +30,7 @@ struct Rations {
 struct Tally {
     seen: u32,
     /// How many were left out, and the last of them.
-    left_out: Option<(u64, Level, String)>,
+    left_out: Option<(usize, String)>,
 }
 
 /// `RUST_LOG`, where it is set, takes the place of the configured level.
@@ -65,20 +65,27 @@ pub fn dropped() -> u64 {
 pub fn summarise(now: Instant) -> Option<Instant> {
     let mut rations = rations();
     if rations.window_end? <= now {
-        rations.window_end = None;
-        for (count, level, last) in
-            std::mem::take(&mut rations.kinds).into_values().filter_map(|tally| tally.left_out)
-        {
-            write(
-                &Record::builder()
-                    .level(level)
-                    .target("vrpd")
-                    .args(format_args!("left out {count} lines like: {last}"))
-                    .build(),
-            );
-        }
+        // A sum that cannot be written is carried into the next window.
+        rations.kinds.retain(|&(.., level), tally| {
+            tally.seen = 0;
+            tally.left_out.as_ref().is_some_and(|(count, last)| {
+                let text = format!("left out {} like: {last}", counted(*count, "line"));
+                !write(&Record::builder().level(level).target("vrpd").args(format_args!("{text}")).build())
+            })
+        });
+        rations.window_end = (!rations.kinds.is_empty()).then(|| now + WINDOW);
     }
     rations.window_end
+}
+
+/// "1 session", "2 sessions".
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Sums up the lines left out of the present window, before the process ends.
+pub fn finish() {
+    summarise(Instant::now() + WINDOW);
 }
 
 /// Escapes control characters, so that text from a router or a file can forge no line and steer no terminal.
@@ -106,14 +113,14 @@ impl Log for Rationed {
         rations.window_end.get_or_insert_with(|| Instant::now() + WINDOW);
         let tally = rations
             .kinds
-            .entry((record.file_static().unwrap_or_default(), record.line().unwrap_or(0)))
+            .entry((record.file_static().unwrap_or_default(), record.line().unwrap_or(0), record.level()))
             .or_default();
         tally.seen += 1;
         // Whoever asks for debugging wants it all.
         let is_allowed = tally.seen <= LINES_PER_WINDOW || log::max_level() >= LevelFilter::Debug;
         if !(is_allowed && write(record)) {
             let count = tally.left_out.as_ref().map_or(0, |(count, ..)| *count);
-            tally.left_out = Some((count + 1, record.level(), record.args().to_string()));
+            tally.left_out = Some((count + 1, record.args().to_string()));
             rations.dropped += 1;
         }
     }

@@ -20,5 +20,5 @@ pub fn run(args: Args) -> Result<()> {
 pub fn start(recipe: Recipe) -> Result<()> {
     let setup = Setup::read(recipe.cook()?)?;
     logging::init(setup.config.log.level);
-    server::run(recipe, setup)
+    server::run(recipe, setup).inspect(|()| logging::finish())
 }
