@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::daemon::Daemon;
 use super::table::{self, age, bytes, or_dash};
 use crate::config::{Network, Transport};
+use crate::logging::counted;
 use crate::payload::Timestamp;
 use crate::server::status::model::Session;
 
@@ -71,5 +72,5 @@ pub fn run(args: Args) -> Result<()> {
         table::print(out, head, rows.collect())?;
     }
     out.flush()?;
-    Ok(writeln!(io::stderr(), "{} of {total} sessions", sessions.len())?)
+    Ok(writeln!(io::stderr(), "{} of {}", sessions.len(), counted(total, "session"))?)
 }

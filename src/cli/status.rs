@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::daemon::Daemon;
 use super::table::{self, age, or_dash};
-use crate::logging::printable;
+use crate::logging::{counted, printable};
 use crate::server::status::model::Status;
 
 #[derive(clap::Args)]
@@ -26,11 +26,12 @@ pub fn run(args: Args) -> Result<()> {
     }
     let status: Status = serde_json::from_slice(&body)?;
     let Status { version, pid, now, sessions, logins, .. } = &status;
+    let sessions = counted(*sessions, "session");
     let lag = status.loop_lag_seconds * 1e3;
     let uptime = age(Some(status.started), *now);
     writeln!(
         out,
-        "vrpd {version}, pid {pid}, up {uptime}; {sessions} sessions, of which {logins} are logging in; loop lag {lag:.1} ms\n"
+        "vrpd {version}, pid {pid}, up {uptime}; {sessions}, {logins} logging in; loop lag {lag:.1} ms\n"
     )?;
 
     let views = status.views.iter().map(|view| {
@@ -78,8 +79,8 @@ pub fn run(args: Args) -> Result<()> {
         table::print_rules(out, &view.slurm.rules)?;
     }
     let behind: usize = status.views.iter().map(|view| view.routers_behind).sum();
-    let behind =
-        (behind > 0).then(|| format!("{behind} routers are behind; `vrpd sessions --behind` says why"));
+    let behind = (behind > 0)
+        .then(|| format!("{} behind; `vrpd sessions --behind` says why", counted(behind, "router")));
     for (at, problem) in status.problems().iter().chain(&behind).enumerate() {
         writeln!(out, "{}! {}", if at == 0 { "\n" } else { "" }, printable(problem))?;
     }

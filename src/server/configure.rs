@@ -60,6 +60,7 @@ impl Server {
                     let old = &self.listeners[key].endpoint.listen;
                     let is_alike = old.address == listen.address
                         && (old.transport == listen.transport || old.address.port() != 0);
+                    let is_alike = is_alike || self.listeners[key].address == listen.address;
                     if is_exact { old == listen } else { is_alike }
                 });
                 *seat = at.map(|at| leaving.remove(at));
@@ -138,7 +139,7 @@ impl Server {
             None => Some("its listener was removed".into()),
         });
         if ended > 0 {
-            outcome.note(format!("disconnected {ended} sessions that are no longer allowed"));
+            outcome.note(format!("disconnected {}, no longer allowed", logging::counted(ended, "session")));
         }
         // Their timers may have changed.
         self.sessions.wake_where(|session| session.wake_at().is_some());

@@ -6,6 +6,7 @@ use super::http::Response;
 use super::model::{Outcome, Status};
 use super::routes::Answer;
 use super::{Server, report};
+use crate::logging::counted;
 
 /// How long the answer to a reload waits for the tables to follow it.
 const SETTLE: Duration = Duration::from_secs(5);
@@ -46,7 +47,7 @@ pub fn reload(server: &mut Server) -> Answer {
         }
         let (mut outcome, _) =
             applied.take_if(|(_, end)| server.pipeline.is_idle() || Instant::now() >= *end)?;
-        outcome.done.push(format!("reloaded; {} sessions go on", server.sessions.len()));
+        outcome.done.push(format!("reloaded, keeping {}", counted(server.sessions.len(), "session")));
         outcome.warnings.extend(report::summary(server).problems());
         Some(Response::json(200, &outcome))
     }))
