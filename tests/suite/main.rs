@@ -1,14 +1,17 @@
 //! Tests of the executable from outside: its sockets, its files and its log.
 
+mod commands;
 mod deltas;
 mod formats;
 mod global_table;
 mod limits;
+mod logs;
 mod metrics;
 mod model_router;
 mod notify;
 mod peers;
 mod protocol;
+mod reload;
 mod restart;
 mod slurm;
 mod sources;
