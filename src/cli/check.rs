@@ -36,14 +36,11 @@ pub fn run(args: Args) -> Result<()> {
     let (out, config) = (io::stdout().lock(), setup.config.clone());
     let mut checker = Checker { out, config, now: Timestamp::now(), problems: 0, read: BTreeMap::new() };
     for listen in &setup.config.listeners {
-        match server::check_listener(listen, &setup) {
-            Ok(warnings) => {
-                checker.say(format!("listener {listen}: serves view {}", listen.view))?;
-                warnings.into_iter().for_each(|warning| checker.fault(warning));
-            }
-            Err(error) => checker.fault(format!("listener {listen}: {error:#}")),
-        }
+        checker.say(format!("listener {listen}: serves view {}", listen.view))?;
+        listen.hazards().try_for_each(|hazard| writeln!(io::stderr(), "warning: {hazard}"))?;
     }
+    let faults = server::check_access(&setup).unwrap_or_else(|error| vec![format!("{error:#}")]);
+    faults.into_iter().for_each(|fault| checker.fault(fault));
     let mut unread = Vec::new();
     for source in &setup.config.sources {
         if source.from.path().is_some() || args.fetch || args.settings.is_from_flags() {

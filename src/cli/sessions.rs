@@ -19,6 +19,9 @@ pub struct Args {
     /// Only routers at this address or within this prefix
     #[arg(long, value_name = "PREFIX")]
     address: Option<Network>,
+    /// Only routers of this [[router]] entry
+    #[arg(long, value_name = "NAME")]
+    name: Option<String>,
     /// Only routers of this view
     #[arg(long, value_name = "NAME")]
     view: Option<String>,
@@ -34,6 +37,7 @@ impl Args {
     fn selects(&self, session: &Session) -> bool {
         (!self.behind || session.why_behind.is_some())
             && self.address.is_none_or(|network| network.contains(session.address))
+            && (self.name.is_none() || self.name == session.name)
             && self.view.as_ref().is_none_or(|view| *view == session.view)
             && self.transport.is_none_or(|transport| transport == session.transport)
     }

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
-use super::{Config, Limits, Listen, Rtr, Source, Span, Transport};
+use super::{Authentication, Config, Limits, Listen, Router, Rtr, Source, Span, Transport, View};
 
 /// A name is percent-encoded into a file name of at most 255 bytes.
 const MAX_NAME_LEN: usize = 80;
@@ -48,7 +48,12 @@ impl Config {
         for listen in &self.listeners {
             let is_known = views.iter().any(|view| view.name == listen.view);
             ensure!(is_known, "listener {listen}: there is no view named {:?}", listen.view);
-            check_listener(listen).with_context(|| format!("listener {listen}"))?;
+            check_listener(listen, &self.routers).with_context(|| format!("listener {listen}"))?;
+        }
+        check_names("router", self.routers.iter().map(|router| &router.name))?;
+        for router in &self.routers {
+            check_router(router, &self.listeners, &views)
+                .with_context(|| format!("router {}", router.name))?;
         }
         Ok(())
     }
@@ -83,16 +88,56 @@ fn check_source(source: &Source) -> Result<()> {
     Ok(())
 }
 
-fn check_listener(listen: &Listen) -> Result<()> {
-    match listen.transport {
-        Transport::Ssh if listen.authorized_keys.is_none() => {
-            bail!("no router could log in; set authorized-keys (or --authorized-keys)")
-        }
-        Transport::Tcp if listen.authorized_keys.is_some() || !listen.host_keys.is_empty() => {
-            bail!("authorized-keys and host-keys apply only to transport \"ssh\"")
-        }
-        _ => Ok(()),
+fn check_listener(listen: &Listen, routers: &[Router]) -> Result<()> {
+    let is_open = listen.authentication != Authentication::Required;
+    let has_ssh_keys =
+        listen.has_ssh_credentials() || !listen.host_keys.is_empty() || is_open || listen.legacy_algorithms;
+    ensure!(
+        listen.transport == Transport::Ssh || !has_ssh_keys,
+        "host-keys, authorized-keys, keys, password, authentication and legacy-algorithms apply only to transport \"ssh\""
+    );
+    ensure!(
+        listen.transport != Transport::Ssh
+            || is_open
+            || listen.has_ssh_credentials()
+            || routers.iter().any(Router::has_ssh_credentials),
+        "no router could log in; set authorized-keys (or --authorized-keys) or a password"
+    );
+    let has_tls_keys = listen.certificate.is_some() || listen.key.is_some() || listen.client_ca.is_some();
+    ensure!(
+        listen.transport == Transport::Tls || !has_tls_keys,
+        "certificate, key and client-ca apply only to transport \"tls\""
+    );
+    ensure!(listen.transport != Transport::Tls || listen.certificate.is_some(), "TLS needs a certificate");
+    ensure!(listen.min_version <= listen.max_version, "min-version is above max-version");
+    ensure!(
+        listen.protection.is_some() || listen.tcp_key.is_none(),
+        "tcp-key needs protection = \"tcp-md5\" or \"tcp-ao\""
+    );
+    let has_tcp_key = listen.tcp_key.is_some() || routers.iter().any(|router| router.tcp_key.is_some());
+    ensure!(
+        listen.protection.is_none() || has_tcp_key,
+        "protection needs a tcp-key, here or in a [[router]]"
+    );
+    Ok(())
+}
+
+fn check_router(router: &Router, listeners: &[Listen], views: &[View]) -> Result<()> {
+    ensure!(
+        !router.addresses.is_empty() || router.has_ssh_credentials(),
+        "nothing identifies it; give addresses, keys or a password"
+    );
+    if let Some(name) = &router.view {
+        ensure!(views.iter().any(|view| view.name == *name), "there is no view named {name:?}");
     }
+    if router.tcp_key.is_some() {
+        ensure!(!router.addresses.is_empty(), "a tcp-key needs addresses");
+        ensure!(
+            listeners.iter().any(|listen| listen.protection.is_some()),
+            "its tcp-key would protect nothing, as no listener sets protection"
+        );
+    }
+    Ok(())
 }
 
 fn check_names<'a>(kind: &str, names: impl Iterator<Item = &'a String>) -> Result<()> {

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::DEFAULT_VIEW;
+use super::{DEFAULT_VIEW, Network, Password, TcpKey};
 use crate::rtr::Version;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum)]
@@ -13,6 +13,7 @@ use crate::rtr::Version;
 pub enum Transport {
     Tcp,
     Ssh,
+    Tls,
 }
 
 impl fmt::Display for Transport {
@@ -21,18 +22,69 @@ impl fmt::Display for Transport {
     }
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Authentication {
+    #[default]
+    Required,
+    AnyKey,
+    None,
+}
+
+/// How TCP segments are signed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Protection {
+    #[serde(rename = "tcp-md5")]
+    Md5,
+    #[serde(rename = "tcp-ao")]
+    Ao,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Listen {
     pub transport: Transport,
     pub address: SocketAddr,
     #[serde(default)]
-    pub host_keys: Vec<PathBuf>,
-    pub authorized_keys: Option<PathBuf>,
-    #[serde(default = "highest_version")]
-    pub max_version: Version,
+    pub allow: Vec<Network>,
+    /// Balancers, which must start each connection with a PROXY header.
+    #[serde(default)]
+    pub proxy_from: Vec<Network>,
+    pub protection: Option<Protection>,
+    /// For the routers that have none of their own.
+    pub tcp_key: Option<TcpKey>,
+
     #[serde(default = "default_view")]
     pub view: String,
+    #[serde(default = "lowest_version")]
+    pub min_version: Version,
+    #[serde(default = "highest_version")]
+    pub max_version: Version,
+    #[serde(default = "yes")]
+    pub router_keys: bool,
+    #[serde(default = "yes")]
+    pub aspa: bool,
+
+    #[serde(default)]
+    pub host_keys: Vec<PathBuf>,
+    pub authorized_keys: Option<PathBuf>,
+    /// Lines as in an authorized_keys file.
+    #[serde(default)]
+    pub keys: Vec<String>,
+    pub password: Option<Password>,
+    #[serde(default)]
+    pub authentication: Authentication,
+    #[serde(default)]
+    pub legacy_algorithms: bool,
+
+    pub certificate: Option<PathBuf>,
+    /// Unless given, the key is in `certificate`.
+    pub key: Option<PathBuf>,
+    pub client_ca: Option<PathBuf>,
+}
+
+fn lowest_version() -> Version {
+    Version::V0
 }
 
 fn highest_version() -> Version {
@@ -43,15 +95,33 @@ fn default_view() -> String {
     DEFAULT_VIEW.into()
 }
 
+fn yes() -> bool {
+    true
+}
+
 impl Listen {
     pub fn new(transport: Transport, address: SocketAddr) -> Self {
         Listen {
             transport,
             address,
+            allow: vec![],
+            proxy_from: vec![],
+            protection: None,
+            tcp_key: None,
+            view: default_view(),
+            min_version: lowest_version(),
+            max_version: highest_version(),
+            router_keys: yes(),
+            aspa: yes(),
             host_keys: vec![],
             authorized_keys: None,
-            max_version: highest_version(),
-            view: default_view(),
+            keys: vec![],
+            password: None,
+            authentication: Authentication::default(),
+            legacy_algorithms: false,
+            certificate: None,
+            key: None,
+            client_ca: None,
         }
     }
 
@@ -60,8 +130,26 @@ impl Listen {
         Listen::new(Transport::Tcp, (Ipv4Addr::LOCALHOST, 8282).into())
     }
 
+    pub(super) fn has_ssh_credentials(&self) -> bool {
+        !self.keys.is_empty() || self.authorized_keys.is_some() || self.password.is_some()
+    }
+
+    /// Settings that are never to be in force unnoticed.
+    pub fn hazards(&self) -> impl Iterator<Item = String> {
+        let open = match self.authentication {
+            Authentication::Required => None,
+            Authentication::AnyKey => Some("has NO AUTHENTICATION: any key is let in"),
+            Authentication::None => Some("has NO AUTHENTICATION: anyone who can reach it is let in"),
+        };
+        let weak = self.legacy_algorithms.then_some("offers weak legacy algorithms");
+        open.into_iter().chain(weak).map(move |hazard| format!("listener {self} {hazard}"))
+    }
+
     pub(super) fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        self.host_keys.iter_mut().chain(&mut self.authorized_keys)
+        let password = self.password.iter_mut().flat_map(|password| &mut password.file);
+        let tcp_key = self.tcp_key.iter_mut().flat_map(|key| &mut key.file);
+        let single = [&mut self.authorized_keys, &mut self.certificate, &mut self.key, &mut self.client_ca];
+        self.host_keys.iter_mut().chain(single.into_iter().flatten()).chain(password).chain(tcp_key)
     }
 }
 
@@ -72,7 +160,9 @@ impl FromStr for Listen {
         let (transport, address) = match text.split_once("://").unwrap_or(("tcp", text)) {
             ("tcp", address) => (Transport::Tcp, address),
             ("ssh", address) => (Transport::Ssh, address),
-            _ => return Err("write tcp://ADDRESS:PORT or ssh://ADDRESS:PORT"),
+            _ => {
+                return Err("write tcp://ADDRESS:PORT or ssh://ADDRESS:PORT; TLS needs a configuration file");
+            }
         };
         let address =
             address.parse().map_err(|_| "give an address and port, such as 127.0.0.1:8282 or [::]:323")?;

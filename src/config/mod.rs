@@ -9,6 +9,8 @@ mod paths;
 mod recipe;
 #[cfg(test)]
 mod reference;
+mod router;
+mod secret;
 mod setup;
 mod slurm;
 mod source;
@@ -22,10 +24,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::rtr::Timers;
 pub use limits::Limits;
-pub use listen::{Listen, Transport};
+pub use listen::{Authentication, Listen, Protection, Transport};
 pub use location::{Location, Url};
 pub use paths::default_socket;
 pub use recipe::{Base, Recipe};
+pub use router::Router;
+pub use secret::{AoAlgorithm, Password, Secret, TcpKey};
 pub use setup::Setup;
 pub use slurm::SlurmOptions;
 pub use source::{OnStale, Source, View};
@@ -50,6 +54,8 @@ pub struct Config {
     pub sources: Vec<Source>,
     #[serde(rename = "listen")]
     pub listeners: Vec<Listen>,
+    #[serde(rename = "router")]
+    pub routers: Vec<Router>,
     #[serde(rename = "view")]
     pub views: Vec<View>,
 }
@@ -82,7 +88,7 @@ pub struct Rtr {
     pub refresh: Span,
     pub retry: Span,
     pub expire: Span,
-    pub notify_interval: Span,
+    pub notify_interval: OrOff<Span>,
     pub history: Span,
     pub history_size: Size,
     pub announce_restart: bool,
@@ -95,7 +101,7 @@ impl Default for Rtr {
             refresh: Span::secs(refresh.into()),
             retry: Span::secs(retry.into()),
             expire: Span::secs(expire.into()),
-            notify_interval: Span::secs(60),
+            notify_interval: OrOff(Some(Span::secs(60))),
             history: Span::secs(24 * 3600),
             history_size: Size(16 << 20),
             announce_restart: false,
@@ -115,11 +121,26 @@ impl Config {
     /// The views that are built: those declared, and the default one if it is used.
     pub fn all_views(&self) -> Vec<View> {
         let mut views = self.views.clone();
-        let is_used = self.listeners.iter().any(|listen| listen.view == DEFAULT_VIEW);
+        let is_used = self.views_in_use().any(|view| view == DEFAULT_VIEW);
         if is_used && views.iter().all(|view| view.name != DEFAULT_VIEW) {
             views.insert(0, View { name: DEFAULT_VIEW.into(), sources: None, slurm: self.slurm.clone() });
         }
         views
+    }
+
+    fn views_in_use(&self) -> impl Iterator<Item = &String> {
+        self.listeners
+            .iter()
+            .map(|listen| &listen.view)
+            .chain(self.routers.iter().flat_map(|router| &router.view))
+    }
+
+    /// The files whose text the server itself needs.
+    fn key_files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        self.listeners
+            .iter_mut()
+            .flat_map(Listen::files)
+            .chain(self.routers.iter_mut().flat_map(Router::files))
     }
 
     /// Every TCP address that is listened on.

@@ -29,10 +29,9 @@ impl Config {
 
     /// Makes every relative path start at `base`.
     pub(super) fn resolve(&mut self, base: &Path) {
-        let listeners = self.listeners.iter_mut().flat_map(|listen| listen.files());
+        self.key_files().for_each(|path| *path = base.join(&*path));
         let sources = self.sources.iter_mut().flat_map(|source| source.files());
-        for path in listeners
-            .chain(sources)
+        for path in sources
             .chain(&mut self.state_dir)
             .chain(&mut self.slurm_options.ca_file)
             .chain(&mut self.status.socket)

@@ -17,7 +17,7 @@ pub struct Setup {
 impl Setup {
     pub fn read(mut config: Config) -> Result<Setup> {
         let mut files = BTreeMap::new();
-        for path in config.listeners.iter_mut().flat_map(|listen| listen.files()) {
+        for path in config.key_files() {
             files.insert(path.clone(), text::read_file(path)?);
         }
         Ok(Setup { config, files })

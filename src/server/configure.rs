@@ -9,12 +9,12 @@ use mio::Interest;
 use mio::net::TcpListener;
 use socket2::SockRef;
 
-use super::endpoint::Endpoint;
+use super::access::Endpoint;
 use super::listener::Listener;
 use super::session::Session;
 use super::status::model::Outcome;
 use super::token::Key;
-use super::{Server, descriptors, status};
+use super::{Server, access, descriptors, status};
 use crate::config::{Config, Setup};
 use crate::logging;
 use crate::transport::tcp;
@@ -28,11 +28,7 @@ enum Seat {
 impl Server {
     pub(super) fn configure(&mut self, setup: Setup) -> Result<Outcome> {
         let feeds = self.pipeline.feeds(&setup.config);
-        let endpoints = setup.config.listeners.iter().map(|listen| {
-            let endpoint = Endpoint::new(listen, &setup, feeds[&listen.view].clone());
-            endpoint.map(Rc::new).with_context(|| format!("listener {listen}"))
-        });
-        let endpoints = endpoints.collect::<Result<Vec<_>>>()?;
+        let (endpoints, warnings) = access::endpoints(&setup, &feeds)?;
         let config = setup.config;
         let doors = status::Doors::prepare(&self.doors, &config, &mut self.ports)?;
         let (seats, leaving) = self.find_seats(&config)?;
@@ -40,6 +36,7 @@ impl Server {
         logging::set_level(config.log.level);
         self.doors.commit(doors, self.poll.registry());
         let mut outcome = Outcome::default();
+        warnings.into_iter().for_each(|warning| outcome.warn(warning));
         let heirs = self.seat(seats, leaving, endpoints, &mut outcome);
         self.caps = descriptors::fit(&config);
         self.pipeline.configure(&config, &feeds);
@@ -99,12 +96,12 @@ impl Server {
             outcome.note(format!("no longer listening on {old}"));
         }
         for (place, (seat, endpoint)) in seats.into_iter().zip(endpoints).enumerate() {
-            endpoint.warnings.iter().for_each(|warning| outcome.warn(warning.clone()));
-            let (key, old_keys) = match seat {
+            endpoint.listen.hazards().for_each(|hazard| outcome.warn(hazard));
+            let (key, old) = match seat {
                 Seat::Kept(key) => {
                     let old = std::mem::replace(&mut self.listeners[key].endpoint, endpoint.clone());
                     heirs.insert(Rc::as_ptr(&old), endpoint.clone());
-                    (key, old.host_keys())
+                    (key, Some(old))
                 }
                 Seat::New(socket) => {
                     let key = self.listeners.insert(Listener::new(socket, endpoint.clone()));
@@ -113,10 +110,18 @@ impl Server {
                         Ok(()) => outcome.note(format!("listening on {new}")),
                         Err(error) => outcome.warn(format!("cannot poll {new}: {error}")),
                     }
-                    (key, vec![])
+                    (key, None)
                 }
             };
-            self.listeners[key].place = place;
+            let listener = &mut self.listeners[key];
+            listener.place = place;
+            if let Err(error) = listener.rekey(old.as_ref().map_or(&[], |old| &old.signatures)) {
+                // Better closed than open to unsigned connections.
+                outcome.problems.push(format!("closed {listener}: {error:#}"));
+                log::error!("closed {listener}: {error:#}");
+                self.listeners.remove(key);
+            }
+            let old_keys = old.map(|old| old.host_keys()).unwrap_or_default();
             let new_keys = endpoint.host_keys().into_iter().filter(|key| !old_keys.contains(key));
             new_keys.for_each(|key| outcome.note(format!("host key {key}")));
         }

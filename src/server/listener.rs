@@ -2,16 +2,17 @@
 
 use std::fmt;
 use std::io::ErrorKind;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use mio::Registry;
 use mio::net::TcpListener;
 
-use super::endpoint::Endpoint;
+use super::access::Endpoint;
 use super::sessions::Sessions;
 use super::stats::{Counter, Refusal};
+use crate::transport::{signature, tcp};
 
 const ACCEPTS_PER_TURN: usize = 32;
 /// Meanwhile connections wait in the kernel's backlog.
@@ -56,8 +57,11 @@ impl Listener {
             match self.socket.accept() {
                 Ok((socket, peer)) => {
                     self.is_failing = false;
-                    let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
-                    if sessions.len() >= caps.sessions {
+                    let peer = tcp::canonical(peer);
+                    if let Err(cause) = self.screen(peer.ip()) {
+                        Counter::Refused(Refusal::Address).bump();
+                        log::warn!("refused {peer} on {self}: {cause}");
+                    } else if sessions.len() >= caps.sessions {
                         Counter::Refused(Refusal::SessionLimit).bump();
                         log::warn!("refused {peer}: the limit of {} sessions is reached", caps.sessions);
                     } else if let Err(error) = sessions.add(socket.into(), peer, &self.endpoint, registry) {
@@ -81,6 +85,21 @@ impl Listener {
             }
         }
         self.due = Some(now);
+    }
+
+    /// Before any handshake. Whether a balancer's router is allowed shows only in its header.
+    fn screen(&self, address: IpAddr) -> Result<(), &'static str> {
+        self.endpoint.signature_of(address)?;
+        if self.endpoint.is_balancer(address) { Ok(()) } else { self.endpoint.check_allowed(address) }
+    }
+
+    /// Gives the socket its endpoint's TCP keys in place of `old`, and drops the connections that wait from before.
+    pub fn rekey(&self, old: &[signature::Key]) -> anyhow::Result<()> {
+        if old != self.endpoint.signatures {
+            signature::replace(&self.socket, self.address, old, &self.endpoint.signatures)?;
+            (0..tcp::BACKLOG).map_while(|_| self.socket.accept().ok()).for_each(drop);
+        }
+        Ok(())
     }
 
     fn has_backlog(&self) -> bool {

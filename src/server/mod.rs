@@ -1,9 +1,9 @@
 //! The server process: one thread, one poll, and nothing that blocks.
 
+mod access;
 mod child;
 mod configure;
 mod descriptors;
-mod endpoint;
 mod feed;
 mod listener;
 mod outbox;
@@ -30,7 +30,7 @@ use sd_notify::NotifyState;
 use signal_hook_mio::v1_0::Signals;
 use slab::Slab;
 
-use crate::config::{Config, Listen, Recipe, Setup};
+use crate::config::{Config, Recipe, Setup};
 use crate::logging;
 use crate::payload::Timestamp;
 use crate::rtr::ErrorCode;
@@ -98,9 +98,11 @@ pub fn run(recipe: Recipe, mut setup: Setup) -> Result<()> {
     Ok(())
 }
 
-/// Reads a listener's keys as the server would, and gives its warnings.
-pub fn check_listener(listen: &Listen, setup: &Setup) -> Result<Vec<String>> {
-    Ok(endpoint::Endpoint::new(listen, setup, Feed::new(&listen.view))?.warnings)
+/// Reads all keys as the server would, and gives its warnings.
+pub fn check_access(setup: &Setup) -> Result<Vec<String>> {
+    let feeds =
+        setup.config.all_views().into_iter().map(|view| (view.name.clone(), Feed::new(&view.name))).collect();
+    Ok(access::endpoints(setup, &feeds)?.1)
 }
 
 impl Server {
@@ -149,7 +151,7 @@ impl Server {
     fn work(&mut self, now: Instant) {
         for feed in self.pipeline.run(&self.config, self.poll.registry(), now) {
             self.unpin(&feed);
-            self.sessions.wake_where(|session| Rc::ptr_eq(&session.endpoint.feed, &feed));
+            self.sessions.wake_where(|session| Rc::ptr_eq(&session.terms.feed, &feed));
         }
         self.finish_reloads();
         for (_, listener) in &mut self.listeners {
@@ -157,14 +159,14 @@ impl Server {
                 listener.accept(&mut self.sessions, self.caps, self.poll.registry(), now);
             }
         }
-        self.sessions.run();
+        self.sessions.run(&mut self.pipeline.supervisor);
     }
 
     /// Ends the responses that keep the oldest generations alive, if too many are.
     fn unpin(&mut self, feed: &Rc<Feed>) {
         let Some(current) = feed.current() else { return };
         let age = |session: &session::Session| {
-            let pinned = session.outbox.generation().filter(|_| Rc::ptr_eq(&session.endpoint.feed, feed))?;
+            let pinned = session.outbox.generation().filter(|_| Rc::ptr_eq(&session.terms.feed, feed))?;
             Some(current.manifest.serial.since(pinned.manifest.serial))
         };
         let ages: std::collections::BTreeSet<_> = self.sessions.iter().filter_map(age).collect();

@@ -11,9 +11,10 @@ use mio::unix::SourceFd;
 use mio::{Interest, Registry};
 use slab::Slab;
 
-use super::endpoint::Endpoint;
+use super::access::Endpoint;
 use super::session::{Lane, Session, Turn};
 use super::stats::Counter;
+use super::supervisor::Supervisor;
 use super::token::Key;
 
 /// The time that each lane gets in one round of the loop. A turn that has begun is finished.
@@ -81,9 +82,7 @@ impl Sessions {
         registry.register(&mut SourceFd(&socket.as_raw_fd()), Key::Session(key).into(), interest)?;
         self.last_id += 1;
         Counter::Connections(endpoint.listen.transport).bump();
-        let local =
-            socket.local_addr().map(|local| SocketAddr::new(local.ip().to_canonical(), local.port()))?;
-        let session = Session::new(self.last_id, peer, local, endpoint.clone(), endpoint.open(socket)?);
+        let session = Session::new(self.last_id, socket, peer, endpoint.clone())?;
         self.slab.insert(Slot { session, is_queued: false, timer: None });
         self.logins.insert(self.last_id, key);
         self.wake(key);
@@ -143,7 +142,7 @@ impl Sessions {
         }
     }
 
-    pub fn run(&mut self) {
+    pub fn run(&mut self, supervisor: &mut Supervisor) {
         let mut now = Instant::now();
         while let Some(&(at, key)) = self.timers.first()
             && at <= now
@@ -157,13 +156,13 @@ impl Sessions {
             while now < end
                 && let Some(key) = self.lanes[lane as usize].pop_front()
             {
-                self.give_turn(key, now);
+                self.give_turn(key, now, supervisor);
                 now = Instant::now();
             }
         }
     }
 
-    fn give_turn(&mut self, key: usize, now: Instant) {
+    fn give_turn(&mut self, key: usize, now: Instant, supervisor: &mut Supervisor) {
         let Some(slot) = self.slab.get_mut(key).filter(|slot| slot.is_queued) else { return };
         slot.is_queued = false;
         let was_serving = slot.session.is_serving();
@@ -181,9 +180,12 @@ impl Sessions {
             }
             self.timers.insert((at, key));
         }
-        if let Turn::Again = turn {
-            self.wake(key);
+        match turn {
+            Turn::Sleep => return,
+            Turn::Again => {}
+            Turn::Delegate(errand, ticket) => supervisor.delegate(*errand, ticket),
         }
+        self.wake(key);
     }
 
     fn end(&mut self, key: usize, cause: &io::Error) {

@@ -66,7 +66,13 @@ impl Supervisor {
     }
 
     pub fn ask<T: DeserializeOwned + 'static>(&mut self, errand: Errand) -> Ticket<T> {
-        let (label, ticket) = (errand.desk(), Ticket::new());
+        let ticket = Ticket::new();
+        self.delegate(errand, ticket.clone());
+        ticket
+    }
+
+    pub fn delegate<T: DeserializeOwned + 'static>(&mut self, errand: Errand, ticket: Ticket<T>) {
+        let label = errand.desk();
         let known = self.workers.iter().find(|(_, worker)| worker.label == label).map(|(key, _)| key);
         let key = known.unwrap_or_else(|| {
             let desk = Desk { unsent: vec![], recipients: VecDeque::new(), last_busy: Instant::now() };
@@ -74,7 +80,6 @@ impl Supervisor {
         });
         match &mut self.workers[key].duty {
             Duty::Desk(desk) if desk.recipients.len() < MAX_ERRANDS => {
-                let ticket = ticket.clone();
                 desk.unsent.push(Command::Ask(Box::new(errand)));
                 desk.recipients.push_back(Box::new(move |answer| {
                     ticket.fill(
@@ -86,7 +91,6 @@ impl Supervisor {
             }
             _ => ticket.fill(Err(format!("too many {label} are waiting"))),
         }
-        ticket
     }
 
     pub fn dismiss(&mut self, key: usize) {

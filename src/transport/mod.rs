@@ -1,12 +1,20 @@
 //! Non-blocking byte streams to routers.
 
 pub mod pem;
+pub mod proxy;
+pub mod signature;
 pub mod ssh;
 pub mod tcp;
+pub mod tls;
 
 use std::fs::File;
 use std::io;
+use std::net::{SocketAddr, TcpStream};
 use std::os::fd::BorrowedFd;
+
+use rustls::pki_types::CertificateDer;
+
+use crate::config::Secret;
 
 /// The next bytes to send.
 pub struct Chunk<'a> {
@@ -18,10 +26,21 @@ pub struct Chunk<'a> {
 }
 
 /// What a router offers in order to be let in.
-#[derive(Clone, PartialEq, Eq)]
 pub enum Credential {
+    None {
+        user: String,
+    },
+    Password {
+        user: String,
+        password: Secret,
+    },
+    Certificate(Vec<CertificateDer<'static>>),
     /// Without proof, the router only asks whether the key would do.
-    Key { user: String, key: ssh::PublicKey, is_proven: bool },
+    Key {
+        user: String,
+        key: ssh::PublicKey,
+        is_proven: bool,
+    },
 }
 
 pub enum Login {
@@ -33,6 +52,8 @@ pub enum Login {
     Asks(Credential),
     /// A request was turned down, for this reason; the router may try something else.
     Refused(String),
+    /// A balancer has said whose connection this is, unless it is its own. The transport starts here.
+    Relayed(TcpStream, Option<SocketAddr>),
     Done,
 }
 

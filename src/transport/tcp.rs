@@ -34,6 +34,11 @@ pub fn listen(socket: Socket) -> io::Result<mio::net::TcpListener> {
     Ok(mio::net::TcpListener::from_std(socket.into()))
 }
 
+/// An IPv4 peer of an IPv6 socket, as IPv4.
+pub fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
+}
+
 pub fn tune(socket: &TcpStream, keepalive: Duration, uses_sendfile: bool) -> io::Result<()> {
     let socket = SockRef::from(socket);
     socket.set_tcp_nodelay(true)?;

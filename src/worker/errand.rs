@@ -26,6 +26,9 @@ pub fn attend(first: Errand, mut link: Link) -> Result<()> {
 
 fn run(errand: Errand) -> Result<Value> {
     Ok(match errand {
+        Errand::Verify { password, hashes } => {
+            to_value(hashes.iter().position(|hash| ssh::password::verify(&password.0, &hash.0)))?
+        }
         Errand::Load { recipe, state } => to_value(load(&recipe, &state)?)?,
         Errand::Export { view, gzip, has } => {
             to_value(export::export(&view, gzip, &has).inspect(|_| sys::trim_heap())?)?

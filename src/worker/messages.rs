@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Limits, Location, Recipe, SlurmOptions, Source};
+use crate::config::{Limits, Location, Recipe, Secret, SlurmOptions, Source};
 use crate::payload::Timestamp;
 use crate::slurm::Rule;
 use crate::store::generation::{self, Retention};
@@ -26,6 +26,8 @@ pub enum Command {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Errand {
+    /// Gives the place of the first hash that is of this password, if any is.
+    Verify { password: Secret, hashes: Vec<Secret> },
     /// Gives a [`crate::config::Setup`].
     Load { recipe: Recipe, state: StateDir },
     /// Gives an [`Export`]. `has` lists the client's entity tags.
@@ -36,6 +38,7 @@ impl Errand {
     /// Each kind has a worker of its own, so that none waits for another.
     pub fn desk(&self) -> &'static str {
         match self {
+            Errand::Verify { .. } => "passwords",
             Errand::Load { .. } => "reloads",
             Errand::Export { .. } => "exports",
         }

@@ -16,10 +16,12 @@ const MAX_DOWNGRADES: u8 = 3;
 /// What the operator has set for one router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Policy {
+    pub min_version: Version,
     pub max_version: Version,
     pub content: Content,
     pub timers: Timers,
-    pub notify_interval: Duration,
+    /// Without one, no Notify is sent.
+    pub notify_interval: Option<Duration>,
 }
 
 /// What the cache can answer from.
@@ -103,7 +105,9 @@ impl CacheSession {
         if header.is_error_report() {
             return self.reported(input, policy);
         }
-        let spoken = Version::try_from(header.version).ok().filter(|&version| version <= policy.max_version);
+        let spoken = Version::try_from(header.version)
+            .ok()
+            .filter(|version| (policy.min_version..=policy.max_version).contains(version));
         let version = self.version.or(spoken).unwrap_or(policy.max_version);
         let kind = header.check(version);
         let is_framed =
@@ -132,12 +136,14 @@ impl CacheSession {
 
     /// Call between responses, never inside one.
     pub fn notify(&mut self, now: Instant, policy: &Policy, offer: &impl Offer) -> Notify {
-        let Some(version) = self.version else { return Notify::Nothing };
+        let Some((version, interval)) = self.version.zip(policy.notify_interval) else {
+            return Notify::Nothing;
+        };
         let (id, serial) = (offer.session_ids().get(version, policy.content), offer.serial());
         if self.told == Some((id, serial)) {
             return Notify::Nothing;
         }
-        if let Some(allowed) = self.last_notify.map(|last| last + policy.notify_interval)
+        if let Some(allowed) = self.last_notify.map(|last| last + interval)
             && allowed > now
         {
             return Notify::NotBefore(allowed);
@@ -207,7 +213,7 @@ impl CacheSession {
         }
         self.downgrades += 1;
         let text = format!("version {asked} is not served here; the highest is {ours}");
-        if is_query && self.downgrades < MAX_DOWNGRADES {
+        if is_query && asked > ours.into() && self.downgrades < MAX_DOWNGRADES {
             return Reply::Downgrade { pdu: report(ours, ErrorCode::UNSUPPORTED_VERSION, pdu, &text), asked };
         }
         refuse(ours, ErrorCode::UNSUPPORTED_VERSION, pdu, text)

@@ -5,10 +5,11 @@ use super::*;
 use crate::payload::strategies::seeded;
 
 const POLICY: Policy = Policy {
+    min_version: Version::V0,
     max_version: Version::V2,
     content: Content::ALL,
     timers: Timers { refresh: 3600, retry: 600, expire: 7200 },
-    notify_interval: Duration::from_secs(60),
+    notify_interval: Some(Duration::from_secs(60)),
 };
 
 /// A cache with deltas from the three serials before its own.
@@ -89,7 +90,7 @@ fn a_notify_within_the_interval_is_deferred_and_then_names_the_newest_serial() {
     ask(&mut session, Pdu::ResetQuery, Some(&cache(1)));
     assert_eq!(session.notify(start, &POLICY, &cache(1)), Notify::Nothing);
     assert_eq!(session.notify(start, &POLICY, &cache(2)), notify(2));
-    let allowed = start + POLICY.notify_interval;
+    let allowed = start + Duration::from_secs(60);
     assert_eq!(session.notify(start, &POLICY, &cache(3)), Notify::NotBefore(allowed));
     assert_eq!(session.notify(allowed, &POLICY, &cache(4)), notify(4));
 }

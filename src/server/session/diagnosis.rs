@@ -17,7 +17,7 @@ impl Session {
     }
 
     fn current_serial(&self) -> Option<Serial> {
-        self.endpoint.feed.current().map(|generation| generation.manifest.serial)
+        self.terms.feed.current().map(|generation| generation.manifest.serial)
     }
 
     /// Whether this is a router without the current table.
@@ -73,7 +73,9 @@ impl Session {
             Phase::Serving if has_left => log::info!("{self}: {cause}{hint}"),
             Phase::Serving => log::warn!("{self}: disconnected: {cause}"),
             // Health checks connect and leave all day.
-            _ if has_left && self.stream.is_silent() => log::debug!("{self}: closed without a word"),
+            phase if has_left && (self.stream.is_silent() || *phase == Phase::Probe) => {
+                log::debug!("{self}: closed without a word")
+            }
             _ => {
                 Counter::FailedLogins(self.endpoint.listen.transport).bump();
                 let refusal =

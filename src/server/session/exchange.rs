@@ -69,11 +69,11 @@ impl Session {
         {
             return Ok(false);
         }
-        if let Some(until) = self.endpoint.feed.is_starting(now).filter(|_| !self.inbox.is_empty()) {
+        if let Some(until) = self.terms.feed.is_starting(now).filter(|_| !self.inbox.is_empty()) {
             self.alarm = Some(until);
             return Ok(false);
         }
-        let (policy, generation) = (self.endpoint.policy, self.endpoint.feed.current());
+        let (policy, generation) = (self.terms.policy, self.terms.feed.current());
         let offer = generation.as_ref().map(|generation| &generation.manifest);
         let Some((len, reply)) = self.rtr.receive(&self.inbox, &policy, offer) else {
             match offer.filter(|_| self.outbox.is_empty()).map(|offer| self.rtr.notify(now, &policy, offer)) {
@@ -94,7 +94,7 @@ impl Session {
         self.inbox.shrink_to(64);
         if let Reply::Data { .. } | Reply::CacheReset(_) | Reply::NoData(_) = reply {
             if self.phase == Phase::Unproven {
-                self.admit();
+                self.admit()?;
             }
             (self.deadline, self.facts.last_query) = (None, Some(Timestamp::now()));
         }
@@ -180,7 +180,7 @@ impl Session {
 
     /// With nothing left to do for now, ends a session whose talk is over.
     fn rest(&mut self, now: Instant) -> io::Result<Turn> {
-        let is_query_held = !self.inbox.is_empty() && self.endpoint.feed.is_starting(now).is_some();
+        let is_query_held = !self.inbox.is_empty() && self.terms.feed.is_starting(now).is_some();
         if self.is_sending() || is_query_held {
             return Ok(Turn::Sleep);
         }

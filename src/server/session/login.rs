@@ -1,67 +1,156 @@
-//! A session until it carries PDUs.
+//! A session until it carries PDUs, and its standing after a reload.
 
 use std::io;
+use std::net::{SocketAddr, TcpStream};
 use std::rc::Rc;
 use std::time::Instant;
 
 use super::{Phase, Session, Turn};
-use crate::server::endpoint::Endpoint;
-use crate::transport::{Credential, Login};
+use crate::config::{Authentication, Transport};
+use crate::server::access::{Endpoint, Progress, Proof};
+use crate::server::stats::{Counter, Refusal};
+use crate::transport::{Credential, Login, tcp};
 
 const STEPS_PER_TURN: usize = 8;
 
 impl Session {
     pub(super) fn log_in(&mut self, now: Instant) -> io::Result<Turn> {
+        self.alarm = None;
         for _ in 0..STEPS_PER_TURN {
+            if let Some(turn) = self.advance_password(now) {
+                return Ok(turn);
+            }
             match self.stream.login()? {
                 Login::Waiting => return Ok(Turn::Sleep),
                 Login::Working => {}
+                Login::Relayed(socket, router) => return self.relay(socket, router).map(|()| Turn::Again),
                 Login::Refused(reason) => self.facts.last_error = Some(reason),
-                Login::Asks(credential) => self.judge(credential),
-                Login::Done => {
-                    self.admit();
-                    break;
-                }
+                Login::Asks(credential) => self.consider(credential),
+                Login::Done => return self.admit().map(|()| Turn::Again),
             }
             self.active = now;
         }
         Ok(Turn::Again)
     }
 
-    fn judge(&mut self, credential: Credential) {
-        let verdict = self.endpoint.judge(self.peer.ip(), &credential);
-        self.stream.answer(verdict.is_ok());
-        match (verdict, &credential) {
-            (Err(reason), _) => self.facts.last_error = Some(reason),
-            (Ok(()), Credential::Key { is_proven: false, .. }) => {}
-            (Ok(()), _) => self.credential = Some(credential),
+    /// Starts over as the router that a balancer has named.
+    fn relay(&mut self, socket: TcpStream, router: Option<SocketAddr>) -> io::Result<()> {
+        self.peer = router.map_or(self.peer, tcp::canonical);
+        if let Err(cause) = self.endpoint.check_allowed(self.peer.ip()) {
+            if router.is_none() {
+                self.phase = Phase::Probe;
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            Counter::Refused(Refusal::Address).bump();
+            return Err(io::Error::other(cause));
         }
+        (self.stream, self.terms) = (self.endpoint.open(socket)?, self.endpoint.terms_at(self.peer.ip()));
+        if self.endpoint.listen.transport == Transport::Tcp {
+            self.phase = Phase::Unproven;
+        }
+        Ok(())
+    }
+
+    fn consider(&mut self, credential: Credential) {
+        match credential {
+            Credential::Password { user, .. }
+                if self.endpoint.listen.authentication == Authentication::None =>
+            {
+                self.judge(Proof::Nothing { user }, true)
+            }
+            Credential::Password { user, password } => {
+                self.attempt = Some(Box::new(self.endpoint.attempt(self.peer.ip(), user, password)))
+            }
+            Credential::None { user } => self.judge(Proof::Nothing { user }, true),
+            Credential::Key { user, key, is_proven } => self.judge(Proof::Key { user, key }, is_proven),
+            Credential::Certificate(chain) => self.judge(Proof::Certificate(chain), true),
+        }
+    }
+
+    /// Gives the turn's outcome while a password has no verdict yet.
+    fn advance_password(&mut self, now: Instant) -> Option<Turn> {
+        match self.attempt.as_mut()?.advance(now) {
+            Progress::Wait(until) => {
+                self.alarm = Some(until);
+                return Some(Turn::Sleep);
+            }
+            Progress::Delegate(errand, ticket) => return Some(Turn::Delegate(errand, ticket)),
+            Progress::Verdict(verifier) => match (self.attempt.take()?.user, verifier) {
+                (user, Some(verifier)) => self.judge(Proof::Password { user, verifier }, true),
+                // The user name stays out of the log, in case it is a password typed in the wrong place.
+                (_, None) => self.conclude(Err("wrong user or password".into())),
+            },
+        }
+        None
+    }
+
+    fn judge(&mut self, proof: Proof, is_proven: bool) {
+        let met = self.met.as_ref().unwrap_or(&self.endpoint);
+        match self.endpoint.judge(self.peer.ip(), &proof, met) {
+            Ok(terms) if is_proven => {
+                (self.terms, self.proof) = (terms, Some(proof));
+                self.conclude(Ok(()))
+            }
+            // Clients begin by trying nothing; that must not hide a later, telling refusal.
+            Err(_) if matches!(proof, Proof::Nothing { .. }) && self.facts.last_error.is_some() => {
+                self.stream.answer(false)
+            }
+            verdict => self.conclude(verdict.map(drop)),
+        }
+    }
+
+    fn conclude(&mut self, verdict: Result<(), String>) {
+        self.stream.answer(verdict.is_ok());
+        self.facts.last_error = verdict.err();
+    }
+
+    pub(super) fn admit(&mut self) -> io::Result<()> {
+        let seat = self.terms.router.as_ref().map(|router| router.take_seat()).transpose();
+        self.seat =
+            seat.inspect_err(|_| Counter::Refused(Refusal::RouterLimit).bump()).map_err(io::Error::other)?;
+        (self.phase, self.deadline, self.facts.last_error, self.met) = (Phase::Serving, None, None, None);
+        match &self.proof {
+            Some(proof) => log::info!("{self}: connected {proof}"),
+            None => log::info!("{self}: connected"),
+        }
+        Ok(())
     }
 
     /// Goes on under the settings of a reload, or says why it cannot.
     pub fn move_to(&mut self, endpoint: Rc<Endpoint>) -> Result<(), String> {
-        if let Some(credential) = &self.credential {
-            endpoint.judge(self.peer.ip(), credential)?;
+        let (address, neighbour) = (self.peer.ip(), self.balancer.unwrap_or(self.peer.ip()));
+        if endpoint.signature_of(neighbour)? != self.endpoint.signature_of(neighbour)? {
+            return Err("its tcp-key has changed".into());
         }
+        if endpoint.is_balancer(neighbour) != self.balancer.is_some() {
+            return Err("proxy-from has changed for it".into());
+        }
+        if self.balancer != Some(address) || self.phase != Phase::Login {
+            endpoint.check_allowed(address)?;
+        }
+        let terms = match &self.proof {
+            Some(proof) => endpoint.judge(address, proof, &self.endpoint)?,
+            None => endpoint.terms_at(address),
+        };
         if let Some(version) = self.version() {
-            if !Rc::ptr_eq(&endpoint.feed, &self.endpoint.feed) {
-                return Err(format!("its view is now {}", endpoint.feed.name));
+            if !Rc::ptr_eq(&terms.feed, &self.terms.feed) {
+                return Err(format!("its view is now {}", terms.feed.name));
             }
-            if version > endpoint.policy.max_version {
-                return Err(format!("its version, {version}, is now above max-version"));
+            if !(terms.policy.min_version..=terms.policy.max_version).contains(&version) {
+                return Err(format!("its version, {version}, is now outside min-version and max-version"));
+            }
+            if terms.policy.content.within(version) != self.terms.policy.content.within(version) {
+                return Err("router-keys or aspa has changed for it".into());
             }
         }
-        self.endpoint = endpoint;
+        if self.is_serving() {
+            self.seat = terms.router.as_ref().map(|router| router.take_seat()).transpose()?;
+        }
+        let old = std::mem::replace(&mut self.endpoint, endpoint);
+        if self.phase == Phase::Login {
+            self.met.get_or_insert(old);
+        }
+        self.terms = terms;
         Ok(())
-    }
-
-    pub(super) fn admit(&mut self) {
-        (self.phase, self.deadline, self.facts.last_error) = (Phase::Serving, None, None);
-        match &self.credential {
-            Some(Credential::Key { user, key, .. }) => {
-                log::info!("{self}: connected as {user:.64} with key {}", key.fingerprint())
-            }
-            None => log::info!("{self}: connected"),
-        }
     }
 }

@@ -4,19 +4,23 @@ mod diagnosis;
 mod exchange;
 mod login;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use super::endpoint::Endpoint;
+use super::access::{Attempt, Endpoint, Proof, Terms};
 use super::outbox::Outbox;
 use super::stats::{Counter, Sent};
+use super::ticket::Ticket;
 use crate::config::Transport;
 use crate::payload::Timestamp;
 use crate::rtr::cache::CacheSession;
 use crate::rtr::{ErrorCode, Serial, Version};
-use crate::transport::{Credential, Stream};
+use crate::transport::Stream;
+use crate::transport::proxy::Proxied;
+use crate::transport::tcp;
+use crate::worker::messages::Errand;
 
 /// A response longer than this waits behind the short ones.
 const BULK_LEN: usize = 32 << 10;
@@ -27,15 +31,21 @@ pub struct Session {
     pub id: u64,
     pub peer: SocketAddr,
     pub local: SocketAddr,
+    pub balancer: Option<IpAddr>,
     pub endpoint: Rc<Endpoint>,
+    pub terms: Terms,
     pub stream: Box<dyn Stream>,
     pub outbox: Outbox,
     pub facts: Facts,
-    /// What it logged in with.
-    pub credential: Option<Credential>,
+    pub proof: Option<Proof>,
     /// When it last sent or took anything.
     pub active: Instant,
     phase: Phase,
+    /// The endpoint that a login under way began with, if a reload has replaced it.
+    met: Option<Rc<Endpoint>>,
+    attempt: Option<Box<Attempt>>,
+    /// Counts towards its router's max-sessions.
+    seat: Option<Rc<()>>,
     rtr: CacheSession,
     inbox: Vec<u8>,
     is_input_over: bool,
@@ -67,6 +77,8 @@ enum Phase {
     Login,
     /// Plain TCP, before the first query shows that this is a router.
     Unproven,
+    /// A balancer's health check.
+    Probe,
     Serving,
     /// Sending the last bytes, then waiting for the router to close. Without a reason, the router began it.
     Closing {
@@ -88,22 +100,26 @@ pub enum Turn {
     Sleep,
     /// The budget is spent.
     Again,
+    /// Again, once a worker has been given this.
+    Delegate(Box<Errand>, Ticket<Option<usize>>),
 }
 
 impl Session {
-    pub fn new(
-        id: u64,
-        peer: SocketAddr,
-        local: SocketAddr,
-        endpoint: Rc<Endpoint>,
-        stream: Box<dyn Stream>,
-    ) -> Self {
-        let now = Instant::now();
-        Session {
+    pub fn new(id: u64, socket: TcpStream, peer: SocketAddr, endpoint: Rc<Endpoint>) -> io::Result<Self> {
+        let (now, local) = (Instant::now(), tcp::canonical(socket.local_addr()?));
+        let balancer = Some(peer.ip()).filter(|&address| endpoint.is_balancer(address));
+        let is_bare = balancer.is_none() && endpoint.listen.transport == Transport::Tcp;
+        Ok(Session {
             id,
             peer,
             local,
-            stream,
+            balancer,
+            terms: endpoint.terms_at(peer.ip()),
+            stream: if balancer.is_some() {
+                Box::new(Proxied::new(socket))
+            } else {
+                endpoint.open(socket)?
+            },
             outbox: Outbox::default(),
             facts: Facts {
                 connected: Timestamp::now(),
@@ -113,9 +129,12 @@ impl Session {
                 full_loads: 0,
                 last_error: None,
             },
-            credential: None,
+            proof: None,
+            met: None,
+            attempt: None,
+            seat: None,
             active: now,
-            phase: if endpoint.listen.transport == Transport::Tcp { Phase::Unproven } else { Phase::Login },
+            phase: if is_bare { Phase::Unproven } else { Phase::Login },
             rtr: CacheSession::default(),
             inbox: Vec::new(),
             is_input_over: false,
@@ -125,7 +144,7 @@ impl Session {
             last_told: None,
             was_sent_aspas: false,
             endpoint,
-        }
+        })
     }
 
     /// Does a bounded amount of work. An error ends the session.
@@ -170,13 +189,17 @@ impl Session {
         self.phase == Phase::Serving
     }
 
+    pub fn name(&self) -> Option<&str> {
+        self.terms.router.as_ref().map(|router| router.config.name.as_str())
+    }
+
     pub fn version(&self) -> Option<Version> {
         self.rtr.version()
     }
 
     pub fn state(&self) -> &'static str {
         match self.phase {
-            Phase::Login | Phase::Unproven => "login",
+            Phase::Login | Phase::Unproven | Phase::Probe => "login",
             Phase::Serving if self.is_sending() => "sending",
             Phase::Serving => "idle",
             Phase::Closing { .. } => "closing",
@@ -199,6 +222,7 @@ impl Session {
 
 impl fmt::Display for Session {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "session {} ({} {})", self.id, self.endpoint.listen.transport, self.peer)
+        let name = self.name().map_or(String::new(), |name| format!("{name}, "));
+        write!(f, "session {} ({name}{} {})", self.id, self.endpoint.listen.transport, self.peer)
     }
 }

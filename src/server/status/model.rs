@@ -97,6 +97,7 @@ pub struct Session {
     pub address: IpAddr,
     pub port: u16,
     pub name: Option<String>,
+    pub balancer: Option<IpAddr>,
     pub transport: Transport,
     pub view: String,
     pub state: String,

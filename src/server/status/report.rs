@@ -6,11 +6,11 @@ use std::time::Instant;
 use super::{Server, model};
 use crate::payload::Timestamp;
 use crate::rtr::{Content, Version};
+use crate::server::access::Proof;
 use crate::server::listener::Listener;
 use crate::server::pipeline::{BuiltView, FollowedSource};
 use crate::server::session::Session;
 use crate::sys;
-use crate::transport::Credential;
 use crate::worker::messages::{SlurmStatus, Standing};
 use crate::worker::select;
 
@@ -50,7 +50,7 @@ fn view(built: &BuiltView, server: &Server, sources: &[model::Source], now: Time
     let routers = server
         .sessions
         .iter()
-        .filter(|session| session.is_serving() && Rc::ptr_eq(&session.endpoint.feed, &built.feed));
+        .filter(|session| session.is_serving() && Rc::ptr_eq(&session.terms.feed, &built.feed));
     let (routers, routers_behind) =
         routers.fold((0, 0), |(all, behind), session| (all + 1, behind + usize::from(session.is_behind())));
     let is_fresh = server.config.sources_of(&built.config).is_empty()
@@ -116,22 +116,19 @@ fn listener(listener: &Listener) -> model::Listener {
 }
 
 pub fn session(session: &Session) -> model::Session {
-    let (facts, feed) = (&session.facts, &session.endpoint.feed);
-    let (ssh_user, key_fingerprint) = match &session.credential {
-        Some(Credential::Key { user, key, .. }) => (Some(user.clone()), Some(key.fingerprint())),
-        None => (None, None),
-    };
+    let (facts, feed) = (&session.facts, &session.terms.feed);
     model::Session {
         id: session.id,
         address: session.peer.ip(),
         port: session.peer.port(),
-        name: None,
+        name: session.name().map(String::from),
+        balancer: session.balancer,
         transport: session.endpoint.listen.transport,
         view: feed.name.clone(),
         state: session.state().into(),
         connected: facts.connected,
-        ssh_user,
-        key_fingerprint,
+        ssh_user: session.proof.as_ref().and_then(Proof::ssh_user).map(String::from),
+        key_fingerprint: session.proof.as_ref().and_then(Proof::fingerprint),
         client_banner: session.stream.banner(),
         version: session.version(),
         serial: facts.serial,

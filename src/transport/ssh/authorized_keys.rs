@@ -41,18 +41,22 @@ struct Pattern {
 }
 
 impl AuthorizedKeys {
-    /// Also gives the number and cause of each refused line.
-    pub fn parse(text: &str) -> (Self, Vec<(usize, String)>) {
-        let (mut keys, mut refused) = (Self::default(), Vec::new());
+    /// Gives the number and cause of each refused line.
+    pub fn add(&mut self, text: &str) -> Vec<(usize, String)> {
+        let mut refused = Vec::new();
         for (number, line) in (1..).zip(text.lines().map(str::trim)) {
             if !line.is_empty() && !line.starts_with('#') {
                 match parse_line(line) {
-                    Ok((key, terms)) => keys.0.entry(key).or_default().push(terms),
+                    Ok((key, terms)) => self.0.entry(key).or_default().push(terms),
                     Err(cause) => refused.push((number, cause)),
                 }
             }
         }
-        (keys, refused)
+        refused
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &PublicKey> {
+        self.0.keys()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -155,8 +159,8 @@ mod tests {
     const NOW: Timestamp = Timestamp(1_893_456_000);
 
     fn verdict(options: &str, address: &str) -> String {
-        let (keys, refused) =
-            AuthorizedKeys::parse(&format!("# routers\n{options} ssh-ed25519 {KEY} a \"comment"));
+        let mut keys = AuthorizedKeys::default();
+        let refused = keys.add(&format!("# routers\n{options} ssh-ed25519 {KEY} a \"comment"));
         if let [(number, cause)] = &refused[..] {
             assert!(keys.is_empty());
             return format!("line {number}: {cause}");

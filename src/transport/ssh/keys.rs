@@ -13,13 +13,21 @@ use crate::store::{self, StateDir};
 
 /// Without the large Diffie-Hellman groups, each of which would stop the loop for 20 to 140 ms before any login.
 const ALGORITHMS: Algorithms = Algorithms {
-    key_exchange: c"curve25519-sha256,curve25519-sha256@libssh.org,ecdh-sha2-nistp256,ecdh-sha2-nistp384,\
+    key_exchange: "curve25519-sha256,curve25519-sha256@libssh.org,ecdh-sha2-nistp256,ecdh-sha2-nistp384,\
         ecdh-sha2-nistp521,diffie-hellman-group14-sha256",
-    ciphers: c"aes128-gcm@openssh.com,aes256-gcm@openssh.com,chacha20-poly1305@openssh.com,aes128-ctr,\
+    ciphers: "aes128-gcm@openssh.com,aes256-gcm@openssh.com,chacha20-poly1305@openssh.com,aes128-ctr,\
         aes192-ctr,aes256-ctr",
-    macs: c"hmac-sha2-256-etm@openssh.com,hmac-sha2-512-etm@openssh.com,hmac-sha2-256,hmac-sha2-512",
-    signatures: c"ssh-ed25519,ecdsa-sha2-nistp256,ecdsa-sha2-nistp384,ecdsa-sha2-nistp521,rsa-sha2-512,\
+    macs: "hmac-sha2-256-etm@openssh.com,hmac-sha2-512-etm@openssh.com,hmac-sha2-256,hmac-sha2-512",
+    signatures: "ssh-ed25519,ecdsa-sha2-nistp256,ecdsa-sha2-nistp384,ecdsa-sha2-nistp521,rsa-sha2-512,\
         rsa-sha2-256",
+};
+
+/// What old IOS XR and the like need, after all that is better.
+const LEGACY: Algorithms = Algorithms {
+    key_exchange: "diffie-hellman-group14-sha1,diffie-hellman-group1-sha1",
+    ciphers: "aes256-cbc,aes192-cbc,aes128-cbc,3des-cbc",
+    macs: "hmac-sha1",
+    signatures: "ssh-rsa",
 };
 
 /// RSA is for routers that know nothing else; at 3,072 bits each of their logins would stop the loop for 10 ms.
@@ -64,12 +72,20 @@ fn field(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
 /// How one listener presents itself.
 pub struct Host {
     pub(super) bind: Bind,
+    pub(super) takes_passwords: bool,
     pub keys: Vec<PublicKey>,
 }
 
 impl Host {
     pub fn new(listen: &Listen, setup: &Setup) -> Result<Host> {
-        let mut host = Host { bind: Bind::new(&ALGORITHMS).map_err(|cause| anyhow!(cause))?, keys: vec![] };
+        let algorithms = if listen.legacy_algorithms { &[ALGORITHMS, LEGACY][..] } else { &[ALGORITHMS] };
+        let takes_passwords =
+            listen.password.is_some() || setup.config.routers.iter().any(|router| router.password.is_some());
+        let mut host = Host {
+            bind: Bind::new(algorithms).map_err(|cause| anyhow!(cause))?,
+            takes_passwords,
+            keys: vec![],
+        };
         for path in &listen.host_keys {
             host.add(setup.text(path)?).with_context(|| format!("host key {}", path.display()))?;
         }

@@ -3,12 +3,14 @@
 mod authorized_keys;
 mod keys;
 mod libssh;
+pub mod password;
 
 use std::io;
 use std::net::TcpStream;
 use std::os::fd::BorrowedFd;
 
 use super::{Chunk, Credential, Login, READ_LEN, Stream, would_block};
+use crate::config::Secret;
 pub use authorized_keys::AuthorizedKeys;
 pub use keys::{Host, PublicKey, provide_host_keys};
 use libssh::{Request, Session};
@@ -23,6 +25,9 @@ const TAIL_LEN: usize = 8192;
 const TAIL_WRITE_LEN: usize = 256;
 /// Clients try all the keys that they have.
 const MAX_ATTEMPTS: u8 = 20;
+const MAX_PASSWORDS: u8 = 3;
+/// The time that SHA-crypt takes grows with the square of this.
+const MAX_PASSWORD_LEN: usize = 256;
 /// What a router may send before it is let in, or while it takes nothing of what libssh owes it.
 const MAX_UNTRUSTED_INPUT: u64 = 256 << 10;
 
@@ -42,6 +47,7 @@ pub struct Ssh {
     session: Session,
     stage: Stage,
     attempts: u8,
+    passwords: u8,
     /// The traffic when `pump` or `login` last looked.
     seen: (u64, u64),
     /// The input when nothing was last waiting to be sent.
@@ -53,11 +59,12 @@ pub struct Ssh {
 
 impl Ssh {
     pub fn accept(host: &Host, socket: TcpStream) -> io::Result<Ssh> {
-        let session = Session::accept(&host.bind, socket)?;
+        let session = Session::accept(&host.bind, socket, host.takes_passwords)?;
         Ok(Ssh {
             session,
             stage: Stage::KeyExchange,
             attempts: 0,
+            passwords: 0,
             seen: (0, 0),
             input_when_flushed: 0,
             queued_at: None,
@@ -90,6 +97,18 @@ impl Ssh {
                     return Ok(Login::Asks(Credential::Key { user, key, is_proven }));
                 }
                 self.session.refuse();
+            }
+            (Stage::Authentication, Request::NoCredential { user }) => {
+                self.stage = Stage::Judging { is_probe: false };
+                return Ok(Login::Asks(Credential::None { user }));
+            }
+            (Stage::Authentication, Request::Password { user, password }) => {
+                self.passwords += 1;
+                if self.passwords > MAX_PASSWORDS || password.len() > MAX_PASSWORD_LEN {
+                    return Err(io::Error::other("too many passwords, or too long a one"));
+                }
+                self.stage = Stage::Judging { is_probe: false };
+                return Ok(Login::Asks(Credential::Password { user, password: Secret(password) }));
             }
             (Stage::Channel, Request::OpenSession) => self.session.grant(),
             (Stage::Channel, Request::Subsystem(name)) if name == SUBSYSTEM => {

@@ -1,4 +1,4 @@
-use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::ffi::{CString, c_char, c_int, c_void};
 use std::ptr::{null, null_mut};
 
 use libssh_rs::sys::{self, ssh_bind_options_e as Opt};
@@ -72,19 +72,20 @@ impl Drop for PrivateKey {
     }
 }
 
-/// Whole lists, since libssh 0.10 misreads "+name".
+/// Lists of names with commas between.
 pub struct Algorithms {
-    pub key_exchange: &'static CStr,
-    pub ciphers: &'static CStr,
-    pub macs: &'static CStr,
-    pub signatures: &'static CStr,
+    pub key_exchange: &'static str,
+    pub ciphers: &'static str,
+    pub macs: &'static str,
+    pub signatures: &'static str,
 }
 
 /// The host keys and algorithms that sessions copy. It has no socket.
 pub struct Bind(pub(super) sys::ssh_bind);
 
 impl Bind {
-    pub fn new(algorithms: &Algorithms) -> Result<Self, String> {
+    /// Offers these algorithms and no others: libssh 0.10 misreads additions to its defaults.
+    pub fn new(algorithms: &[Algorithms]) -> Result<Self, String> {
         init();
         // SAFETY: no arguments.
         let raw = unsafe { sys::ssh_bind_new() };
@@ -94,15 +95,17 @@ impl Bind {
         let mut bind = Bind(raw);
         // SAFETY: this option reads one bool.
         unsafe { bind.set(Opt::SSH_BIND_OPTIONS_PROCESS_CONFIG, std::ptr::from_ref(&false).cast()) }?;
+        let all = |pick: fn(&Algorithms) -> &str| algorithms.iter().map(pick).collect::<Vec<_>>().join(",");
         for (option, list) in [
-            (Opt::SSH_BIND_OPTIONS_KEY_EXCHANGE, algorithms.key_exchange),
-            (Opt::SSH_BIND_OPTIONS_CIPHERS_C_S, algorithms.ciphers),
-            (Opt::SSH_BIND_OPTIONS_CIPHERS_S_C, algorithms.ciphers),
-            (Opt::SSH_BIND_OPTIONS_HMAC_C_S, algorithms.macs),
-            (Opt::SSH_BIND_OPTIONS_HMAC_S_C, algorithms.macs),
-            (Opt::SSH_BIND_OPTIONS_HOSTKEY_ALGORITHMS, algorithms.signatures),
-            (Opt::SSH_BIND_OPTIONS_PUBKEY_ACCEPTED_KEY_TYPES, algorithms.signatures),
+            (Opt::SSH_BIND_OPTIONS_KEY_EXCHANGE, all(|set| set.key_exchange)),
+            (Opt::SSH_BIND_OPTIONS_CIPHERS_C_S, all(|set| set.ciphers)),
+            (Opt::SSH_BIND_OPTIONS_CIPHERS_S_C, all(|set| set.ciphers)),
+            (Opt::SSH_BIND_OPTIONS_HMAC_C_S, all(|set| set.macs)),
+            (Opt::SSH_BIND_OPTIONS_HMAC_S_C, all(|set| set.macs)),
+            (Opt::SSH_BIND_OPTIONS_HOSTKEY_ALGORITHMS, all(|set| set.signatures)),
+            (Opt::SSH_BIND_OPTIONS_PUBKEY_ACCEPTED_KEY_TYPES, all(|set| set.signatures)),
         ] {
+            let list = CString::new(list).map_err(|error| error.to_string())?;
             // SAFETY: these options copy a C string.
             unsafe { bind.set(option, list.as_ptr().cast()) }?;
         }

@@ -16,9 +16,16 @@ use super::{Bind, borrowed, last_error, public_base64};
 
 /// Unread channel data that a router may pile up: about ten thousand queries.
 const MAX_INPUT: usize = 128 << 10;
+const MAX_USER_LEN: usize = 128;
 
-#[derive(Debug, PartialEq, Eq)]
 pub enum Request {
+    NoCredential {
+        user: String,
+    },
+    Password {
+        user: String,
+        password: String,
+    },
     /// `key` is in Base64. libssh has checked the signature, if there was one.
     PublicKey {
         user: String,
@@ -26,9 +33,7 @@ pub enum Request {
         is_proven: bool,
     },
     /// Any other attempt to log in, or a key with a wrong signature.
-    OtherLogin {
-        is_probe: bool,
-    },
+    OtherLogin,
     OpenSession,
     Subsystem(String),
     /// A shell or a command.
@@ -55,7 +60,7 @@ pub struct Session {
 
 impl Session {
     /// From here on libssh owns the socket, and may close it in any call.
-    pub fn accept(bind: &Bind, socket: TcpStream) -> io::Result<Session> {
+    pub fn accept(bind: &Bind, socket: TcpStream, takes_passwords: bool) -> io::Result<Session> {
         // SAFETY: no arguments.
         let raw = unsafe { sys::ssh_new() };
         if raw.is_null() {
@@ -81,7 +86,8 @@ impl Session {
             }
             sys::ssh_set_blocking(raw, 0);
             sys::ssh_set_counters(raw, session.shared.counters.get(), null_mut());
-            sys::ssh_set_auth_methods(raw, sys::SSH_AUTH_METHOD_PUBLICKEY as c_int);
+            let passwords = if takes_passwords { sys::SSH_AUTH_METHOD_PASSWORD } else { 0 };
+            sys::ssh_set_auth_methods(raw, (sys::SSH_AUTH_METHOD_PUBLICKEY | passwords) as c_int);
         }
         Ok(session)
     }
@@ -111,7 +117,11 @@ impl Session {
                 kind == ssh_requests_e::SSH_REQUEST_CHANNEL as u32 && subtype == request as u32
             };
             if kind == ssh_requests_e::SSH_REQUEST_AUTH as u32 {
-                let user = borrowed(sys::ssh_message_auth_user(message)).unwrap_or_default();
+                let user = borrowed(sys::ssh_message_auth_user(message))
+                    .unwrap_or_default()
+                    .chars()
+                    .take(MAX_USER_LEN)
+                    .collect();
                 if subtype == sys::SSH_AUTH_METHOD_PUBLICKEY
                     && let Some(key) = public_base64(sys::ssh_message_auth_pubkey(message))
                 {
@@ -121,7 +131,14 @@ impl Session {
                         return Request::PublicKey { user, key, is_proven };
                     }
                 }
-                Request::OtherLogin { is_probe: subtype == sys::SSH_AUTH_METHOD_NONE }
+                match subtype {
+                    sys::SSH_AUTH_METHOD_NONE => Request::NoCredential { user },
+                    sys::SSH_AUTH_METHOD_PASSWORD => Request::Password {
+                        user,
+                        password: borrowed(sys::ssh_message_auth_password(message)).unwrap_or_default(),
+                    },
+                    _ => Request::OtherLogin,
+                }
             } else if kind == ssh_requests_e::SSH_REQUEST_CHANNEL_OPEN as u32
                 && subtype == sys::ssh_channel_type_e::SSH_CHANNEL_SESSION as u32
             {
@@ -153,7 +170,7 @@ impl Session {
                 Request::PublicKey { is_proven: false, .. } => {
                     sys::ssh_message_auth_reply_pk_ok_simple(self.message);
                 }
-                Request::PublicKey { .. } | Request::OtherLogin { .. } => {
+                Request::PublicKey { .. } | Request::Password { .. } | Request::NoCredential { .. } => {
                     sys::ssh_message_auth_reply_success(self.message, 0);
                 }
                 Request::OpenSession if self.channel.is_null() => {

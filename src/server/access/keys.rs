@@ -1,0 +1,64 @@
+//! Reading the keys of a listener or router out of the configuration.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use ipnet::IpNet;
+
+use crate::config::{Listen, Setup, TcpKey};
+use crate::transport::signature;
+use crate::transport::ssh::AuthorizedKeys;
+
+/// A bad line of a file costs only itself, and is added to `warnings`.
+pub fn authorized(
+    lines: &[String],
+    file: Option<&Path>,
+    setup: &Setup,
+    warnings: &mut Vec<String>,
+) -> Result<AuthorizedKeys> {
+    let mut keys = AuthorizedKeys::default();
+    if let Some((number, cause)) = keys.add(&lines.join("\n")).first() {
+        bail!("keys, entry {number}: {cause}");
+    }
+    if let Some(path) = file {
+        let (refused, path) = (keys.add(setup.text(path)?), path.display());
+        warnings
+            .extend(refused.iter().map(|(line, cause)| format!("{path}, line {line} is refused: {cause}")));
+        warnings.extend(keys.is_empty().then(|| format!("{path} holds no usable key")));
+    }
+    Ok(keys)
+}
+
+/// The TCP keys that a listener's socket needs: its own for all it allows, and each router's.
+pub fn signatures(listen: &Listen, setup: &Setup) -> Result<Vec<signature::Key>> {
+    let Some(protection) = listen.protection else { return Ok(vec![]) };
+    let ip = listen.address.ip();
+    let is_reachable =
+        |prefix: &IpNet| prefix.addr().is_ipv4() == ip.is_ipv4() || (ip.is_ipv6() && ip.is_unspecified());
+    let mut keys: Vec<signature::Key> = Vec::new();
+    let mut add = |key: &TcpKey, prefixes: Vec<IpNet>| {
+        let (secret, TcpKey { send_id, recv_id, algorithm, .. }) = (key.bytes(setup)?, key.clone());
+        for prefix in prefixes.into_iter().filter(is_reachable) {
+            let new =
+                signature::Key { protection, prefix, secret: secret.clone(), send_id, recv_id, algorithm };
+            match keys.iter().find(|known| known.prefix == prefix) {
+                Some(known) => ensure!(*known == new, "{prefix} has two different tcp-keys"),
+                None => keys.push(new),
+            }
+        }
+        Ok(())
+    };
+    if let Some(key) = &listen.tcp_key {
+        let allowed: Vec<_> =
+            listen.allow.iter().chain(&listen.proxy_from).map(|network| network.0).collect();
+        let everyone = vec![ipnet::Ipv4Net::default().into(), ipnet::Ipv6Net::default().into()];
+        add(key, if listen.allow.is_empty() { everyone } else { allowed })?;
+    }
+    for router in &setup.config.routers {
+        if let Some(key) = &router.tcp_key {
+            add(key, router.addresses.iter().map(|network| network.0).collect())
+                .with_context(|| format!("router {}", router.name))?;
+        }
+    }
+    Ok(keys)
+}
