@@ -110,7 +110,11 @@ const STANDINGS: [Standing; 6] = [
     Standing::Expired,
     Standing::NoData,
 ];
-const REFUSALS: &[(Refusal, &str)] = &[(Refusal::SessionLimit, "session-limit")];
+const REFUSALS: &[(Refusal, &str)] = &[
+    (Refusal::SessionLimit, "session-limit"),
+    (Refusal::Address, "address"),
+    (Refusal::RouterLimit, "router-limit"),
+];
 const RECEIVED: &[(Received, &str)] = &[
     (Received::ResetQuery, "reset-query"),
     (Received::SerialQuery, "serial-query"),
