@@ -21,11 +21,12 @@ impl Config {
         #[serde(rename_all = "kebab-case")]
         struct Locator {
             state_dir: Option<PathBuf>,
+            user: Option<String>,
             #[serde(default)]
             status: Status,
         }
-        let (Locator { state_dir, status }, base) = parse(path)?;
-        let mut config = Config { state_dir, status, ..Config::default() };
+        let (Locator { state_dir, user, status }, base) = parse(path)?;
+        let mut config = Config { state_dir, user, status, ..Config::default() };
         config.resolve(&base);
         Ok(config.socket())
     }

@@ -11,7 +11,7 @@ const SOCKET_NAME: &str = "status.sock";
 
 impl Config {
     pub fn state_dir(&self) -> PathBuf {
-        self.state_dir.clone().unwrap_or_else(default_state_dir)
+        self.state_dir.clone().unwrap_or_else(|| default_state_dir(self.user.is_some()))
     }
 
     /// A state directory of one's own holds the socket too, so that several instances can share a machine.
@@ -54,13 +54,14 @@ pub fn default_socket() -> PathBuf {
     }
 }
 
-fn default_state_dir() -> PathBuf {
+/// With a `user`, the answer must be the same before and after giving up root.
+fn default_state_dir(has_user: bool) -> PathBuf {
     if let Some(from_systemd) = directory_in("STATE_DIRECTORY") {
         return from_systemd;
     }
     let xdg = directory_in("XDG_STATE_HOME").or_else(|| Some(env::home_dir()?.join(".local/state")));
     match xdg {
-        Some(xdg) if !rustix::process::geteuid().is_root() => xdg.join("vrpd"),
+        Some(xdg) if !has_user && !rustix::process::geteuid().is_root() => xdg.join("vrpd"),
         _ => SYSTEM_STATE_DIR.into(),
     }
 }

@@ -23,7 +23,8 @@ pub fn drop_to(user: &User, config: &Config) -> Result<()> {
     let (name, state_dir) = (&user.name, config.state_dir());
     let is_owned = hand_over(&state_dir, user)?;
     ensure!(is_owned, "{0} belongs to another user; run: chown -R {name}: {0}", state_dir.display());
-    if let Some(run_dir) = config.socket().parent() {
+    // One that exists may be anybody's, such as an empty /srv.
+    if let Some(run_dir) = config.socket().parent().filter(|dir| !dir.exists()) {
         hand_over(run_dir, user)?;
     }
     unistd::initgroups(&CString::new(name.as_str())?, user.gid)
