@@ -2,6 +2,7 @@
 
 mod commands;
 mod deltas;
+mod deployment;
 mod formats;
 mod global_table;
 mod limits;
