@@ -10,7 +10,7 @@ use crate::logging::printable;
 use crate::payload::{Dataset, Timestamp};
 use crate::store::StateDir;
 use crate::store::snapshot::Manifest;
-use crate::worker::messages::Standing;
+use crate::worker::messages::{Standing, Tenure};
 use crate::worker::{exceptions, guard, select};
 use crate::{server, source};
 
@@ -50,7 +50,7 @@ pub fn run(args: Args) -> Result<()> {
             unread.push(source.clone());
         }
     }
-    for view in setup.config.all_views() {
+    for view in setup.config.all_views().into_iter().filter(|view| !view.marks_irr) {
         checker.view(&view, setup.config.sources_of(&view).iter().any(|source| unread.contains(source)))?;
     }
     ensure!(checker.problems == 0, "problems found: {}", checker.problems);
@@ -80,7 +80,12 @@ impl<W: Write> Checker<W> {
                 return Ok(());
             }
         };
-        let (standing, _) = select::standing(source, Some(&manifest), self.now);
+        let (standing, _) = select::standing(
+            source,
+            Some(&manifest),
+            source.from.is_upstream().then_some(Tenure::Connected),
+            self.now,
+        );
         self.say(format!(
             "source {name}: {}; made at {}, {standing}",
             manifest.counts, manifest.origin.built

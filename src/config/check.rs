@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Authentication, Config, Limits, Listen, Router, Rtr, Source, Span, Transport, View};
+use super::{Authentication, Config, Limits, Listen, Location, Router, Rtr, Source, Span, Transport, View};
 
 /// A name is percent-encoded into a file name of at most 255 bytes.
 const MAX_NAME_LEN: usize = 80;
@@ -16,11 +16,11 @@ impl Config {
         check_rtr(&self.rtr).context("[rtr]")?;
         check_limits(&self.limits).context("[limits]")?;
         check_names("source", self.sources.iter().map(|source| &source.name))?;
-        check_names("view", self.views.iter().map(|view| &view.name))?;
         for source in &self.sources {
             check_source(source).with_context(|| format!("source {}", source.name))?;
         }
-        let views = self.all_views();
+        check_names("view", self.all_views().iter().map(|view| &view.name))?;
+        let views = self.plain_views();
         ensure!(
             self.slurm.is_empty() || (views.len() > self.views.len()),
             "the top-level slurm would apply to no listener, as it is only for the implied default view; move it into a [[view]]"
@@ -78,7 +78,22 @@ fn check_limits(limits: &Limits) -> Result<()> {
     Ok(())
 }
 
-fn check_source(source: &Source) -> Result<()> {
+pub fn check_source(source: &Source) -> Result<()> {
+    let scheme = if let Location::Rtr(url) = &source.from { url.scheme() } else { "" };
+    let knows_host = !source.host_keys.is_empty() || source.known_hosts.is_some();
+    ensure!(
+        scheme != "ssh" || knows_host,
+        "the cache's host key must be known: set host-keys or known-hosts"
+    );
+    ensure!(
+        scheme == "ssh" || !(knows_host || source.ssh_key.is_some() || source.password_file.is_some()),
+        "ssh-key, password-file, host-keys and known-hosts apply only to ssh:// sources"
+    );
+    ensure!(
+        source.ssh_key.is_none() || source.password_file.is_none(),
+        "give ssh-key or password-file, not both"
+    );
+    ensure!(source.from.is_upstream() || !source.dialect.is_draft(), "dialect applies only to another cache");
     within("refresh", source.refresh, 1..=86_400)?;
     within("timeout", source.timeout, 1..=86_400)?;
     ensure!(
@@ -109,7 +124,10 @@ fn check_listener(listen: &Listen, routers: &[Router]) -> Result<()> {
         "certificate, key and client-ca apply only to transport \"tls\""
     );
     ensure!(listen.transport != Transport::Tls || listen.certificate.is_some(), "TLS needs a certificate");
-    ensure!(listen.min_version <= listen.max_version, "min-version is above max-version");
+    ensure!(
+        listen.min_version <= listen.dialect.limit(listen.max_version),
+        "min-version is above max-version"
+    );
     ensure!(
         listen.protection.is_some() || listen.tcp_key.is_none(),
         "tcp-key needs protection = \"tcp-md5\" or \"tcp-ao\""

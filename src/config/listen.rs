@@ -6,7 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::{DEFAULT_VIEW, Network, Password, TcpKey};
-use crate::rtr::Version;
+use crate::rtr::{Dialect, Version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -56,6 +56,8 @@ pub struct Listen {
 
     #[serde(default = "default_view")]
     pub view: String,
+    #[serde(default)]
+    pub dialect: Dialect,
     #[serde(default = "lowest_version")]
     pub min_version: Version,
     #[serde(default = "highest_version")]
@@ -109,6 +111,7 @@ impl Listen {
             protection: None,
             tcp_key: None,
             view: default_view(),
+            dialect: Dialect::Rfc,
             min_version: lowest_version(),
             max_version: highest_version(),
             router_keys: yes(),

@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 pub enum Location {
     File(PathBuf),
     Http(Url),
+    /// Another cache.
+    Rtr(Url),
 }
 
 /// A URL that is shown without the parts that may hold a secret.
@@ -28,6 +30,26 @@ impl Url {
     /// The host, with its port if one is given.
     pub fn authority(&self) -> &str {
         self.parts().2
+    }
+
+    pub fn user(&self) -> Option<&str> {
+        self.parts().1
+    }
+
+    /// Of another cache; the ports are those of RFC 8210 section 9 unless given.
+    pub fn host_and_port(&self) -> anyhow::Result<(&str, u16)> {
+        let default = match self.scheme() {
+            "ssh" => "22",
+            "tls" => "324",
+            _ => "323",
+        };
+        let authority = self.authority();
+        let (host, port) =
+            authority.rsplit_once(':').filter(|_| !authority.ends_with(']')).unwrap_or((authority, default));
+        let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+        let host = bracketed.or(Some(host).filter(|host| !host.is_empty() && !host.contains(':')));
+        host.zip(port.parse().ok())
+            .ok_or_else(|| anyhow::anyhow!("{self}: write HOST:PORT, with an IPv6 address in brackets"))
     }
 
     /// The scheme, the user and password, the host and port, and the path.
@@ -50,6 +72,10 @@ impl fmt::Display for Url {
 }
 
 impl Location {
+    pub fn is_upstream(&self) -> bool {
+        matches!(self, Location::Rtr(_))
+    }
+
     pub fn path(&self) -> Option<&Path> {
         if let Location::File(path) = self { Some(path) } else { None }
     }
@@ -68,7 +94,7 @@ impl Location {
     pub(super) fn short_name(&self) -> String {
         let name = match self {
             Location::File(path) => path.file_name().unwrap_or(path.as_os_str()).to_string_lossy(),
-            Location::Http(url) => url.authority().into(),
+            Location::Http(url) | Location::Rtr(url) => url.authority().into(),
         };
         name.char_indices().take_while(|&(at, _)| at < 64).map(|(_, c)| c).collect()
     }
@@ -90,6 +116,12 @@ impl FromStr for Location {
             "file" => Ok(Location::File(rest.into())),
             _ if url.authority().is_empty() => Err(format!("{url} names no host")),
             "http" | "https" => Ok(Location::Http(url)),
+            "tcp" | "tls" | "ssh" if url.user().is_some_and(|user| user.contains(':')) => {
+                Err(format!("{url}: put the password in a password-file"))
+            }
+            "tcp" | "tls" | "ssh" => {
+                url.host_and_port().map(drop).map_err(|error| error.to_string()).map(|()| Location::Rtr(url))
+            }
             _ => Err(format!("cannot read from {scheme}:// URLs")),
         }
     }
@@ -107,7 +139,7 @@ impl From<Location> for String {
     fn from(location: Location) -> String {
         match location {
             Location::File(path) => path.display().to_string(),
-            Location::Http(url) => url.0,
+            Location::Http(url) | Location::Rtr(url) => url.0,
         }
     }
 }
@@ -116,7 +148,7 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Location::File(path) => path.display().fmt(f),
-            Location::Http(url) => url.fmt(f),
+            Location::Http(url) | Location::Rtr(url) => url.fmt(f),
         }
     }
 }

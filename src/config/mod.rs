@@ -22,7 +22,9 @@ use std::path::PathBuf;
 use log::LevelFilter;
 use serde::{Deserialize, Serialize};
 
-use crate::rtr::Timers;
+use crate::format::Format;
+use crate::rtr::{Dialect, Timers};
+pub use check::check_source;
 pub use limits::Limits;
 pub use listen::{Authentication, Listen, Protection, Transport};
 pub use location::{Location, Url};
@@ -118,12 +120,37 @@ impl Rtr {
 }
 
 impl Config {
-    /// The views that are built: those declared, and the default one if it is used.
+    /// The views that are built. The earliest draft's Data Source field needs a table of its own,
+    /// so a view gets a twin if it has an IRR source and can be reached in that dialect.
     pub fn all_views(&self) -> Vec<View> {
+        let mut views = self.plain_views();
+        let needs_twin = |view: &&View| {
+            let is_of_router = self.routers.iter().any(|router| router.view.as_ref() == Some(&view.name));
+            self.listeners
+                .iter()
+                .any(|listen| listen.dialect == Dialect::Ymbk06 && (is_of_router || listen.view == view.name))
+                && self.sources_of(view).iter().any(|source| source.format == Format::Rpsl)
+        };
+        let twin =
+            |view: &View| View { name: View::name_of_marked(&view.name), marks_irr: true, ..view.clone() };
+        views.extend(views.iter().filter(needs_twin).map(twin).collect::<Vec<_>>());
+        views
+    }
+
+    /// Those declared, and the default one if it is used.
+    fn plain_views(&self) -> Vec<View> {
         let mut views = self.views.clone();
         let is_used = self.views_in_use().any(|view| view == DEFAULT_VIEW);
         if is_used && views.iter().all(|view| view.name != DEFAULT_VIEW) {
-            views.insert(0, View { name: DEFAULT_VIEW.into(), sources: None, slurm: self.slurm.clone() });
+            views.insert(
+                0,
+                View {
+                    name: DEFAULT_VIEW.into(),
+                    sources: None,
+                    slurm: self.slurm.clone(),
+                    marks_irr: false,
+                },
+            );
         }
         views
     }

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Location, OrOff, Percent, Span};
 use crate::format::Format;
+use crate::rtr::{Dialect, Version};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -33,6 +34,18 @@ pub struct Source {
     pub ca_file: Option<PathBuf>,
     pub client_cert: Option<PathBuf>,
     pub client_key: Option<PathBuf>,
+    /// What the certificate of a TLS cache must name, if not its host.
+    pub server_name: Option<String>,
+    pub ssh_key: Option<PathBuf>,
+    pub password_file: Option<PathBuf>,
+    /// Fingerprints or public keys.
+    #[serde(default)]
+    pub host_keys: Vec<String>,
+    pub known_hosts: Option<PathBuf>,
+    #[serde(default = "default::max_version")]
+    pub max_version: Version,
+    #[serde(default)]
+    pub dialect: Dialect,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,6 +79,10 @@ mod default {
         OrOff(Some(Percent(20)))
     }
 
+    pub fn max_version() -> Version {
+        Version::V2
+    }
+
     pub fn timeout() -> Span {
         Span::secs(120)
     }
@@ -92,7 +109,19 @@ impl Source {
             ca_file: None,
             client_cert: None,
             client_key: None,
+            server_name: None,
+            ssh_key: None,
+            password_file: None,
+            host_keys: vec![],
+            known_hosts: None,
+            max_version: default::max_version(),
+            dialect: Dialect::Rfc,
         }
+    }
+
+    /// An upstream cache sets its own limit, the Expire interval.
+    pub fn age_limit(&self) -> Option<Span> {
+        self.max_age.0.filter(|_| !self.from.is_upstream())
     }
 
     pub fn ignore_age(&mut self) {
@@ -100,7 +129,16 @@ impl Source {
     }
 
     pub(super) fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        [&mut self.ca_file, &mut self.client_cert, &mut self.client_key].into_iter().flatten()
+        [
+            &mut self.ca_file,
+            &mut self.client_cert,
+            &mut self.client_key,
+            &mut self.ssh_key,
+            &mut self.password_file,
+            &mut self.known_hosts,
+        ]
+        .into_iter()
+        .flatten()
     }
 }
 
@@ -112,4 +150,13 @@ pub struct View {
     pub sources: Option<Vec<String>>,
     #[serde(default)]
     pub slurm: Vec<Location>,
+    /// Whether this is the twin of a declared view, in which records known only from an IRR are marked.
+    #[serde(skip)]
+    pub marks_irr: bool,
+}
+
+impl View {
+    pub fn name_of_marked(name: &str) -> String {
+        format!("{name}@draft-ymbk-06")
+    }
 }

@@ -34,6 +34,10 @@ impl Aspa {
         &self.providers
     }
 
+    pub(super) fn weight(&self) -> usize {
+        2 + self.providers.len() / 8
+    }
+
     /// Unites the records of each customer. A union too large for a PDU is left out whole,
     /// since a part of it would make the routes through the other providers invalid.
     pub(super) fn merge(mut aspas: Vec<Aspa>) -> Vec<Aspa> {

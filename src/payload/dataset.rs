@@ -35,6 +35,27 @@ impl Dataset {
     /// Names past this many count as unknown: some writers put comments where the trust anchor goes.
     const MAX_ANCHORS: usize = 64;
 
+    /// For a table that comes without trust anchors or times.
+    pub fn of(table: &Table, skipped: Skipped) -> Dataset {
+        fn entries<T: Clone>(records: &[T]) -> Vec<Entry<T>> {
+            records
+                .iter()
+                .map(|record| Entry {
+                    record: record.clone(),
+                    anchor: Anchor::UNKNOWN,
+                    expires: Timestamp::NEVER,
+                })
+                .collect()
+        }
+        Dataset {
+            vrps: entries(table.vrps()),
+            keys: entries(table.keys()),
+            aspas: entries(table.aspas()),
+            skipped,
+            ..Dataset::default()
+        }
+    }
+
     pub fn anchor(&mut self, name: &str) -> Anchor {
         match self.anchors.iter().position(|known| known == name) {
             Some(at) => Anchor(at as u16),

@@ -30,6 +30,8 @@ pub struct RouterKey {
 }
 
 impl RouterKey {
+    pub(super) const WEIGHT: usize = 4;
+
     pub fn new(asn: Asn, ski: Ski, spki: &[u8]) -> Result<Self, Invalid> {
         Ok(RouterKey { ski, spki: spki.try_into().map_err(|_| Invalid::KeyLength(spki.len()))?, asn })
     }

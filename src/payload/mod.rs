@@ -48,3 +48,14 @@ pub enum Record {
     Key(RouterKey),
     Aspa(Aspa),
 }
+
+impl Record {
+    /// Roughly the memory that it takes, in units of one VRP's.
+    pub fn weight(&self) -> usize {
+        match self {
+            Record::Vrp(_) => 1,
+            Record::Key(_) => RouterKey::WEIGHT,
+            Record::Aspa(aspa) => aspa.weight(),
+        }
+    }
+}

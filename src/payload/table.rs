@@ -66,6 +66,22 @@ impl Table {
         }
     }
 
+    pub fn with(&self, diff: &Diff) -> Table {
+        self.diff(&diff.removed).removed.union(diff.added.clone())
+    }
+
+    /// See [`super::Record::weight`].
+    pub fn weight(&self) -> usize {
+        self.vrps.len()
+            + RouterKey::WEIGHT * self.keys.len()
+            + self.aspas.iter().map(Aspa::weight).sum::<usize>()
+    }
+
+    /// Marks the VRPs that `others` lacks as known only from an IRR.
+    pub fn mark_irr(&mut self, others: &Table) {
+        self.vrps.iter_mut().for_each(|vrp| *vrp = vrp.marked_irr(others.vrps.binary_search(vrp).is_err()));
+    }
+
     fn union(self, other: Table) -> Table {
         Table::new(
             [self.vrps, other.vrps].concat(),

@@ -15,6 +15,8 @@ pub struct Vrp {
     max_len: u8,
     len: u8,
     asn: Asn,
+    /// Only in the tables of the earliest draft, where it is part of a record's identity.
+    is_irr: bool,
 }
 
 impl Vrp {
@@ -30,7 +32,15 @@ impl Vrp {
         if max < len || max > width {
             return Err(Invalid::MaxLength { max, len, width });
         }
-        Ok(Vrp { ipv6: width == 128, high: (bits >> 64) as u64, low: bits as u64, max_len: max, len, asn })
+        Ok(Vrp {
+            ipv6: width == 128,
+            high: (bits >> 64) as u64,
+            low: bits as u64,
+            max_len: max,
+            len,
+            asn,
+            is_irr: false,
+        })
     }
 
     #[inline]
@@ -43,6 +53,15 @@ impl Vrp {
 
     pub fn prefix(&self) -> IpNet {
         IpNet::new_assert(self.addr(), self.len)
+    }
+
+    #[inline]
+    pub fn marked_irr(self, is_irr: bool) -> Vrp {
+        Vrp { is_irr, ..self }
+    }
+
+    pub fn is_irr(&self) -> bool {
+        self.is_irr
     }
 
     pub fn is_ipv6(&self) -> bool {

@@ -25,14 +25,18 @@ const NAMES: [&str; 14] = [
 
 impl ErrorCode {
     pub const CORRUPT_DATA: Self = Self(0);
+    pub const INTERNAL: Self = Self(1);
     pub const NO_DATA: Self = Self(2);
     pub const INVALID_REQUEST: Self = Self(3);
     pub const UNSUPPORTED_VERSION: Self = Self(4);
     pub const UNSUPPORTED_PDU: Self = Self(5);
+    pub const UNKNOWN_RECORD: Self = Self(6);
+    pub const DUPLICATE: Self = Self(7);
     pub const UNEXPECTED_VERSION: Self = Self(8);
     pub const ASPA_PROVIDERS: Self = Self(9);
     pub const TRANSPORT_FAILURE: Self = Self(10);
     pub const CACHE_RESTART: Self = Self(12);
+    pub const CACHE_SHUTDOWN: Self = Self(13);
 
     pub fn is_fatal(self, version: Version) -> bool {
         match self {

@@ -2,8 +2,11 @@
 
 pub mod cache;
 mod code;
+mod dialect;
 pub mod pdu;
+pub mod router;
 mod types;
 
 pub use code::ErrorCode;
+pub use dialect::Dialect;
 pub use types::{Content, Serial, SessionId, SessionIds, Timers, Version};

@@ -212,7 +212,7 @@ pub fn encode_vrp(version: Version, action: Action, vrp: &Vrp, out: &mut Vec<u8>
     fn pdu<const LEN: usize>(header: [u8; 8], action: Action, vrp: &Vrp, addr: &[u8]) -> [u8; LEN] {
         let mut pdu = [0; LEN];
         pdu[..8].copy_from_slice(&header);
-        pdu[8..11].copy_from_slice(&[action as u8, vrp.prefix_len(), vrp.max_len()]);
+        pdu[8..12].copy_from_slice(&[action as u8, vrp.prefix_len(), vrp.max_len(), vrp.is_irr().into()]);
         pdu[12..LEN - 4].copy_from_slice(addr);
         pdu[LEN - 4..].copy_from_slice(&vrp.asn().0.to_be_bytes());
         pdu
@@ -239,7 +239,10 @@ pub fn decode_vrp(bytes: &[u8]) -> Result<(Action, Vrp), Invalid> {
         Err(_) => IpAddr::from(<[u8; 16]>::try_from(addr).map_err(|_| Invalid::Prefix)?),
     };
     let prefix = IpNet::new(addr, head[9]).map_err(|_| Invalid::Prefix)?;
-    Ok((action(head[8]), Vrp::new(prefix, Some(head[10]), Asn(u32::from_be_bytes(*asn)))?))
+    Ok((
+        action(head[8]),
+        Vrp::new(prefix, Some(head[10]), Asn(u32::from_be_bytes(*asn)))?.marked_irr(head[11] == 1),
+    ))
 }
 
 fn decode_aspa(bytes: &[u8]) -> Result<Pdu, Malformed> {

@@ -121,6 +121,18 @@ pub struct Timers {
     pub expire: u32,
 }
 
+impl Timers {
+    /// Within the ranges of RFC 8210 section 6.
+    pub fn clamped(self) -> Timers {
+        let refresh = self.refresh.clamp(1, 86_400);
+        Timers {
+            refresh,
+            retry: self.retry.clamp(1, 7200),
+            expire: self.expire.clamp(600, 172_800).max(refresh + 1),
+        }
+    }
+}
+
 impl Default for Timers {
     fn default() -> Self {
         Timers { refresh: 3600, retry: 600, expire: 7200 }

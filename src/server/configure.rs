@@ -38,7 +38,7 @@ impl Server {
         let mut outcome = Outcome::default();
         warnings.into_iter().for_each(|warning| outcome.warn(warning));
         let heirs = self.seat(seats, leaving, endpoints, &mut outcome);
-        self.caps = descriptors::fit(&config);
+        self.caps = descriptors::fit(&config, self.caps);
         self.pipeline.configure(&config, &feeds);
         self.config = config;
         self.review_sessions(&heirs, &mut outcome);

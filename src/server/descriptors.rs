@@ -10,7 +10,7 @@ const RESERVE: usize = 64;
 const LEAST_RESERVE: usize = 20;
 
 /// Raises the limit as far as is allowed, and lowers the caps to what fits in it.
-pub fn fit(config: &Config) -> Caps {
+pub fn fit(config: &Config, before: Caps) -> Caps {
     let owned = config.listeners.len() + config.sources.len() + 2 * config.all_views().len();
     let wanted = config.limits.sessions.saturating_add(owned + RESERVE) as u64;
     let hard = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
@@ -18,7 +18,7 @@ pub fn fit(config: &Config) -> Caps {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(limit), maximum: Some(hard) });
     let limit = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
     let room = limit.saturating_sub(owned + (limit / 8).clamp(LEAST_RESERVE, RESERVE)).max(1);
-    if room < config.limits.sessions {
+    if room < config.limits.sessions && room.abs_diff(before.sessions) > RESERVE.min(room / 2) {
         log::info!(
             "the limit of {limit} open files allows {room} sessions; raise it (LimitNOFILE, ulimit -n) for more"
         );

@@ -89,13 +89,19 @@ impl Pipeline {
             let followed = self.sources.iter().find(|followed| followed.config.name == source.name);
             let status = followed.map(|followed| &followed.status);
             let origin = status.and_then(|status| Some(status.snapshot.as_ref()?.origin.clone()));
-            Input { source, is_tried: status.is_some_and(|status| status.is_tried), origin }
+            Input {
+                source,
+                is_tried: status.is_some_and(|status| status.is_tried),
+                origin,
+                tenure: status.and_then(|status| Some(status.upstream?.tenure())),
+            }
         };
         Command::Build(Box::new(ViewJob {
             state: self.state.clone(),
             name: view.name.clone(),
             slurm: view.slurm.clone(),
             slurm_options: config.slurm_options.clone(),
+            marks_irr: view.marks_irr,
             inputs: config.sources_of(view).into_iter().map(input).collect(),
             retention: Retention { age: config.rtr.history.0, bytes: config.rtr.history_size.0 as usize },
         }))
@@ -141,7 +147,8 @@ impl Pipeline {
                 match news {
                     News::Report(Report::Source(status)) => source.status = *status,
                     News::Died(cause) => {
-                        (source.status.last_error, source.status.is_tried) = (Some(cause), true)
+                        (source.status.last_error, source.status.is_tried) = (Some(cause), true);
+                        source.status.upstream.iter_mut().for_each(|upstream| upstream.is_connected = false);
                     }
                     News::Report(_) => continue,
                 }

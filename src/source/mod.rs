@@ -3,6 +3,7 @@
 mod file;
 pub mod http;
 mod slurm;
+pub mod upstream;
 mod watch;
 
 use std::thread;
@@ -11,7 +12,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use crate::config::{Limits, Location, Source};
-use crate::payload::Dataset;
+use crate::payload::{Dataset, Table, Timestamp};
+use crate::store::lease::Lease;
 use crate::store::snapshot::Origin;
 pub use slurm::SlurmReader;
 pub use watch::revision;
@@ -21,6 +23,8 @@ pub enum Fetched {
     Unchanged,
     /// The data is being written, so there is nothing to judge yet.
     NotReady,
+    /// Another cache has yet to give its first answer.
+    Connecting,
 }
 
 pub trait Fetcher {
@@ -32,21 +36,35 @@ pub trait Fetcher {
         None
     }
 
+    /// Of another cache: the lease on its newest table, and whether that table is being kept current.
+    fn lease(&self) -> Option<(&Lease, bool)> {
+        None
+    }
+
     /// `known` is the revision of the data that the caller has.
     fn fetch(&mut self, known: Option<&str>) -> Result<Fetched>;
 }
 
-pub fn fetcher(source: &Source, limits: &Limits) -> Result<Box<dyn Fetcher>> {
+/// `saved` is what another cache had given before a restart.
+pub fn fetcher(source: &Source, limits: &Limits, saved: Option<(Lease, Table)>) -> Result<Box<dyn Fetcher>> {
     let options = limits.input(source.format);
     Ok(match &source.from {
         Location::File(path) => Box::new(file::FileFetcher::new(path, options)),
+        Location::Rtr(url) => Box::new(upstream::UpstreamFetcher::start(url, source, limits, saved)),
         Location::Http(url) => Box::new(http::HttpFetcher::new(url, source, options)),
     })
 }
 
 /// Reads a source for a command, giving a file that is being written some time to be finished.
 pub fn read_once(source: &Source, limits: &Limits) -> Result<(Dataset, Origin)> {
-    let (mut fetcher, start) = (fetcher(source, limits)?, Instant::now());
+    if let Location::Rtr(url) = &source.from {
+        let data = upstream::read_once(&mut upstream::Client::new(url, source, limits), |_| {})?;
+        return Ok((
+            data,
+            Origin { from: url.to_string(), built: Timestamp::now(), revision: String::new() },
+        ));
+    }
+    let (mut fetcher, start) = (fetcher(source, limits, None)?, Instant::now());
     loop {
         if let Fetched::New(data, origin) = fetcher.fetch(None)? {
             return Ok((*data, origin));

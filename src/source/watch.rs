@@ -10,6 +10,9 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
+/// All that the kernel queues by default. A busy neighbour in the directory must not keep us reading for ever.
+const MAX_EVENTS: usize = 16_384;
+
 /// Differs whenever a file may have other contents, also behind a swapped symlink.
 pub fn revision(meta: &Metadata) -> String {
     let (modified, changed) = ((meta.mtime(), meta.mtime_nsec()), (meta.ctime(), meta.ctime_nsec()));
@@ -45,7 +48,8 @@ impl WriterWatch {
         let Some((target, inotify)) = &self.target else { return Writer::Unknown };
         let mut buffer = [MaybeUninit::uninit(); 4096];
         let (mut events, mut is_lost) = (inotify::Reader::new(inotify, &mut buffer), false);
-        while let Ok(event) = events.next() {
+        for _ in 0..MAX_EVENTS {
+            let Ok(event) = events.next() else { break };
             is_lost |= event
                 .events()
                 .intersects(ReadFlags::IGNORED | ReadFlags::QUEUE_OVERFLOW | ReadFlags::MOVE_SELF);

@@ -60,6 +60,10 @@ impl StateDir {
         self.0.join("sources").join(file_name(source)).join("snapshot")
     }
 
+    pub fn lease(&self, source: &str) -> PathBuf {
+        self.snapshot(source).with_file_name("lease")
+    }
+
     pub fn host_key(&self, kind: &str) -> PathBuf {
         self.0.join("ssh").join(format!("host_{kind}_key"))
     }

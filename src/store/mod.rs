@@ -5,6 +5,7 @@ mod dir;
 pub mod exceptions;
 mod file;
 pub mod generation;
+pub mod lease;
 pub mod snapshot;
 
 pub use dir::StateDir;

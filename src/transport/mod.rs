@@ -1,5 +1,6 @@
 //! Non-blocking byte streams to routers.
 
+pub mod client;
 pub mod pem;
 pub mod proxy;
 pub mod signature;

@@ -15,7 +15,7 @@ const MIN_GUARDED: usize = 1000;
 /// Refuses data that would be withdrawn the moment it was served.
 pub fn check_age(source: &Source, data: &Manifest, now: Timestamp) -> Result<()> {
     let (from, built) = (&data.origin.from, data.origin.built);
-    if let Some(max_age) = source.max_age.0
+    if let Some(max_age) = source.age_limit()
         && source.on_stale == OnStale::Withdraw
         && now >= built + max_age.0
     {

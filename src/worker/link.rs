@@ -39,9 +39,10 @@ impl Link {
         log::set_logger(&Relay).map_err(|_| anyhow::anyhow!("there is a logger already"))?;
         log::set_max_level(log::LevelFilter::Debug);
         let (sender, commands) = mpsc::channel();
+        let worker = thread::current();
         thread::spawn(move || {
             let commands = lines.map_while(|line| serde_json::from_str(&line.ok()?).ok());
-            commands.for_each(|command| _ = sender.send(command));
+            commands.for_each(|command| _ = sender.send(command).map(|()| worker.unpark()));
             process::exit(0);
         });
         Ok(Link { commands, unacknowledged: 0, last_heartbeat: Instant::now() })
@@ -53,14 +54,18 @@ impl Link {
     }
 
     /// Acknowledges the commands given out before, and waits up to a tick for more.
+    /// Any other thread with news ends the wait by unparking this one.
     pub fn next(&mut self) -> Vec<Command> {
         (0..self.unacknowledged).for_each(|_| report(&Report::Done));
         if self.last_heartbeat.elapsed() >= HEARTBEAT {
             self.last_heartbeat = Instant::now();
             report(&Report::Alive(Duration::ZERO));
         }
-        let commands: Vec<_> =
-            self.commands.recv_timeout(TICK).into_iter().chain(self.commands.try_iter()).collect();
+        let mut commands: Vec<_> = self.commands.try_iter().collect();
+        if commands.is_empty() {
+            thread::park_timeout(TICK);
+            commands.extend(self.commands.try_iter());
+        }
         self.unacknowledged = commands.len();
         commands
     }

@@ -7,8 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{Limits, Location, Recipe, Secret, SlurmOptions, Source};
 use crate::payload::Timestamp;
+use crate::rtr::router::Position;
 use crate::slurm::Rule;
 use crate::store::generation::{self, Retention};
+use crate::store::lease::Lease;
 use crate::store::{StateDir, snapshot};
 
 /// Each is acknowledged with [`Report::Done`], in order, once it has had its effect.
@@ -91,6 +93,34 @@ pub struct SourceStatus {
     /// Cleared by the next success.
     pub last_error: Option<String>,
     pub held: Option<Held>,
+    pub upstream: Option<Upstream>,
+}
+
+/// How things stand with another cache.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Upstream {
+    pub is_connected: bool,
+    /// That of the last End of Data.
+    #[serde(flatten)]
+    pub position: Position,
+    pub expires: Timestamp,
+}
+
+impl Upstream {
+    pub fn of(lease: &Lease, is_connected: bool) -> Upstream {
+        Upstream { is_connected, position: lease.position, expires: lease.expires }
+    }
+
+    pub fn tenure(&self) -> Tenure {
+        if self.is_connected { Tenure::Connected } else { Tenure::Until(self.expires) }
+    }
+}
+
+/// How long the data of another cache may be used.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Tenure {
+    Connected,
+    Until(Timestamp),
 }
 
 /// An update that the shrink guard keeps back.
@@ -106,6 +136,7 @@ pub struct ViewJob {
     pub state: StateDir,
     pub name: String,
     pub inputs: Vec<Input>,
+    pub marks_irr: bool,
     pub slurm: Vec<Location>,
     pub slurm_options: SlurmOptions,
     pub retention: Retention,
@@ -118,6 +149,7 @@ pub struct Input {
     pub is_tried: bool,
     /// That of its snapshot, once its worker has found or written one.
     pub origin: Option<snapshot::Origin>,
+    pub tenure: Option<Tenure>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -143,6 +175,8 @@ pub struct SlurmStatus {
 #[serde(rename_all = "kebab-case")]
 pub enum Standing {
     Fresh,
+    /// From a cache that is out of reach or has no data, until its Expire interval is over.
+    Disconnected,
     /// Past `max-age`, with `on-stale = "keep"`.
     StaleKept,
     Empty,

@@ -11,6 +11,7 @@ use crate::payload::{Dataset, Timestamp};
 use crate::slurm::{Exceptions, Strictness};
 use crate::store::exceptions::{self, Texts};
 use crate::store::generation::Stored;
+use crate::store::lease::Lease;
 use crate::store::snapshot::Snapshot;
 
 pub struct Served<'a> {
@@ -36,7 +37,14 @@ impl<'a> Served<'a> {
     /// Differs whenever anything that can be told about the table may.
     pub fn revision(&self) -> Result<String> {
         let origins: Vec<_> = self.snapshots.iter().map(|snapshot| &snapshot.manifest().origin).collect();
-        let basis = (env!("CARGO_PKG_VERSION"), self.generation.manifest(), origins, &self.slurm, self.view);
+        let basis = (
+            env!("CARGO_PKG_VERSION"),
+            self.generation.manifest(),
+            origins,
+            self.built(),
+            &self.slurm,
+            self.view,
+        );
         let mut hasher = XxHash3_64::new();
         hasher.write(&serde_json::to_vec(&basis)?);
         Ok(format!("{:016x}", hasher.finish()))
@@ -44,7 +52,12 @@ impl<'a> Served<'a> {
 
     /// When the oldest data in use was made, so that a cache downstream can tell that it is stale.
     pub fn built(&self) -> Option<Timestamp> {
-        self.snapshots.iter().map(|snapshot| snapshot.manifest().origin.built).min()
+        let built = |(snapshot, source): (&Snapshot, &Source)| {
+            let lease =
+                Lease::read(&self.view.state.lease(&source.name)).filter(|_| source.from.is_upstream());
+            lease.map_or(snapshot.manifest().origin.built, |lease| lease.synced)
+        };
+        self.snapshots.iter().zip(&self.view.sources).map(built).min()
     }
 
     /// The data of each source in use. Expiry times that the view does not heed are left out.

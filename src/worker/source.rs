@@ -8,10 +8,11 @@ use anyhow::{Context, Result, ensure};
 
 use super::guard;
 use super::link::{Link, report};
-use super::messages::{Command, Held, Report, SourceJob, SourceStatus};
+use super::messages::{Command, Held, Report, SourceJob, SourceStatus, Upstream};
 use crate::config::Source;
-use crate::payload::{Dataset, Timestamp};
+use crate::payload::{Dataset, Table, Timestamp};
 use crate::source::{self, Fetched, Fetcher, revision};
+use crate::store::lease::Lease;
 use crate::store::snapshot::{self, Manifest, Origin, Snapshot};
 use crate::store::{self, OpenError};
 use crate::sys;
@@ -24,6 +25,9 @@ struct Follower {
     /// The revision of the snapshot's file, to notice it being deleted or damaged.
     stored: Option<String>,
     fetcher: Box<dyn Fetcher>,
+    /// As it was last written.
+    lease: Option<Lease>,
+    lease_path: PathBuf,
     /// The revision that is stored or held. Unset at a start, because the settings may have changed.
     known: Option<String>,
     unready_since: Option<Instant>,
@@ -35,14 +39,20 @@ struct Follower {
 }
 
 pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
+    let lease_path = job.state.lease(&job.source.name);
+    let saved = saved_table(&job);
+    let lease = Lease::read(&lease_path).filter(|_| job.source.from.is_upstream());
+    let upstream = lease.as_ref().map(|lease| Upstream::of(lease, false));
     let mut follower = Follower {
         path: job.state.snapshot(&job.source.name),
         stored: None,
-        fetcher: source::fetcher(&job.source, &job.limits)?,
+        fetcher: source::fetcher(&job.source, &job.limits, saved)?,
+        lease,
+        lease_path,
         source: job.source,
         known: None,
         unready_since: None,
-        status: SourceStatus::default(),
+        status: SourceStatus { upstream, ..SourceStatus::default() },
         held: None,
         next_fetch: Instant::now(),
         retry: FIRST_RETRY,
@@ -56,6 +66,7 @@ pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
         if follower.fetcher.is_due() || !commands.is_empty() || Instant::now() >= follower.next_fetch {
             let outcome = follower.fetch(!commands.is_empty());
             follower.conclude(outcome);
+            follower.renew_lease();
         }
         let hold = follower.source.shrink_hold.0;
         if let Some((data, manifest, _)) = follower.held.take_if(|held| is_forced || held.2.elapsed() >= hold)
@@ -71,12 +82,38 @@ pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
     }
 }
 
+/// What another cache had given before a restart. Its place in history holds only for that very table.
+fn saved_table(job: &SourceJob) -> Option<(Lease, Table)> {
+    let Source { name, from, .. } = &job.source;
+    let lease = Lease::read(&job.state.lease(name)).filter(|_| from.is_upstream())?;
+    let snapshot = Snapshot::open(&job.state.snapshot(name)).ok()?;
+    let Origin { from: origin, revision, .. } = &snapshot.manifest().origin;
+    let is_same = *origin == from.to_string() && *revision == lease.revision;
+    Some((lease, Dataset::into_table([snapshot.dataset().ok().filter(|_| is_same)?])))
+}
+
 impl Follower {
     fn report_change(&self, reported: &mut SourceStatus) {
         if self.status != *reported {
             *reported = self.status.clone();
             report(&Report::Source(Box::new(reported.clone())));
             sys::trim_heap();
+        }
+    }
+
+    fn renew_lease(&mut self) {
+        let Some((lease, is_connected)) = self.fetcher.lease() else { return };
+        // A table that could not be stored must not keep the one before it alive.
+        if is_connected && self.known.as_ref() != Some(&lease.revision) {
+            self.status.upstream.iter_mut().for_each(|upstream| upstream.is_connected = false);
+            return;
+        }
+        self.status.upstream = Some(Upstream::of(lease, is_connected));
+        if self.lease.as_ref() != Some(lease) {
+            match lease.write(&self.lease_path) {
+                Ok(()) => self.lease = Some(lease.clone()),
+                Err(error) => log::debug!("cannot write {}: {error}", self.lease_path.display()),
+            }
         }
     }
 
@@ -111,6 +148,7 @@ impl Follower {
                 Ok(true)
             }
             Fetched::Unchanged => Ok(true),
+            Fetched::Connecting => Ok(false),
             Fetched::NotReady => {
                 let since = self.unready_since.insert(unready_since.unwrap_or_else(Instant::now));
                 let Source { from, timeout, .. } = &self.source;
@@ -179,7 +217,7 @@ impl Follower {
             Ok(false) => return,
             Ok(true) => {
                 if self.status.last_error.take().is_some() {
-                    log::info!("source {name}: readable again");
+                    log::info!("source {name}: working again");
                 }
                 (self.status.last_success, self.retry) = (Some(Timestamp::now()), FIRST_RETRY);
                 refresh

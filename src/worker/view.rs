@@ -8,12 +8,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use super::link::{Link, report};
-use super::messages::{Command, Input, Report, Standing, ViewJob, ViewStatus};
+use super::messages::{Command, Input, Report, Standing, Tenure, ViewJob, ViewStatus};
 use super::{exceptions, select};
+use crate::format::Format;
 use crate::payload::{Dataset, Table, Timestamp};
 use crate::rtr::{Serial, SessionIds};
 use crate::source::revision;
 use crate::store::generation::{self, Lineage, Manifest, Stored};
+use crate::store::lease::Lease;
 use crate::store::snapshot::Snapshot;
 use crate::store::{self, OpenError};
 use crate::sys;
@@ -167,23 +169,37 @@ impl Builder {
             Err(OpenError::Missing | OpenError::Damaged(_)) if input.origin.is_none() => None,
             Err(error) => bail!("cannot read the snapshot of source {name}: {error}"),
         };
-        let (standing, changes) =
-            select::standing(&input.source, snapshot.as_ref().map(Snapshot::manifest), now);
+        let (standing, changes) = select::standing(
+            &input.source,
+            snapshot.as_ref().map(Snapshot::manifest),
+            self.tenure(input, now),
+            now,
+        );
         self.valid.end = self.valid.end.min(changes);
         if self.standings.insert(name.clone(), standing) != Some(standing) {
-            let max_age = input.source.max_age;
+            let why = match input.source.age_limit() {
+                Some(max_age) => format!("older than max-age ({max_age})"),
+                None => "past the cache's Expire interval".into(),
+            };
             match standing {
-                Standing::Stale => {
-                    log::error!("source {name} is stale, older than max-age ({max_age}), and unusable")
-                }
-                Standing::StaleKept => {
-                    log::warn!("source {name} is stale, older than max-age ({max_age}), but kept")
-                }
+                Standing::Stale => log::error!("source {name} is stale, {why}, and unusable"),
+                Standing::StaleKept => log::warn!("source {name} is stale, {why}, but kept"),
                 Standing::Expired => log::error!("source {name} is unusable: all its records have expired"),
                 _ => {}
             }
         }
         Ok(Candidate { input, snapshot, standing })
+    }
+
+    /// After a restart a cache counts as connected until it has been tried, lest routers see a needless switch.
+    fn tenure(&self, input: &Input, now: Timestamp) -> Option<Tenure> {
+        let saved = || {
+            Lease::read(&self.job.state.lease(&input.source.name)).map(|lease| Tenure::Until(lease.expires))
+        };
+        match input.tenure.or_else(saved).filter(|_| input.source.from.is_upstream())? {
+            Tenure::Until(expires) if expires > now && !input.is_tried => Some(Tenure::Connected),
+            tenure => Some(tenure),
+        }
     }
 
     /// A table whose snapshots are lost or whose sources are new stays until it is as old as `max-age`.
@@ -248,7 +264,15 @@ impl Builder {
         }
         self.valid.end = self.valid.end.min(self.next_expiry.max(self.last_batch + EXPIRY_BATCH));
         let exceptions = self.exceptions.current().context("there is no good SLURM set yet")?;
-        let (table, rules) = exceptions.apply(Dataset::into_table(datasets));
+        let unmarked = self.job.marks_irr.then(|| {
+            let of_rpki = chosen
+                .iter()
+                .zip(&datasets)
+                .filter(|(candidate, _)| candidate.input.source.format != Format::Rpsl);
+            exceptions.apply(Dataset::into_table(of_rpki.map(|(_, data)| data.clone()))).0
+        });
+        let (mut table, rules) = exceptions.apply(Dataset::into_table(datasets));
+        unmarked.iter().for_each(|unmarked| table.mark_irr(unmarked));
         self.exceptions.status.rules = rules;
         Ok(table)
     }

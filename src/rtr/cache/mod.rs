@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::pdu::{HEADER_LEN, Header, Kind, Malformed, Pdu};
-use super::{Content, ErrorCode, Serial, SessionId, SessionIds, Timers, Version};
+use super::{Content, Dialect, ErrorCode, Serial, SessionId, SessionIds, Timers, Version};
 
 #[cfg(test)]
 mod tests;
@@ -16,12 +16,24 @@ const MAX_DOWNGRADES: u8 = 3;
 /// What the operator has set for one router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Policy {
+    pub dialect: Dialect,
     pub min_version: Version,
     pub max_version: Version,
     pub content: Content,
     pub timers: Timers,
     /// Without one, no Notify is sent.
     pub notify_interval: Option<Duration>,
+}
+
+impl Policy {
+    fn session_id(&self, version: Version, offer: &impl Offer) -> SessionId {
+        self.dialect.session(offer.session_ids().get(version, self.content))
+    }
+
+    fn refuse(&self, version: Version, code: ErrorCode, cause: &[u8], text: String) -> Reply {
+        let code = self.dialect.code(code);
+        Reply::Refuse { pdu: report(version, code, cause, &text), reason: format!("{code}: {text}") }
+    }
 }
 
 /// What the cache can answer from.
@@ -116,18 +128,18 @@ impl CacheSession {
         let is_query = matches!(kind, Ok(Kind::ResetQuery | Kind::SerialQuery));
 
         let reply = if spoken != Some(version) {
-            self.wrong_version(version, pdu, is_query)
+            self.wrong_version(version, pdu, is_query, policy)
         } else if let Err(malformed) = kind {
-            refuse(version, malformed.code(), pdu, malformed.to_string())
+            policy.refuse(version, malformed.code(), pdu, malformed.to_string())
         } else {
             match Pdu::decode(version, pdu) {
                 Ok(Some((Pdu::ResetQuery, _))) => self.query(version, None, pdu, policy, offer),
                 Ok(Some((Pdu::SerialQuery(id, serial), _))) => {
-                    self.query(version, Some((id, serial)), pdu, policy, offer)
+                    self.query(version, Some((policy.dialect.session(id), serial)), pdu, policy, offer)
                 }
                 _ => {
                     let text = format!("PDU type {} is not one that a router sends", header.kind);
-                    refuse(version, ErrorCode::INVALID_REQUEST, pdu, text)
+                    policy.refuse(version, ErrorCode::INVALID_REQUEST, pdu, text)
                 }
             }
         };
@@ -139,7 +151,7 @@ impl CacheSession {
         let Some((version, interval)) = self.version.zip(policy.notify_interval) else {
             return Notify::Nothing;
         };
-        let (id, serial) = (offer.session_ids().get(version, policy.content), offer.serial());
+        let (id, serial) = (policy.session_id(version, offer), offer.serial());
         if self.told == Some((id, serial)) {
             return Notify::Nothing;
         }
@@ -171,10 +183,10 @@ impl CacheSession {
             && self.told.is_none_or(|(told, _)| asked != told)
         {
             let text = format!("the query names session {asked}, but this connection has session {given}");
-            return refuse(version, ErrorCode::CORRUPT_DATA, pdu, text);
+            return policy.refuse(version, ErrorCode::CORRUPT_DATA, pdu, text);
         }
         let Some(offer) = offer else { return self.no_data(version, pdu) };
-        let (id, serial) = (offer.session_ids().get(version, policy.content), offer.serial());
+        let (id, serial) = (policy.session_id(version, offer), offer.serial());
         self.told = Some((id, serial));
         let resumable = held.filter(|&(asked, _)| asked == id && !self.needs_full_load).map(|(_, from)| from);
         let body = match resumable {
@@ -191,7 +203,7 @@ impl CacheSession {
             version,
             head,
             body,
-            tail: Pdu::EndOfData(id, serial, timers).to_bytes(version),
+            tail: Pdu::EndOfData(policy.dialect.session_in_end_of_data(id), serial, timers).to_bytes(version),
             serial,
         }
     }
@@ -201,7 +213,7 @@ impl CacheSession {
         Reply::NoData(report(version, ErrorCode::NO_DATA, pdu, "no data available"))
     }
 
-    fn wrong_version(&mut self, ours: Version, pdu: &[u8], is_query: bool) -> Reply {
+    fn wrong_version(&mut self, ours: Version, pdu: &[u8], is_query: bool, policy: &Policy) -> Reply {
         let asked = pdu[0];
         if self.version.is_some() {
             let code = if ours == Version::V0 {
@@ -209,14 +221,19 @@ impl CacheSession {
             } else {
                 ErrorCode::UNEXPECTED_VERSION
             };
-            return refuse(ours, code, pdu, format!("a version {asked} PDU in a version {ours} session"));
+            return policy.refuse(
+                ours,
+                code,
+                pdu,
+                format!("a version {asked} PDU in a version {ours} session"),
+            );
         }
         self.downgrades += 1;
         let text = format!("version {asked} is not served here; the highest is {ours}");
-        if is_query && asked > ours.into() && self.downgrades < MAX_DOWNGRADES {
+        if is_query && !policy.dialect.is_draft() && asked > ours.into() && self.downgrades < MAX_DOWNGRADES {
             return Reply::Downgrade { pdu: report(ours, ErrorCode::UNSUPPORTED_VERSION, pdu, &text), asked };
         }
-        refuse(ours, ErrorCode::UNSUPPORTED_VERSION, pdu, text)
+        policy.refuse(ours, ErrorCode::UNSUPPORTED_VERSION, pdu, text)
     }
 
     fn reported(&self, input: &[u8], policy: &Policy) -> Option<(usize, Reply)> {
@@ -236,8 +253,4 @@ impl CacheSession {
 
 fn report(version: Version, code: ErrorCode, cause: &[u8], text: &str) -> Vec<u8> {
     Pdu::ErrorReport { code, cause: cause.to_vec(), text: text.to_owned() }.to_bytes(version)
-}
-
-fn refuse(version: Version, code: ErrorCode, cause: &[u8], text: String) -> Reply {
-    Reply::Refuse { pdu: report(version, code, cause, &text), reason: format!("{code}: {text}") }
 }

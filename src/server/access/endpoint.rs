@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, TcpStream};
 use std::rc::Rc;
@@ -7,10 +8,10 @@ use anyhow::Result;
 
 use super::password::{Attempt, Verifier};
 use super::{Proof, Roster, Router, Terms, keys};
-use crate::config::{Authentication, Config, Listen, Secret, Setup, Transport};
+use crate::config::{Authentication, Config, Listen, Secret, Setup, Transport, View};
 use crate::payload::Timestamp;
-use crate::rtr::Content;
 use crate::rtr::cache::Policy;
+use crate::rtr::{Content, Dialect};
 use crate::server::feed::Feed;
 use crate::transport::ssh::{self, AuthorizedKeys, PublicKey, Ssh};
 use crate::transport::tcp::{self, Tcp};
@@ -29,7 +30,8 @@ pub struct Endpoint {
     pub login_timeout: Duration,
     pub stall_timeout: Duration,
     pub signatures: Vec<signature::Key>,
-    feed: Rc<Feed>,
+    /// By the name of the view, as this listener's dialect has it.
+    feeds: BTreeMap<String, Rc<Feed>>,
     policy: Policy,
     keepalive: Duration,
     host: Host,
@@ -42,22 +44,27 @@ impl Endpoint {
     pub fn new(
         listen: &Listen,
         setup: &Setup,
-        feed: Rc<Feed>,
+        feeds: &BTreeMap<String, Rc<Feed>>,
         roster: Rc<Roster>,
         warnings: &mut Vec<String>,
     ) -> Result<Endpoint> {
         let Config { rtr, limits, .. } = &setup.config;
         let signatures = keys::signatures(listen, setup)?;
         signature::probe(&signatures, listen.address)?;
+        let in_dialect = |(name, feed): (&String, &Rc<Feed>)| {
+            let twin = feeds.get(&View::name_of_marked(name)).filter(|_| listen.dialect == Dialect::Ymbk06);
+            (name.clone(), twin.unwrap_or(feed).clone())
+        };
         Ok(Endpoint {
             listen: listen.clone(),
             login_timeout: limits.login_timeout.0,
             stall_timeout: setup.config.stall_timeout().0,
             signatures,
-            feed,
+            feeds: feeds.iter().map(in_dialect).collect(),
             policy: Policy {
                 min_version: listen.min_version,
-                max_version: listen.max_version,
+                max_version: listen.dialect.limit(listen.max_version),
+                dialect: listen.dialect,
                 content: Content { router_keys: listen.router_keys, aspas: listen.aspa },
                 timers: rtr.timers(),
                 notify_interval: rtr.notify_interval.0.map(|interval| interval.0),
@@ -121,11 +128,13 @@ impl Endpoint {
     }
 
     fn terms(&self, router: Option<&Rc<Router>>) -> Terms {
-        let mut terms = Terms { router: router.cloned(), feed: self.feed.clone(), policy: self.policy };
+        let view = router.and_then(|router| router.config.view.as_ref()).unwrap_or(&self.listen.view);
+        let mut terms =
+            Terms { router: router.cloned(), feed: self.feeds[view].clone(), policy: self.policy };
         if let Some(router) = router {
             let (config, policy) = (&router.config, &mut terms.policy);
-            terms.feed = router.feed.clone().unwrap_or(terms.feed);
-            policy.max_version = config.max_version.unwrap_or(policy.max_version);
+
+            policy.max_version = policy.dialect.limit(config.max_version.unwrap_or(policy.max_version));
             policy.min_version = policy.min_version.min(policy.max_version);
             policy.content.router_keys = config.router_keys.unwrap_or(policy.content.router_keys);
             policy.content.aspas = config.aspa.unwrap_or(policy.content.aspas);

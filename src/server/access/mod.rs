@@ -27,10 +27,9 @@ pub fn endpoints(
     feeds: &BTreeMap<String, Rc<Feed>>,
 ) -> Result<(Vec<Rc<Endpoint>>, Vec<String>)> {
     let mut warnings = Vec::new();
-    let roster = Roster::new(setup, feeds, &mut warnings)?;
+    let roster = Roster::new(setup, &mut warnings)?;
     let endpoints = setup.config.listeners.iter().map(|listen| {
-        let endpoint =
-            Endpoint::new(listen, setup, feeds[&listen.view].clone(), roster.clone(), &mut warnings);
+        let endpoint = Endpoint::new(listen, setup, feeds, roster.clone(), &mut warnings);
         endpoint.map(Rc::new).with_context(|| format!("listener {listen}"))
     });
     Ok((endpoints.collect::<Result<_>>()?, warnings))

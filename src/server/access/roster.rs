@@ -1,6 +1,6 @@
 //! The `[[router]]` entries, indexed for thousands of them.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::rc::Rc;
 
@@ -10,12 +10,10 @@ use ipnet::IpNet;
 use super::keys;
 use super::password::Verifier;
 use crate::config::{self, Setup};
-use crate::server::feed::Feed;
 use crate::transport::ssh::{AuthorizedKeys, PublicKey};
 
 pub struct Router {
     pub config: config::Router,
-    pub(super) feed: Option<Rc<Feed>>,
     pub(super) keys: AuthorizedKeys,
     pub(super) password: Option<Rc<Verifier>>,
     seats: Rc<()>,
@@ -47,28 +45,18 @@ pub struct Roster {
 }
 
 impl Roster {
-    pub fn new(
-        setup: &Setup,
-        feeds: &BTreeMap<String, Rc<Feed>>,
-        warnings: &mut Vec<String>,
-    ) -> Result<Rc<Roster>> {
+    pub fn new(setup: &Setup, warnings: &mut Vec<String>) -> Result<Rc<Roster>> {
         let mut roster = Roster::default();
         for config in &setup.config.routers {
-            roster.add(config, setup, feeds, warnings).with_context(|| format!("router {}", config.name))?;
+            roster.add(config, setup, warnings).with_context(|| format!("router {}", config.name))?;
         }
         Ok(Rc::new(roster))
     }
 
-    fn add(
-        &mut self,
-        config: &config::Router,
-        setup: &Setup,
-        feeds: &BTreeMap<String, Rc<Feed>>,
-        warnings: &mut Vec<String>,
-    ) -> Result<()> {
+    fn add(&mut self, config: &config::Router, setup: &Setup, warnings: &mut Vec<String>) -> Result<()> {
         let router = Rc::new(Router {
             config: config.clone(),
-            feed: config.view.as_ref().and_then(|view| feeds.get(view).cloned()),
+
             keys: keys::authorized(&config.keys, config.authorized_keys.as_deref(), setup, warnings)?,
             password: config.password.as_ref().map(|password| Verifier::new(password, setup)).transpose()?,
             seats: Rc::new(()),

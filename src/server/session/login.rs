@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::{Phase, Session, Turn};
 use crate::config::{Authentication, Transport};
-use crate::server::access::{Endpoint, Progress, Proof};
+use crate::server::access::{Endpoint, Progress, Proof, Terms};
 use crate::server::stats::{Counter, Refusal};
 use crate::transport::{Credential, Login, tcp};
 
@@ -139,8 +139,9 @@ impl Session {
             if !(terms.policy.min_version..=terms.policy.max_version).contains(&version) {
                 return Err(format!("its version, {version}, is now outside min-version and max-version"));
             }
-            if terms.policy.content.within(version) != self.terms.policy.content.within(version) {
-                return Err("router-keys or aspa has changed for it".into());
+            let form = |terms: &Terms| (terms.policy.content.within(version), terms.policy.dialect);
+            if form(&terms) != form(&self.terms) {
+                return Err("router-keys, aspa or dialect has changed for it".into());
             }
         }
         if self.is_serving() {

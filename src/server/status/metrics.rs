@@ -102,8 +102,9 @@ const PER_ROUTER: &[(Type, Metric<Session>)] = &[
     ),
 ];
 
-const STANDINGS: [Standing; 6] = [
+const STANDINGS: [Standing; 7] = [
     Standing::Fresh,
+    Standing::Disconnected,
     Standing::StaleKept,
     Standing::Empty,
     Standing::Stale,

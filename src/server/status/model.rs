@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::Transport;
 use crate::payload::{Counts, Skipped, Timestamp};
 use crate::rtr::{Serial, SessionId, Version};
-use crate::worker::messages::{Held, SlurmStatus, Standing};
+use crate::worker::messages::{Held, SlurmStatus, Standing, Upstream};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -80,6 +80,7 @@ pub struct Source {
     pub last_success: Option<Timestamp>,
     pub last_error: Option<String>,
     pub held: Option<Held>,
+    pub upstream: Option<Upstream>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -54,9 +54,9 @@ fn view(built: &BuiltView, server: &Server, sources: &[model::Source], now: Time
     let (routers, routers_behind) =
         routers.fold((0, 0), |(all, behind), session| (all + 1, behind + usize::from(session.is_behind())));
     let is_fresh = server.config.sources_of(&built.config).is_empty()
-        || sources
-            .iter()
-            .any(|source| source.state == Standing::Fresh && built.status.in_use.contains(&source.name));
+        || sources.iter().any(|source| {
+            source.state <= Standing::Disconnected && built.status.in_use.contains(&source.name)
+        });
     let SlurmStatus { files, last_error, .. } = &built.status.slurm;
     let generation = built.feed.current();
     let manifest = generation.as_ref().map(|generation| &generation.manifest);
@@ -93,7 +93,7 @@ fn source(followed: &FollowedSource, server: &Server, now: Timestamp) -> model::
         name: config.name.clone(),
         from: config.from.to_string(),
         preference: config.preference,
-        state: select::standing(config, snapshot, now).0,
+        state: select::standing(config, snapshot, status.upstream.map(|upstream| upstream.tenure()), now).0,
         in_use: server.pipeline.views.iter().any(|view| view.status.in_use.contains(&config.name)),
         built: snapshot.map(|snapshot| snapshot.origin.built),
         counts: snapshot.map(|snapshot| snapshot.counts).unwrap_or_default(),
@@ -101,6 +101,7 @@ fn source(followed: &FollowedSource, server: &Server, now: Timestamp) -> model::
         last_success: status.last_success,
         last_error: status.last_error.clone(),
         held: status.held.clone(),
+        upstream: status.upstream,
     }
 }
 

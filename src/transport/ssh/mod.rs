@@ -1,6 +1,7 @@
 //! SSH: one login, one channel, and only the `rpki-rtr` subsystem.
 
 mod authorized_keys;
+pub(super) mod client;
 mod keys;
 mod libssh;
 pub mod password;

@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 mod bind;
+mod client;
 mod session;
 
 use std::ffi::{CStr, c_char, c_void};
@@ -9,6 +10,7 @@ use std::ffi::{CStr, c_char, c_void};
 use libssh_rs::sys;
 
 pub use bind::{Algorithms, Bind, KeyKind, PrivateKey};
+pub use client::socket_of;
 pub use session::{Request, Session};
 
 fn init() {

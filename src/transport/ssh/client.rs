@@ -1,0 +1,121 @@
+//! SSH to another cache.
+
+use std::io;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use base64::prelude::*;
+use libssh_rs::{AuthStatus, Channel, KnownHosts, PublicKeyHashType, Session, SshKey, SshOption};
+
+use super::libssh::socket_of;
+use super::{PublicKey, SUBSYSTEM};
+use crate::config::{Source, Url};
+use crate::format::text;
+use crate::transport::client::{Connection, keep_alive};
+
+/// A pin names one key, and a host may have one of each kind.
+const HOST_KEY_KINDS: [&str; 3] = [
+    "ssh-ed25519",
+    "ecdsa-sha2-nistp256,ecdsa-sha2-nistp384,ecdsa-sha2-nistp521",
+    "rsa-sha2-512,rsa-sha2-256",
+];
+
+pub struct SshClient(Channel);
+
+pub fn connect(url: &Url, source: &Source, timeout: Duration) -> Result<SshClient> {
+    let session = meet(url, source, timeout)?;
+    let status = match (&source.ssh_key, &source.password_file) {
+        (Some(path), _) => {
+            let key = SshKey::from_privkey_base64(&text::read_file(path)?.replace("\r\n", "\n"), Some(""));
+            let key =
+                key.map_err(|_| anyhow!("{} is no private key, or has a passphrase", path.display()))?;
+            session.userauth_publickey(None, &key)?
+        }
+        (_, Some(path)) => {
+            session.userauth_password(None, Some(text::read_file(path)?.trim_end_matches(['\r', '\n'])))?
+        }
+        _ => session.userauth_none(None)?,
+    };
+    ensure!(status == AuthStatus::Success, "the cache refused the SSH login; see ssh-key and password-file");
+    let channel = session.new_channel()?;
+    channel.open_session()?;
+    channel.request_subsystem(SUBSYSTEM).context("the server has no rpki-rtr subsystem")?;
+    Ok(SshClient(channel))
+}
+
+/// A session with a host that has proven to be the right one.
+fn meet(url: &Url, source: &Source, timeout: Duration) -> Result<Session> {
+    let pins: Vec<_> = source.host_keys.iter().map(|pin| fingerprint(pin)).collect::<Result<_>>()?;
+    let kinds = if pins.is_empty() { vec![None] } else { HOST_KEY_KINDS.map(Some).to_vec() };
+    let (mut shown, mut failure) = (Vec::new(), None);
+    for kinds in kinds {
+        let session = match handshake(url, source, timeout, kinds) {
+            Err(error) if error.to_string().contains("server host key algo") => {
+                failure = Some(error);
+                continue;
+            }
+            session => session?,
+        };
+        let hash = session.get_server_public_key()?.get_public_key_hash(PublicKeyHashType::Sha256)?;
+        let key = format!("SHA256:{}", BASE64_STANDARD_NO_PAD.encode(hash));
+        if pins.contains(&key)
+            || (source.known_hosts.is_some() && session.is_known_server()? == KnownHosts::Ok)
+        {
+            return Ok(session);
+        }
+        shown.push(key);
+    }
+    match failure.filter(|_| shown.is_empty()) {
+        Some(failure) => Err(failure),
+        None => bail!(
+            "its host key ({}) is neither pinned in host-keys nor listed in known-hosts",
+            shown.join(", ")
+        ),
+    }
+}
+
+fn handshake(url: &Url, source: &Source, timeout: Duration, kinds: Option<&str>) -> Result<Session> {
+    let (host, port) = url.host_and_port()?;
+    let known_hosts =
+        source.known_hosts.as_ref().map_or("/dev/null".into(), |path| path.display().to_string());
+    let options = [
+        SshOption::ProcessConfig(false),
+        SshOption::Hostname(host.into()),
+        SshOption::Port(port),
+        SshOption::User(Some(url.user().unwrap_or("rpki").into())),
+        SshOption::Timeout(timeout),
+        SshOption::KnownHosts(Some(known_hosts.replace('%', "%%"))),
+        SshOption::GlobalKnownHosts(Some("/dev/null".into())),
+    ];
+    let session = Session::new()?;
+    for option in options.into_iter().chain(kinds.map(|kinds| SshOption::HostKeys(kinds.into()))) {
+        session.set_option(option)?;
+    }
+    session.connect()?;
+    keep_alive(&socket_of(&session).context("the cache closed the connection")?)?;
+    Ok(session)
+}
+
+/// A pin is a fingerprint, or a public key as in a .pub file.
+fn fingerprint(pin: &str) -> Result<String> {
+    let of_key =
+        || pin.split_whitespace().nth(1).and_then(PublicKey::from_base64).map(|key| key.fingerprint());
+    let given = pin.starts_with("SHA256:").then(|| pin.trim_end_matches('=').to_owned());
+    given
+        .or_else(of_key)
+        .with_context(|| format!("the host key {pin:?} is neither SHA256:… nor a public key"))
+}
+
+impl Connection for SshClient {
+    fn receive(&mut self, buffer: &mut [u8], wait: Duration) -> io::Result<usize> {
+        match self.0.read_timeout(buffer, false, Some(wait)) {
+            Ok(0) if self.0.is_eof() || self.0.is_closed() => Ok(0),
+            Ok(0) | Err(libssh_rs::Error::TryAgain) => Err(io::ErrorKind::WouldBlock.into()),
+            read => read.map_err(io::Error::other),
+        }
+    }
+
+    fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        io::Write::write_all(&mut self.0.stdin(), bytes)
+    }
+}
