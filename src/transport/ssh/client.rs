@@ -46,7 +46,16 @@ pub fn connect(url: &Url, source: &Source, timeout: Duration) -> Result<SshClien
 /// A session with a host that has proven to be the right one.
 fn meet(url: &Url, source: &Source, timeout: Duration) -> Result<Session> {
     let pins: Vec<_> = source.host_keys.iter().map(|pin| fingerprint(pin)).collect::<Result<_>>()?;
-    let kinds = if pins.is_empty() { vec![None] } else { HOST_KEY_KINDS.map(Some).to_vec() };
+    let mut kinds = if pins.is_empty() { vec![None] } else { HOST_KEY_KINDS.map(Some).to_vec() };
+    // Each wrong guess is a failed login in the other cache's log.
+    let is_named = |kinds: &str| {
+        source
+            .host_keys
+            .iter()
+            .filter_map(|pin| pin.split('-').find(|&part| part != "ssh")?.split(' ').next())
+            .any(|family| kinds.contains(family))
+    };
+    kinds.sort_by_key(|kinds| !kinds.is_some_and(is_named));
     let (mut shown, mut failure) = (Vec::new(), None);
     for kinds in kinds {
         let session = match handshake(url, source, timeout, kinds) {
@@ -91,9 +100,13 @@ fn handshake(url: &Url, source: &Source, timeout: Duration, kinds: Option<&str>)
     for option in options.into_iter().chain(kinds.map(|kinds| SshOption::HostKeys(kinds.into()))) {
         session.set_option(option)?;
     }
-    session.connect()?;
+    session.connect().map_err(plain)?;
     keep_alive(&socket_of(&session).context("the cache closed the connection")?)?;
     Ok(session)
+}
+
+fn plain(error: libssh_rs::Error) -> anyhow::Error {
+    anyhow!("{}", error.to_string().trim_start_matches("Fatal: "))
 }
 
 /// A pin is a fingerprint, or a public key as in a .pub file.
@@ -111,7 +124,8 @@ impl Connection for SshClient {
         match self.0.read_timeout(buffer, false, Some(wait)) {
             Ok(0) if self.0.is_eof() || self.0.is_closed() => Ok(0),
             Ok(0) | Err(libssh_rs::Error::TryAgain) => Err(io::ErrorKind::WouldBlock.into()),
-            read => read.map_err(io::Error::other),
+            Err(error) if error.to_string().contains("SSH_MSG_DISCONNECT: 11") => Ok(0),
+            read => read.map_err(|error| io::Error::other(plain(error))),
         }
     }
 
