@@ -32,7 +32,7 @@ pub fn authorized(
 /// The TCP keys that a listener's socket needs: its own for all it allows, and each router's.
 pub fn signatures(listen: &Listen, setup: &Setup) -> Result<Vec<signature::Key>> {
     let Some(protection) = listen.protection else { return Ok(vec![]) };
-    let ip = listen.address.ip();
+    let ip = listen.address.ip().to_canonical();
     let is_reachable =
         |prefix: &IpNet| prefix.addr().is_ipv4() == ip.is_ipv4() || (ip.is_ipv6() && ip.is_unspecified());
     let mut keys: Vec<signature::Key> = Vec::new();
@@ -48,17 +48,23 @@ pub fn signatures(listen: &Listen, setup: &Setup) -> Result<Vec<signature::Key>>
         }
         Ok(())
     };
-    if let Some(key) = &listen.tcp_key {
-        let allowed: Vec<_> =
-            listen.allow.iter().chain(&listen.proxy_from).map(|network| network.0).collect();
-        let everyone = vec![ipnet::Ipv4Net::default().into(), ipnet::Ipv6Net::default().into()];
-        add(key, if listen.allow.is_empty() { everyone } else { allowed })?;
-    }
     for router in &setup.config.routers {
         if let Some(key) = &router.tcp_key {
             add(key, router.addresses.iter().map(|network| network.0).collect())
                 .with_context(|| format!("router {}", router.name))?;
         }
+    }
+    if let Some(key) = &listen.tcp_key {
+        let mut prefixes: Vec<_> =
+            listen.allow.iter().chain(&listen.proxy_from).map(|network| network.0).collect();
+        if listen.allow.is_empty() {
+            prefixes = vec![ipnet::Ipv4Net::default().into(), ipnet::Ipv6Net::default().into()];
+        }
+        // The kernel takes the longest prefix, which must not be one that hides a router's own key.
+        let routers = setup.config.routers.iter().filter(|router| router.tcp_key.is_some());
+        let owned: Vec<_> = routers.flat_map(|router| &router.addresses).collect();
+        prefixes.retain(|prefix| !owned.iter().any(|network| network.0.contains(prefix)));
+        add(key, prefixes)?;
     }
     Ok(keys)
 }
