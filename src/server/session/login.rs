@@ -9,7 +9,7 @@ use super::{Phase, Session, Turn};
 use crate::config::{Authentication, Transport};
 use crate::server::access::{Endpoint, Progress, Proof, Terms};
 use crate::server::stats::{Counter, Refusal};
-use crate::transport::{Credential, Login, tcp};
+use crate::transport::{Credential, Login, signature, tcp};
 
 const STEPS_PER_TURN: usize = 8;
 
@@ -37,7 +37,8 @@ impl Session {
     fn relay(&mut self, socket: TcpStream, router: Option<SocketAddr>) -> io::Result<()> {
         self.peer = router.map_or(self.peer, tcp::canonical);
         if let Err(cause) = self.endpoint.check_allowed(self.peer.ip()) {
-            if router.is_none() {
+            // In version 1, a health check names the balancer itself.
+            if self.balancer == Some(self.peer.ip()) {
                 self.phase = Phase::Probe;
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
@@ -45,6 +46,8 @@ impl Session {
             return Err(io::Error::other(cause));
         }
         (self.stream, self.terms) = (self.endpoint.open(socket)?, self.endpoint.terms_at(self.peer.ip()));
+        // The handshake begins only now, whatever was reloaded while the header was awaited.
+        self.met = None;
         if self.endpoint.listen.transport == Transport::Tcp {
             self.phase = Phase::Unproven;
         }
@@ -105,6 +108,8 @@ impl Session {
     }
 
     pub(super) fn admit(&mut self) -> io::Result<()> {
+        // A reload cannot judge a login that still has its balancer's address.
+        self.endpoint.check_allowed(self.peer.ip()).map_err(io::Error::other)?;
         let seat = self.terms.router.as_ref().map(|router| router.take_seat()).transpose();
         self.seat =
             seat.inspect_err(|_| Counter::Refused(Refusal::RouterLimit).bump()).map_err(io::Error::other)?;
@@ -119,7 +124,11 @@ impl Session {
     /// Goes on under the settings of a reload, or says why it cannot.
     pub fn move_to(&mut self, endpoint: Rc<Endpoint>) -> Result<(), String> {
         let (address, neighbour) = (self.peer.ip(), self.balancer.unwrap_or(self.peer.ip()));
-        if endpoint.signature_of(neighbour)? != self.endpoint.signature_of(neighbour)? {
+        // The prefix that a key is filed under makes no difference to a connection.
+        let unfiled = |key: &signature::Key| signature::Key { prefix: neighbour.into(), ..key.clone() };
+        if endpoint.signature_of(neighbour)?.map(unfiled)
+            != self.endpoint.signature_of(neighbour)?.map(unfiled)
+        {
             return Err("its tcp-key has changed".into());
         }
         if endpoint.is_balancer(neighbour) != self.balancer.is_some() {
