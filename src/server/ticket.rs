@@ -13,6 +13,11 @@ impl<T> Ticket<T> {
         self.0.set(Some(result));
     }
 
+    /// Whether anyone else still holds it, to fill it or to wait for it.
+    pub fn is_shared(&self) -> bool {
+        Rc::strong_count(&self.0) > 1
+    }
+
     pub fn take(&self) -> Option<Result<T, String>> {
         self.0.take()
     }

@@ -28,6 +28,8 @@ static DIGEST_KEY: LazyLock<Option<hmac::Key>> =
 thread_local! {
     // The server has one thread.
     static NEXT_CHECKS: RefCell<HashMap<IpAddr, Instant>> = RefCell::default();
+    /// One for each address, or a hash slower than `SPACING` would let it fill the worker's queue.
+    static HASHING: RefCell<HashMap<IpAddr, Ticket<Option<usize>>>> = RefCell::default();
 }
 
 /// All that the server keeps of a password. It means nothing outside this process.
@@ -87,7 +89,7 @@ pub struct Attempt {
 enum Stage {
     Queued,
     Verifying(Ticket<Option<usize>>),
-    /// A refusal takes the same time whatever its cause.
+    /// A refusal is held back, to slow guessing.
     Refusing(Instant),
 }
 
@@ -143,6 +145,13 @@ impl Attempt {
             }
             checks.insert(self.address, now + SPACING);
         });
+        let is_hashing = HASHING.with_borrow_mut(|tickets| {
+            tickets.retain(|_, ticket| ticket.is_shared());
+            tickets.contains_key(&self.address)
+        });
+        if is_hashing {
+            return Progress::Wait(now + SPACING + POLL.mul_f64(fastrand::f64()));
+        }
         self.candidates.retain(|one| one.known.get().is_none());
         self.candidates.truncate(MAX_HASHES);
         let hashes: Vec<_> = self.candidates.iter().filter_map(|one| one.hash.clone()).collect();
@@ -150,6 +159,7 @@ impl Attempt {
             return self.refuse(now);
         }
         let ticket = Ticket::new();
+        HASHING.with_borrow_mut(|tickets| tickets.insert(self.address, ticket.clone()));
         self.stage = Stage::Verifying(ticket.clone());
         Progress::Delegate(Box::new(Errand::Verify { password: self.password.clone(), hashes }), ticket)
     }
