@@ -62,6 +62,12 @@ fn explain(error: &toml::de::Error, text: &str) -> String {
     let before = error.span().and_then(|span| text.get(..span.start));
     let line = before.map_or(String::new(), |before| format!(", line {}", before.matches('\n').count() + 1));
     let message = error.message().trim_end();
+    // serde would quote what stands in place of the table, which is likely the secret itself.
+    for (name, key) in [("struct Password", "password"), ("struct TcpKey", "tcp-key")] {
+        if message.ends_with(name) {
+            return format!("{line}: {key} takes a table, such as {{ file = \"secret\" }}");
+        }
+    }
     // serde quotes the unknown key and then the known ones in backticks.
     let mut quoted = message.split('`').skip(1).step_by(2);
     if message.starts_with("unknown field")
