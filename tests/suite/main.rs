@@ -1,5 +1,6 @@
 //! Tests of the executable from outside: its sockets, its files and its log.
 
+mod access;
 mod commands;
 mod deltas;
 mod deployment;

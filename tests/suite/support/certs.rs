@@ -41,8 +41,18 @@ impl Authority {
 
     /// `name` is a host name or an IP address.
     pub fn issue(&self, name: &str) -> Identity {
+        self.sign(CertificateParams::new([name.to_owned()]).unwrap())
+    }
+
+    pub fn issue_expired(&self, name: &str) -> Identity {
+        let mut params = CertificateParams::new([name.to_owned()]).unwrap();
+        params.not_after = rcgen::date_time_ymd(2001, 1, 1);
+        self.sign(params)
+    }
+
+    fn sign(&self, params: CertificateParams) -> Identity {
         let key = KeyPair::generate().unwrap();
-        let cert = CertificateParams::new([name.to_owned()]).unwrap().signed_by(&key, &self.0).unwrap();
+        let cert = params.signed_by(&key, &self.0).unwrap();
         Identity { cert: cert.pem(), key: key.serialize_pem() }
     }
 }

@@ -93,10 +93,14 @@ impl Libssh {
 
     #[track_caller]
     pub fn open(session: &Session) -> Self {
-        let channel = session.new_channel().unwrap();
-        channel.open_session().expect("a session channel");
-        channel.request_subsystem("rpki-rtr").expect("the subsystem");
-        Self(channel)
+        Self::try_open(session).expect("a channel with the subsystem")
+    }
+
+    pub fn try_open(session: &Session) -> Option<Self> {
+        let channel = session.new_channel().ok()?;
+        channel.open_session().ok()?;
+        channel.request_subsystem("rpki-rtr").ok()?;
+        Some(Self(channel))
     }
 }
 
