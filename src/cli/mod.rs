@@ -11,6 +11,7 @@ mod serve;
 mod sessions;
 mod settings;
 mod status;
+mod stayrtr;
 mod table;
 
 use std::io::{self, Write};
@@ -46,6 +47,8 @@ enum Command {
     Refresh(refresh::Args),
     /// End one session
     Disconnect(disconnect::Args),
+    /// Run the cache from StayRTR's command line
+    Stayrtr(stayrtr::Args),
     /// Write the manual pages into a directory
     Manual(manual::Args),
     /// Print a completion script for a shell
@@ -59,7 +62,8 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let outcome: Result<()> = match Cli::parse().command {
+    let command = stayrtr::Args::by_name().map_or_else(|| Cli::parse().command, Command::Stayrtr);
+    let outcome: Result<()> = match command {
         Command::Serve(args) => serve::run(args),
         Command::Check(args) => check::run(args),
         Command::Refresh(args) => refresh::run(args),
@@ -67,6 +71,7 @@ pub fn main() -> ExitCode {
         Command::Reload(args) => reload::run(args),
         Command::Disconnect(args) => disconnect::run(args),
         Command::Status(args) => status::run(args),
+        Command::Stayrtr(args) => stayrtr::run(args),
         Command::Manual(args) => manual::run(args),
         Command::Completions(args) => completions::run(args),
         Command::Worker { .. } => worker::run(),

@@ -15,6 +15,12 @@ impl Config {
         ensure!(!self.listeners.is_empty(), "there is no listener; add a [[listen]] table");
         check_rtr(&self.rtr).context("[rtr]")?;
         check_limits(&self.limits).context("[limits]")?;
+        for route in [&self.status.metrics_path, &self.status.export_path] {
+            ensure!(
+                route.is_empty() || route.starts_with('/'),
+                "[status]: the path {route:?} must start with /"
+            );
+        }
         check_names("source", self.sources.iter().map(|source| &source.name))?;
         for source in &self.sources {
             check_source(source).with_context(|| format!("source {}", source.name))?;

@@ -62,7 +62,7 @@ pub struct Config {
     pub views: Vec<View>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Status {
     pub socket: Option<PathBuf>,
@@ -70,6 +70,29 @@ pub struct Status {
     pub group_access: bool,
     pub http: Option<SocketAddr>,
     pub per_router_metrics: bool,
+    /// This and the next hold on `http` only. Empty turns the route off.
+    pub metrics_path: String,
+    pub export_path: String,
+    pub update_endpoint: bool,
+    /// Adds StayRTR's metric names and `/clients`.
+    pub stayrtr: bool,
+    pub stayrtr_path_label: Option<String>,
+}
+
+impl Default for Status {
+    fn default() -> Self {
+        Status {
+            socket: None,
+            group_access: false,
+            http: None,
+            per_router_metrics: false,
+            metrics_path: "/metrics".into(),
+            export_path: "/rpki.json".into(),
+            update_endpoint: false,
+            stayrtr: false,
+            stayrtr_path_label: None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

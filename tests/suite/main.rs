@@ -20,4 +20,5 @@ mod sources;
 mod ssh;
 mod ssh_keys;
 mod status;
+mod stayrtr;
 mod support;

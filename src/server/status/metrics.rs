@@ -139,6 +139,9 @@ pub fn answer(server: &Server) -> Response {
     views(&mut text, &status.views);
     slurm(&mut text, server);
     sources(&mut text, &status.sources);
+    if server.config.status.stayrtr {
+        super::stayrtr::metrics(&mut text, &status, server);
+    }
     let body = if server.config.status.per_router_metrics { with_routers(text) } else { Body::Whole(text) };
     Response::new(200, CONTENT_TYPE, body)
 }

@@ -10,6 +10,7 @@ mod metrics;
 pub mod model;
 mod report;
 mod routes;
+mod stayrtr;
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};

@@ -15,6 +15,9 @@ pub type Pending = Box<dyn FnMut(&mut Server) -> Option<Response>>;
 
 /// `is_local` tells the Unix socket from TCP.
 pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Answer {
+    if let Some(answer) = super::stayrtr::answer(request, is_local, server) {
+        return answer;
+    }
     let segments: Vec<_> = request.path.split('/').skip(1).collect();
     let is_control = matches!(segments[..], ["reload" | "refresh"] | ["sessions", _, "disconnect"]);
     let answer = match request.method.as_str() {
