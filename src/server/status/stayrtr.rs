@@ -68,6 +68,8 @@ pub fn metrics(out: &mut Vec<u8>, status: &Status, server: &Server) {
         {
             family.sample(&[("type", &kind)], count);
         }
+        gauge(out, "rpki_bgpsec", "Router keys served, by the name of StayRTR 0.5.")
+            .sample(&[], counts.router_keys);
         if let (Some(serial), Some(created)) = (view.serial, view.created) {
             gauge(out, "rtr_serial", "The current serial.").sample(&[], serial);
             gauge(out, "rpki_change", "When the table last changed.").sample(&[("path", &path)], created.0);
