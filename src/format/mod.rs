@@ -22,7 +22,7 @@ use self::collector::Collector;
 use self::input::Input;
 use crate::payload::Dataset;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Format {
     /// A validator's JSON or CSV, told by its content.
