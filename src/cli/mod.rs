@@ -5,6 +5,7 @@ mod completions;
 mod daemon;
 mod disconnect;
 mod from;
+mod lookup;
 mod manual;
 mod progress;
 mod refresh;
@@ -49,6 +50,8 @@ enum Command {
     Refresh(refresh::Args),
     /// End one session
     Disconnect(disconnect::Args),
+    /// Say whether a route is valid, invalid or not found, and why
+    Lookup(Box<lookup::Args>),
     /// Run the cache from StayRTR's command line
     Stayrtr(stayrtr::Args),
     /// Write the manual pages into a directory
@@ -72,6 +75,7 @@ pub fn main() -> ExitCode {
         Command::Sessions(args) => sessions::run(args),
         Command::Reload(args) => reload::run(args),
         Command::Disconnect(args) => disconnect::run(args),
+        Command::Lookup(args) => lookup::run(*args),
         Command::Status(args) => status::run(args),
         Command::Stayrtr(args) => stayrtr::run(args),
         Command::Manual(args) => manual::run(args),

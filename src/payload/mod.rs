@@ -7,6 +7,7 @@ mod dataset;
 mod key;
 mod table;
 mod time;
+mod validity;
 mod vrp;
 
 pub use asn::Asn;
@@ -15,6 +16,7 @@ pub use dataset::{Anchor, Dataset, Entry, Skipped};
 pub use key::{RouterKey, Ski};
 pub use table::{Counts, Diff, Table};
 pub use time::Timestamp;
+pub use validity::{Fit, Validity};
 pub use vrp::{Vrp, parse_prefix};
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 mod action;
 mod apply;
+mod blame;
 mod json;
 mod overlap;
 mod parse;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::payload::Table;
 use action::Action;
+pub use blame::{Blame, Citation};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

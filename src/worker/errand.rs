@@ -5,7 +5,7 @@ use serde_json::{Value, to_value};
 
 use super::link::{Link, report};
 use super::messages::{Command, Errand, Report};
-use super::{exceptions, export};
+use super::{exceptions, export, lookup};
 use crate::config::{Recipe, Setup};
 use crate::store::StateDir;
 use crate::sys;
@@ -13,10 +13,11 @@ use crate::transport::ssh;
 
 pub fn attend(first: Errand, mut link: Link) -> Result<()> {
     let mut commands = vec![Command::Ask(Box::new(first))];
+    let mut views = lookup::Cache::default();
     loop {
         for command in commands {
             if let Command::Ask(errand) = command {
-                report(&Report::Answer(run(*errand).map_err(|error| format!("{error:#}"))));
+                report(&Report::Answer(run(*errand, &mut views).map_err(|error| format!("{error:#}"))));
                 report(&Report::Alive(Default::default()));
             }
         }
@@ -24,7 +25,7 @@ pub fn attend(first: Errand, mut link: Link) -> Result<()> {
     }
 }
 
-fn run(errand: Errand) -> Result<Value> {
+fn run(errand: Errand, views: &mut lookup::Cache) -> Result<Value> {
     Ok(match errand {
         Errand::Verify { password, hashes } => {
             to_value(hashes.iter().position(|hash| ssh::password::verify(&password.0, &hash.0)))?
@@ -33,6 +34,7 @@ fn run(errand: Errand) -> Result<Value> {
         Errand::Export { view, gzip, has } => {
             to_value(export::export(&view, gzip, &has).inspect(|_| sys::trim_heap())?)?
         }
+        Errand::Lookup { view, question } => views.answer(view, &question)?.into(),
     })
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::verdict::Question;
 use crate::config::{Limits, Location, Recipe, Secret, SlurmOptions, Source};
 use crate::payload::Timestamp;
 use crate::rtr::router::Position;
@@ -34,6 +35,8 @@ pub enum Errand {
     Load { recipe: Recipe, state: StateDir },
     /// Gives an [`Export`]. `has` lists the client's entity tags.
     Export { view: ViewRef, gzip: bool, has: Vec<String> },
+    /// Gives the JSON of the verdicts, as text.
+    Lookup { view: ViewRef, question: Question },
 }
 
 impl Errand {
@@ -43,6 +46,7 @@ impl Errand {
             Errand::Verify { .. } => "passwords",
             Errand::Load { .. } => "reloads",
             Errand::Export { .. } => "exports",
+            Errand::Lookup { .. } => "lookups",
         }
     }
 }

@@ -5,10 +5,12 @@ pub mod exceptions;
 mod export;
 pub mod guard;
 mod link;
+pub mod lookup;
 pub mod messages;
 pub mod select;
 mod served;
 mod source;
+pub mod verdict;
 mod view;
 
 use anyhow::Result;

@@ -8,6 +8,7 @@ mod formats;
 mod global_table;
 mod limits;
 mod logs;
+mod lookup;
 mod metrics;
 mod model_router;
 mod notify;

@@ -11,6 +11,7 @@ pub mod model;
 mod report;
 mod routes;
 mod stayrtr;
+mod validity;
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};

@@ -1,5 +1,5 @@
 use super::http::{Body, JSON, Request, Response};
-use super::{Server, control, export, metrics, report};
+use super::{Server, control, export, metrics, report, validity};
 use crate::worker::messages::ViewRef;
 
 /// The sessions that are rendered in one turn.
@@ -44,9 +44,10 @@ fn get(segments: &[&str], request: &Request, server: &mut Server) -> Result<Answ
             None => Response::text(200, "ready"),
         },
         ["rpki.json"] => return export::answer(request, server),
+        ["api", "v1", "validity", rest @ ..] => return validity::answer(rest, request, server),
         _ => Response::error(
             404,
-            "no such route; try /status, /sessions, /metrics, /healthz, /readyz or /rpki.json",
+            "no such route; try /status, /sessions, /metrics, /healthz, /readyz, /rpki.json or /api/v1/validity",
         ),
     }))
 }

@@ -1,0 +1,228 @@
+use std::io::{self, BufRead, BufReader, IsTerminal, Read, Write};
+use std::net::IpAddr;
+
+use anyhow::{Context, Result, bail, ensure};
+use ipnet::IpNet;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::daemon::Daemon;
+use super::from::{FromOptions, note};
+use super::table;
+use crate::config::Location;
+use crate::logging::counted;
+use crate::payload::{Asn, Invalid, Timestamp, parse_prefix};
+use crate::slurm::Citation;
+use crate::worker::lookup::Judge;
+use crate::worker::verdict::{Attestation, MAX_ROUTES, Many, One, Route, Verdict, Witness};
+
+const MAX_LINE_LEN: usize = 1024;
+
+#[derive(clap::Args)]
+#[command(mut_group("FromOptions", |group| group.requires("from").conflicts_with_all(["view", "Daemon"])))]
+pub struct Args {
+    /// A prefix or an address; without one, lines of `PREFIX ASN` are read from standard input
+    #[arg(value_parser = prefix)]
+    prefix: Option<IpNet>,
+    /// The route's origin; without one, the covering VRPs are listed
+    asn: Option<Asn>,
+    /// Print JSON, one line for each route
+    #[arg(long)]
+    json: bool,
+    /// The daemon's view to consult [default: its first]
+    #[arg(long, value_name = "NAME")]
+    view: Option<String>,
+    #[command(flatten)]
+    daemon: Daemon,
+    /// Consult this file, URL or cache, and no daemon
+    #[arg(long, value_name = "SOURCE", conflicts_with_all = ["view", "Daemon"])]
+    from: Option<Location>,
+    #[command(flatten)]
+    options: FromOptions,
+}
+
+enum Oracle<'a> {
+    Daemon(&'a Daemon, Option<&'a str>),
+    Source(Box<Judge>),
+}
+
+impl Oracle<'_> {
+    /// Gives one answer for each route, in order.
+    fn ask(&self, mut routes: &[Route], is_brief: bool) -> Result<Vec<One>> {
+        let mut answers = Vec::new();
+        while !routes.is_empty() {
+            let Many { validated_routes, basis } = self.ask_some(routes, is_brief)?;
+            ensure!((1..=routes.len()).contains(&validated_routes.len()), "the daemon's answer does not fit");
+            routes = &routes[validated_routes.len()..];
+            let answer = |validated_route| One { validated_route, basis: basis.clone() };
+            answers.extend(validated_routes.into_iter().map(answer));
+        }
+        Ok(answers)
+    }
+
+    fn ask_some(&self, routes: &[Route], is_brief: bool) -> Result<Many> {
+        match self {
+            Oracle::Source(judge) => {
+                let now = Timestamp::now();
+                let verdicts = routes.iter().map(|&route| judge.verdict(route, is_brief, now));
+                Ok(Many { validated_routes: verdicts.collect(), basis: judge.basis.clone() })
+            }
+            Oracle::Daemon(daemon, view) => {
+                let spell = |route: &Route| match route.origin() {
+                    Some(origin) => format!("{}/{}", origin.0, route.prefix),
+                    None => route.prefix.to_string(),
+                };
+                let list = routes.iter().map(spell).collect::<Vec<_>>().join(",");
+                let mut target = format!("/api/v1/validity?brief={is_brief}&routes={list}");
+                target.extend(
+                    view.map(|view| format!("&view={}", utf8_percent_encode(view, NON_ALPHANUMERIC))),
+                );
+                serde_json::from_slice(&daemon.ask("GET", &target)?)
+                    .context("cannot read the daemon's answer")
+            }
+        }
+    }
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let oracle = match &args.from {
+        Some(from) => {
+            let (exceptions, mut data) = (args.options.exceptions()?, args.options.read(from)?);
+            if args.options.ignore_age {
+                data.forget_expiry();
+            }
+            Oracle::Source(Judge::of_source(from.to_string(), data, &exceptions, Timestamp::now()).into())
+        }
+        None => Oracle::Daemon(&args.daemon, args.view.as_deref()),
+    };
+    let out = &mut io::BufWriter::new(io::stdout().lock());
+    let Some(prefix) = args.prefix else { return bulk(&oracle, args.json, out) };
+    for answer in oracle.ask(&[Route::new(prefix, args.asn)], false)? {
+        if args.json { print_json(out, &answer)? } else { explain(out, &answer.validated_route)? }
+    }
+    Ok(out.flush()?)
+}
+
+fn bulk(oracle: &Oracle, is_json: bool, out: &mut impl Write) -> Result<()> {
+    if io::stdin().is_terminal() {
+        note("reading lines of PREFIX ASN from standard input");
+    }
+    let mut input = BufReader::with_capacity(64 << 10, io::stdin().lock());
+    let (mut routes, mut bad) = (Vec::new(), 0);
+    for number in 1u64.. {
+        let line = read_line(&mut input).context("cannot read standard input")?;
+        match line.as_deref().map(route) {
+            Some(Ok(route)) => routes.extend(route),
+            Some(Err(error)) => {
+                bad += 1;
+                note(&format!("line {number}: {error:#}"));
+            }
+            None => {}
+        }
+        // Whoever writes the input may be waiting for the answers so far.
+        if routes.len() == MAX_ROUTES || !input.buffer().contains(&b'\n') {
+            for answer in oracle.ask(&std::mem::take(&mut routes), !is_json)? {
+                if is_json { print_json(out, &answer)? } else { print_line(out, &answer.validated_route)? }
+            }
+            out.flush()?;
+        }
+        if line.is_none() {
+            break;
+        }
+    }
+    ensure!(bad == 0, "{} skipped", counted(bad, "bad line"));
+    Ok(())
+}
+
+/// Keeps only as much of a line as shows that it is too long.
+fn read_line(input: &mut impl BufRead) -> io::Result<Option<Vec<u8>>> {
+    let mut line = Vec::new();
+    if input.by_ref().take(MAX_LINE_LEN as u64 + 1).read_until(b'\n', &mut line)? == 0 {
+        return Ok(None);
+    }
+    if line.pop_if(|last| *last == b'\n').is_none() && line.len() > MAX_LINE_LEN {
+        input.skip_until(b'\n')?;
+    }
+    Ok(Some(line))
+}
+
+/// Nothing for a blank line or a comment.
+fn route(line: &[u8]) -> Result<Option<Route>> {
+    let text = String::from_utf8_lossy(line);
+    ensure!(line.len() <= MAX_LINE_LEN || text.contains('#'), "longer than {MAX_LINE_LEN} bytes");
+    let text = text.trim_start_matches('\u{feff}').split('#').next().unwrap_or_default();
+    match text.split_whitespace().collect::<Vec<_>>()[..] {
+        [] => Ok(None),
+        [first, second] => Ok(Some(Route::new(
+            prefix(first).with_context(|| first.to_owned())?,
+            Some(second.parse().with_context(|| second.to_owned())?),
+        ))),
+        _ => bail!("{}: expected PREFIX ASN", text.trim()),
+    }
+}
+
+fn prefix(text: &str) -> Result<IpNet, Invalid> {
+    text.parse::<IpAddr>().map(IpNet::from).or_else(|_| parse_prefix(text))
+}
+
+fn print_json(out: &mut impl Write, answer: &One) -> Result<()> {
+    Ok(writeln!(out, "{}", serde_json::to_string(answer)?)?)
+}
+
+fn print_line(out: &mut impl Write, Verdict { route, validity }: &Verdict) -> io::Result<()> {
+    write!(out, "{} {} {}", route.prefix, table::or_dash(route.origin()), table::or_dash(validity.state))?;
+    validity.reason.iter().try_for_each(|reason| write!(out, " {reason}"))?;
+    writeln!(out)
+}
+
+fn explain(out: &mut impl Write, Verdict { route, validity }: &Verdict) -> Result<()> {
+    let vrps = validity.vrps.as_ref().context("the daemon's answer lists no VRPs")?;
+    match (route.origin(), validity.state, &validity.description) {
+        (Some(origin), Some(state), Some(why)) => {
+            writeln!(out, "{} {origin} is {state}: {why}", route.prefix)?
+        }
+        _ => writeln!(out, "{} is covered by {}", route.prefix, counted(vrps.covering.len(), "VRP"))?,
+    }
+    let lists = [
+        ("matches", &vrps.matched),
+        ("other origin", &vrps.unmatched_as),
+        ("route too long", &vrps.unmatched_length),
+        ("covers", &vrps.covering),
+        ("removed", &vrps.removed),
+    ];
+    let rows: Vec<_> =
+        lists.iter().flat_map(|(role, list)| list.iter().map(|witness| row(role, witness))).collect();
+    if !rows.is_empty() {
+        writeln!(out)?;
+        table::print(out, ["PREFIX", "MAX", "ASN", "ROLE", "FROM"], rows)?;
+    }
+    if vrps.omitted > 0 {
+        writeln!(out, "and {} more", vrps.omitted)?;
+    }
+    Ok(())
+}
+
+fn row(role: &str, vrp: &Witness) -> [String; 5] {
+    let story = (vrp.sources.iter().map(attestation))
+        .chain(vrp.filtered_by.iter().map(|rule| citation("filtered", rule)))
+        .chain(vrp.asserted_by.iter().map(|rule| citation("asserted", rule)));
+    [
+        vrp.prefix.to_string(),
+        vrp.max_length.0.to_string(),
+        vrp.asn.0.to_string(),
+        if vrp.would_match == Some(true) { format!("{role}, would match") } else { role.into() },
+        story.collect::<Vec<_>>().join("; "),
+    ]
+}
+
+fn attestation(Attestation { source, ta, expires, expired }: &Attestation) -> String {
+    let mut text = source.clone();
+    text.extend(ta.iter().map(|ta| format!(", TA {ta}")));
+    text.extend(expires.map(|at| format!(", {} {at}", if *expired { "expired" } else { "expires" })));
+    text
+}
+
+fn citation(verb: &str, Citation { file, line, comment, .. }: &Citation) -> String {
+    let mut text = format!("{verb} by {file}:{line}");
+    text.extend(comment.iter().map(|comment| format!(" ({comment})")));
+    text
+}

@@ -1,0 +1,197 @@
+//! Validating routes against a table, and explaining the verdict from what went into the table.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use anyhow::Result;
+use serde_json::value::to_raw_value;
+
+use super::messages::ViewRef;
+use super::served::Served;
+use super::verdict::{
+    Attestation, Basis, Evidence, Finding, Many, One, Question, Quoted, Route, Verdict, Witness,
+};
+use crate::payload::{Dataset, Fit, Table, Timestamp, Validity, Vrp};
+use crate::slurm::{Blame, Exceptions};
+use crate::source::revision;
+
+/// The VRPs in each list of a verdict.
+const MAX_LISTED: usize = 1000;
+/// An answer takes no more routes once it is this long, because it passes through the server.
+const FULL_ANSWER: usize = 256 << 10;
+const MAX_CACHED_VIEWS: usize = 4;
+
+pub struct Judge {
+    pub basis: Basis,
+    /// Alone decides a verdict.
+    table: Table,
+    /// By name, with their expired records.
+    sources: Vec<(String, Dataset)>,
+    blame: Blame,
+}
+
+impl Judge {
+    /// For the table that one source would make now.
+    pub fn of_source(name: String, data: Dataset, exceptions: &Exceptions, now: Timestamp) -> Judge {
+        let live = data.vrps.iter().filter(|entry| entry.expires > now).map(|entry| entry.record);
+        let (table, _) = exceptions.apply(Table::new(live.collect(), vec![], vec![]));
+        let basis = Basis { generated: data.generated.unwrap_or(now).to_string(), view: None, serial: None };
+        Judge { basis, table, sources: vec![(name, data)], blame: Blame::new(exceptions) }
+    }
+
+    fn of_view(view: &ViewRef) -> Result<Judge> {
+        let served = Served::open(view)?;
+        let (manifest, names) = (served.generation.manifest(), view.sources.iter().map(|s| s.name.clone()));
+        Ok(Judge {
+            basis: Basis {
+                generated: served.built().unwrap_or(manifest.created).to_string(),
+                view: Some(view.name.clone()),
+                serial: Some(manifest.serial),
+            },
+            table: served.generation.table()?,
+            sources: names.zip(served.datasets()?).collect(),
+            blame: Blame::new(&served.exceptions()?),
+        })
+    }
+
+    pub fn verdict(&self, route: Route, is_brief: bool, now: Timestamp) -> Verdict {
+        let covering = self.table.covering(route.prefix);
+        let best = covering.iter().filter_map(|vrp| fit(vrp, route)).min();
+        let state = route.origin().map(|_| Validity::of(best));
+        let description = state.filter(|_| !is_brief).map(|_| match best {
+            Some(Fit::Match) => "a VRP matches the route",
+            Some(Fit::OtherAsn) => "the covering VRPs that allow this length do not allow this origin",
+            Some(Fit::TooLong) => "the prefix is longer than any covering VRP allows",
+            None => "no VRP covers the prefix",
+        });
+        let validity = Finding {
+            state,
+            reason: best.filter(|&fit| fit != Fit::Match),
+            description: description.map(String::from),
+            vrps: (!is_brief).then(|| self.evidence(route, &covering, now)),
+        };
+        Verdict { route, validity }
+    }
+
+    fn evidence(&self, route: Route, covering: &[&Vrp], now: Timestamp) -> Evidence {
+        let mut attested = BTreeMap::<Vrp, Vec<Attestation>>::new();
+        for (name, data) in &self.sources {
+            for entry in data.covering(route.prefix) {
+                attested.entry(entry.record).or_default().push(Attestation {
+                    source: name.clone(),
+                    ta: data.anchor_name(entry.anchor).map(String::from),
+                    expires: Some(entry.expires).filter(|&at| at != Timestamp::NEVER),
+                    expired: entry.expires <= now,
+                });
+            }
+        }
+        let mut evidence = Evidence::default();
+        for vrp in covering.iter().map(|vrp| vrp.marked_irr(false)) {
+            let list = match fit(&vrp, route) {
+                Some(Fit::Match) => &mut evidence.matched,
+                Some(Fit::OtherAsn) => &mut evidence.unmatched_as,
+                Some(Fit::TooLong) => &mut evidence.unmatched_length,
+                None => &mut evidence.covering,
+            };
+            list.push(self.witness(&vrp, attested.remove(&vrp).unwrap_or_default()));
+        }
+        for (vrp, sources) in attested {
+            let would_match = fit(&vrp, route).map(|fit| fit == Fit::Match);
+            let witness = Witness { would_match, ..self.witness(&vrp, sources) };
+            // Any other is in a snapshot that is newer than the table.
+            if !witness.filtered_by.is_empty() || witness.sources.iter().all(|source| source.expired) {
+                evidence.removed.push(witness);
+            }
+        }
+        evidence.removed.sort_by_key(|witness| witness.would_match != Some(true));
+        let Evidence { matched, unmatched_as, unmatched_length, covering, removed, omitted } = &mut evidence;
+        for list in [matched, unmatched_as, unmatched_length, covering, removed] {
+            *omitted += list.len().saturating_sub(MAX_LISTED);
+            list.truncate(MAX_LISTED);
+        }
+        evidence
+    }
+
+    fn witness(&self, vrp: &Vrp, sources: Vec<Attestation>) -> Witness {
+        Witness {
+            asn: Quoted(vrp.asn()),
+            prefix: vrp.prefix(),
+            max_length: Quoted(vrp.max_len()),
+            asserted_by: self.blame.assertions(vrp),
+            // Filters do not touch assertions (RFC 8416, 3.2).
+            filtered_by: if sources.is_empty() { vec![] } else { self.blame.filters(vrp) },
+            sources,
+            would_match: None,
+        }
+    }
+
+    fn answer(&self, question: &Question) -> serde_json::Result<String> {
+        let (basis, now) = (self.basis.clone(), Timestamp::now());
+        match *question {
+            Question::One(route) => {
+                serde_json::to_string(&One { validated_route: self.verdict(route, false, now), basis })
+            }
+            Question::Many { ref routes, is_brief } => {
+                let (mut validated_routes, mut len) = (Vec::new(), 0);
+                for &route in routes {
+                    let verdict = to_raw_value(&self.verdict(route, is_brief, now))?;
+                    len += verdict.get().len();
+                    validated_routes.push(verdict);
+                    if len >= FULL_ANSWER {
+                        break;
+                    }
+                }
+                serde_json::to_string(&Many { validated_routes, basis })
+            }
+        }
+    }
+}
+
+fn fit(covering: &Vrp, route: Route) -> Option<Fit> {
+    route.origin().map(|origin| Fit::of(covering, route.prefix, origin))
+}
+
+/// The views that were last asked about, the latest at the end.
+#[derive(Default)]
+pub struct Cache(Vec<Loaded>);
+
+struct Loaded {
+    view: ViewRef,
+    revisions: Vec<Option<String>>,
+    judge: Judge,
+}
+
+impl Cache {
+    /// The body of the response, which the server only has to pass on.
+    pub fn answer(&mut self, view: ViewRef, question: &Question) -> Result<String> {
+        // Taken before reading: a file that is replaced meanwhile is read again next time.
+        let revisions = revisions(&view);
+        let known =
+            self.0.iter().position(|loaded| loaded.view.name == view.name).map(|at| self.0.remove(at));
+        let loaded = match known.filter(|loaded| loaded.view == view && loaded.revisions == revisions) {
+            Some(loaded) => loaded,
+            None => Loaded { judge: load(&view)?, view, revisions },
+        };
+        let answer = loaded.judge.answer(question);
+        self.0.push(loaded);
+        if self.0.len() > MAX_CACHED_VIEWS {
+            self.0.remove(0);
+        }
+        Ok(answer?)
+    }
+}
+
+/// A lost snapshot costs the explanation and not the verdict.
+fn load(view: &ViewRef) -> Result<Judge> {
+    Judge::of_view(view).or_else(|error| {
+        let judge = Judge::of_view(&ViewRef { sources: vec![], ..view.clone() })?;
+        log::warn!("view {}: lookups cannot name sources: {error:#}", view.name);
+        Ok(judge)
+    })
+}
+
+fn revisions(view: &ViewRef) -> Vec<Option<String>> {
+    let snapshots = view.sources.iter().map(|source| view.state.snapshot(&source.name));
+    let files = snapshots.chain([view.state.generation(&view.name), view.state.exceptions(&view.name)]);
+    files.map(|path| fs::metadata(path).ok().map(|meta| revision(&meta))).collect()
+}
