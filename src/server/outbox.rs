@@ -50,24 +50,30 @@ impl Outbox {
         if range.len() > COPY_LEN {
             self.len += range.len();
             self.parts.push_back(Part::Mapped(generation.clone(), range));
-        } else if !range.is_empty() {
-            self.push(&generation.bytes[range]);
-            check(generation)?;
+        } else if range.is_empty() {
+            return Ok(());
+        } else {
+            generation.read(|bytes| self.push(&bytes[range]))?;
         }
-        Ok(())
+        check(generation)
     }
 
     /// Makes one write.
     pub fn send(&mut self, stream: &mut dyn Stream) -> io::Result<usize> {
         let Some(part) = self.parts.front_mut() else { return Ok(0) };
-        let (bytes, file) = match &*part {
-            Part::Bytes(bytes) => (&bytes[..], None),
+        let whole = match part {
+            Part::Bytes(bytes) => bytes.len(),
+            Part::Mapped(_, range) => range.len(),
+        };
+        let following = self.len - whole;
+        let sent = match &*part {
+            Part::Bytes(bytes) => stream.write(&Chunk { bytes, file: None, following })?,
             Part::Mapped(generation, range) => {
-                (&generation.bytes[range.clone()], Some((&generation.file, range.start)))
+                let file = Some((&generation.file, range.start));
+                generation
+                    .read(|bytes| stream.write(&Chunk { bytes: &bytes[range.clone()], file, following }))??
             }
         };
-        let (whole, following) = (bytes.len(), self.len - bytes.len());
-        let sent = stream.write(&Chunk { bytes, file, following })?;
         self.len -= sent;
         match part {
             Part::Bytes(bytes) => drop(bytes.drain(..sent)),

@@ -25,6 +25,8 @@ pub struct BuiltView {
     pub feed: Rc<Feed>,
     pub status: ViewStatus,
     pub config: View,
+    /// A generation that could not be opened, for want of descriptors or memory. It is tried again until it can.
+    unopened: Option<Manifest>,
     worker: usize,
 }
 
@@ -71,14 +73,20 @@ impl Pipeline {
 
         let mut old = std::mem::take(&mut self.views);
         for view in config.all_views() {
-            let (worker, status) = match old.iter().position(|built| built.feed.name == view.name) {
-                Some(at) => (old[at].worker, old.swap_remove(at).status),
+            let (worker, unopened, status) = match old.iter().position(|built| built.feed.name == view.name) {
+                Some(at) => (old[at].worker, old[at].unopened.take(), old.swap_remove(at).status),
                 None => {
                     let job = self.view_job(config, &view);
-                    (self.supervisor.hire(format!("view {}", view.name), job), ViewStatus::default())
+                    (self.supervisor.hire(format!("view {}", view.name), job), None, ViewStatus::default())
                 }
             };
-            self.views.push(BuiltView { feed: feeds[&view.name].clone(), status, config: view, worker });
+            self.views.push(BuiltView {
+                feed: feeds[&view.name].clone(),
+                status,
+                config: view,
+                unopened,
+                worker,
+            });
         }
         old.into_iter().for_each(|built| self.supervisor.dismiss(built.worker));
         self.brief_views(config);
@@ -169,12 +177,18 @@ impl Pipeline {
                 changed.extend(is_changed.then(|| view.feed.clone()));
             }
         }
+        for view in &mut self.views {
+            if view.unopened.clone().is_some_and(|manifest| view.adopt(&self.state, manifest)) {
+                changed.push(view.feed.clone());
+            }
+        }
         changed
     }
 }
 
 impl BuiltView {
     fn adopt(&mut self, state: &StateDir, manifest: Manifest) -> bool {
+        let earlier = self.unopened.take();
         let (name, current) = (&self.feed.name, self.feed.current());
         if current.is_some_and(|current| current.manifest == manifest && current.is_intact()) {
             return false;
@@ -183,11 +197,14 @@ impl BuiltView {
         let step = manifest.deltas.first().filter(|delta| delta.from.next() == serial);
         let step =
             step.map_or(String::new(), |step| format!(" (+{} -{})", step.announcements, step.withdrawals));
-        match Mapped::open(&state.generation(name), manifest) {
+        match Mapped::open(&state.generation(name), manifest.clone()) {
             Ok(Some(generation)) => self.feed.publish(generation),
             Ok(None) => return false,
             Err(error) => {
-                log::error!("view {name}: cannot open serial {serial}: {error}");
+                if earlier.as_ref() != Some(&manifest) {
+                    log::error!("view {name}: cannot open serial {serial}: {error}");
+                }
+                self.unopened = Some(manifest);
                 return false;
             }
         }

@@ -16,6 +16,7 @@ use super::session::{Lane, Session, Turn};
 use super::stats::Counter;
 use super::supervisor::Supervisor;
 use super::token::Key;
+use crate::sys;
 
 /// The time that each lane gets in one round of the loop. A turn that has begun is finished.
 const RATIONS: [(Lane, Duration); 3] = [
@@ -26,6 +27,9 @@ const RATIONS: [(Lane, Duration); 3] = [
 /// How long a login must have been idle before it is dropped to make room, if it has never spoken or if it has.
 const SILENT_GRACE: Duration = Duration::from_millis(20);
 const IDLE_GRACE: Duration = Duration::from_secs(1);
+
+/// The memory of ended sessions goes back to the system once half of all have ended, and at least this many.
+const TRIM_AFTER: usize = 256;
 
 struct Slot {
     session: Session,
@@ -41,6 +45,8 @@ pub struct Sessions {
     /// The keys of the sessions that are not yet let in, by session ID and so by age.
     logins: BTreeMap<u64, usize>,
     last_id: u64,
+    /// The most sessions since the heap was last trimmed.
+    peak: usize,
 }
 
 impl Sessions {
@@ -143,6 +149,11 @@ impl Sessions {
     }
 
     pub fn run(&mut self, supervisor: &mut Supervisor) {
+        self.peak = self.peak.max(self.len());
+        if self.peak - self.len() >= (self.peak / 2).max(TRIM_AFTER) {
+            sys::trim_heap();
+            self.peak = self.len();
+        }
         let mut now = Instant::now();
         while let Some(&(at, key)) = self.timers.first()
             && at <= now

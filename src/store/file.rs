@@ -18,6 +18,7 @@ use crate::sys;
 pub const HEADER_LEN: usize = 16;
 /// Small enough to be hashed and copied while still in the processor's cache.
 const BUFFER_LEN: usize = 256 << 10;
+const WRITEBACK_LEN: usize = 4 << 20;
 
 pub struct Format {
     pub magic: &'static [u8; 12],
@@ -86,6 +87,7 @@ pub struct Writer {
     hasher: XxHash3_64,
     buffer: Vec<u8>,
     written: usize,
+    handed_to_disk: usize,
 }
 
 impl Writer {
@@ -93,7 +95,13 @@ impl Writer {
         let mut buffer = Vec::with_capacity(2 * BUFFER_LEN);
         buffer.extend(format.magic);
         buffer.extend(format.version.to_be_bytes());
-        Ok(Writer { draft: Draft::create(path, 0o640)?, hasher: XxHash3_64::new(), buffer, written: 0 })
+        Ok(Writer {
+            draft: Draft::create(path, 0o640)?,
+            hasher: XxHash3_64::new(),
+            buffer,
+            written: 0,
+            handed_to_disk: 0,
+        })
     }
 
     pub fn offset(&self) -> usize {
@@ -110,6 +118,9 @@ impl Writer {
         self.hasher.write(&self.buffer);
         self.draft.file.write_all(&self.buffer)?;
         self.written += self.buffer.len();
+        if self.written - self.handed_to_disk >= WRITEBACK_LEN {
+            sys::start_writeback(&self.draft.file, std::mem::replace(&mut self.handed_to_disk, self.written));
+        }
         self.buffer.clear();
         Ok(())
     }

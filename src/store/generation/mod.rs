@@ -1,5 +1,6 @@
 //! A generation: one serial of a view, with the full table and a delta from every retained serial.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -91,21 +92,30 @@ impl Offer for Manifest {
 pub struct Mapped {
     pub manifest: Manifest,
     pub file: File,
-    pub bytes: Mmap,
+    map: Mmap,
     modified: (i64, i64, u64),
+    has_faulted: Cell<bool>,
 }
 
 impl Mapped {
     /// Maps the file that a worker has vouched for, or nothing if a newer one has taken its place.
     pub fn open(path: &Path, manifest: Manifest) -> io::Result<Option<Mapped>> {
         let file = File::open(path)?;
-        let (modified, bytes) = (modified(&file)?, sys::map(&file)?);
-        Ok(manifest.fits(&bytes).then_some(Mapped { manifest, file, bytes, modified }))
+        let (modified, map) = (modified(&file)?, sys::map(&file)?);
+        let mapped = Mapped { manifest, file, map, modified, has_faulted: Cell::new(false) };
+        Ok(mapped.read(|bytes| mapped.manifest.fits(bytes))?.then_some(mapped))
+    }
+
+    /// Fails, rather than the process, if the file has been cut short or cannot be read.
+    pub fn read<T>(&self, read: impl FnOnce(&[u8]) -> T) -> io::Result<T> {
+        let value = (!self.has_faulted.get()).then(|| sys::shielded(&self.map, || read(&self.map))).flatten();
+        self.has_faulted.set(value.is_none());
+        value.ok_or_else(|| io::Error::other("the generation's file can no longer be read"))
     }
 
     /// vrpd never writes to a generation twice, so any change is damage.
     pub fn is_intact(&self) -> bool {
-        modified(&self.file).is_ok_and(|now| now == self.modified)
+        !self.has_faulted.get() && modified(&self.file).is_ok_and(|now| now == self.modified)
     }
 }
 

@@ -1,16 +1,13 @@
 //! The few system calls that no crate wraps safely.
 #![allow(unsafe_code)]
 
+mod mapping;
+
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
-use memmap2::Mmap;
-
-pub fn map(file: &File) -> io::Result<Mmap> {
-    // SAFETY: state files are replaced by renaming and never written again, and their directory is locked.
-    unsafe { Mmap::map(file) }
-}
+pub use mapping::{map, shielded};
 
 /// Hands freed memory back to the system; glibc would keep what a burst of work once needed.
 pub fn trim_heap() {
@@ -62,4 +59,10 @@ pub fn set_tcp_option(socket: &impl AsFd, name: i32, value: &[u8]) -> io::Result
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),
     }
+}
+
+/// Starts writing a file's dirty pages from `offset` on, so that a later fsync has less to wait for.
+pub fn start_writeback(file: &File, offset: usize) {
+    // SAFETY: takes no pointers, and is only a hint.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, 0, libc::SYNC_FILE_RANGE_WRITE) };
 }
