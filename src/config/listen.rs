@@ -62,6 +62,8 @@ pub struct Listen {
     pub min_version: Version,
     #[serde(default = "highest_version")]
     pub max_version: Version,
+    #[serde(default)]
+    pub answer_lower: bool,
     #[serde(default = "yes")]
     pub router_keys: bool,
     #[serde(default = "yes")]
@@ -114,6 +116,7 @@ impl Listen {
             dialect: Dialect::Rfc,
             min_version: lowest_version(),
             max_version: highest_version(),
+            answer_lower: false,
             router_keys: yes(),
             aspa: yes(),
             host_keys: vec![],

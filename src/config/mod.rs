@@ -198,6 +198,11 @@ impl Config {
         self.listeners.iter().map(|listen| listen.address).chain(self.status.http)
     }
 
+    /// `[::]` leaves IPv4 to another listener on the same port.
+    pub fn is_ipv6_only(&self, address: SocketAddr) -> bool {
+        address.port() != 0 && self.addresses().any(|other| other.is_ipv4() && other.port() == address.port())
+    }
+
     pub fn sources_of(&self, view: &View) -> Vec<Source> {
         let is_named =
             |source: &&Source| view.sources.as_ref().is_none_or(|names| names.contains(&source.name));

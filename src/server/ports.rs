@@ -43,17 +43,12 @@ impl Ports {
         }
         let socket = match self.from_systemd.iter().find(|socket| is_it(socket)) {
             Some(socket) => socket.try_clone(),
-            None => tcp::bind(address, is_ipv6_only(address, config)),
+            None => tcp::bind(address, config.is_ipv6_only(address)),
         };
         let is_denied = socket.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied);
         let hint = if is_denied { " (a port below 1024 needs root or CAP_NET_BIND_SERVICE)" } else { "" };
         socket.with_context(|| format!("cannot listen on {address}{hint}"))
     }
-}
-
-/// `[::]` leaves IPv4 to another listener on the same port.
-fn is_ipv6_only(address: SocketAddr, config: &Config) -> bool {
-    address.port() != 0 && config.addresses().any(|other| other.is_ipv4() && other.port() == address.port())
 }
 
 fn address_of(socket: &Socket) -> Option<SocketAddr> {

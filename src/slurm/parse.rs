@@ -71,10 +71,18 @@ impl Reader {
     const MAX_WARNINGS: usize = 20;
 
     fn root(&mut self, root: &Object) -> Result<Vec<Exception>> {
-        let node = root.require(&[VERSION])?;
-        let version = match node.read("the number 1 or 2")? {
-            version @ 1..=2u8 => version,
-            _ => return Err(node.bad("expected the number 1 or 2")),
+        let version = match root.get(&[VERSION])? {
+            Some(node) => match node.read("the number 1 or 2")? {
+                version @ 1..=2u8 => version,
+                _ => return Err(node.bad("expected the number 1 or 2")),
+            },
+            // A file with no part of SLURM in it is some other file, and must not clear the rules.
+            None if root.get(&[FILTERS])?.or(root.get(&[ASSERTIONS])?).is_none() => {
+                return root.require(&[VERSION]).map(|_| vec![]);
+            }
+            None => self
+                .deviation(root.node.remark(format_args!("missing member \"{VERSION}\"")), "taken as 1")
+                .map(|()| 1)?,
         };
         self.known(root, &[VERSION, FILTERS, ASSERTIONS])?;
         let mut exceptions = Vec::new();
@@ -124,7 +132,8 @@ impl Reader {
 
     /// A section or an array, which must be there even if empty (RFC 8416, 3.2).
     fn part<'a>(&mut self, parent: &Object<'a>, name: &str) -> Result<Option<Node<'a>>> {
-        let part = parent.get(&[name])?;
+        let is_lenient = self.strictness == Strictness::Lenient;
+        let part = parent.get(&[name])?.filter(|node| !(is_lenient && node.read::<()>("null").is_ok()));
         if part.is_none() {
             self.deviation(parent.node.remark(format_args!("missing member \"{name}\"")), "taken as empty")?;
         }

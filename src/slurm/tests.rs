@@ -159,7 +159,7 @@ fn bad_documents_are_refused_however_lenient() {
         (with("prefixFilters", "\u{201c}asn\u{201d}: 1"), "straight double quotes"),
         (EMPTY.repeat(2), "not valid JSON: trailing characters"),
         (EMPTY.replace('2', "3"), "expected the number 1 or 2"),
-        (EMPTY.replace("[]", "null"), "expected an array"),
+        (EMPTY.replace("[]", "{}"), "expected an array"),
         (EMPTY.replace("bgpsecFilters", "prefixFilters"), "\"prefixFilters\" is repeated"),
         (with("prefixFilters", r#""prefx": "::/0""#), "a filter needs"),
     ] {
@@ -209,4 +209,13 @@ fn an_assertion_that_overfills_an_aspa_has_no_hit() {
     let (table, rules) =
         read(&text, Strictness::Strict).unwrap().apply(Table::new(vec![], vec![], vec![full]));
     assert_eq!((table.len(), rules[0].hits), (0, 0));
+}
+
+#[test]
+fn lenient_reading_takes_a_missing_version_and_null_arrays_but_no_other_kind_of_file() {
+    let read = |text: &str, strictness| Exceptions::parse(&[("f".into(), text.into())], strictness);
+    let text = r#"{"locallyAddedAssertions": {"prefixAssertions": [{"asn": 1, "prefix": "10.0.0.0/8"}], "bgpsecAssertions": null}}"#;
+    assert_eq!(read(text, Strictness::Lenient).unwrap().apply(Table::default()).0.len(), 1);
+    assert!(read(text, Strictness::Strict).is_err());
+    assert!(read(r#"{"error": "not found"}"#, Strictness::Lenient).is_err());
 }

@@ -2,12 +2,14 @@
 #![allow(unsafe_code)]
 
 mod mapping;
+mod tcp_option;
 
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
 pub use mapping::{map, shielded};
+pub use tcp_option::set_tcp_option;
 
 /// Hands freed memory back to the system; glibc would keep what a burst of work once needed.
 pub fn trim_heap() {
@@ -48,16 +50,6 @@ pub fn has_writer(file: &File) -> bool {
         let has_writer = is_refused && io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock;
         libc::fcntl(fd, libc::F_SETLEASE, libc::F_UNLCK);
         has_writer
-    }
-}
-
-/// Sets a TCP option whose value is a structure without pointers.
-pub fn set_tcp_option(socket: &impl AsFd, name: i32, value: &[u8]) -> io::Result<()> {
-    let (fd, len) = (socket.as_fd().as_raw_fd(), value.len() as libc::socklen_t);
-    // SAFETY: the kernel reads at most `len` bytes of `value`.
-    match unsafe { libc::setsockopt(fd, libc::IPPROTO_TCP, name, value.as_ptr().cast(), len) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
     }
 }
 

@@ -103,7 +103,6 @@ fn explain(key: &Key, error: &io::Error) -> anyhow::Error {
             return anyhow!("this kernel has no TCP-MD5; it needs CONFIG_TCP_MD5SIG");
         }
         (_, libc::ENOMEM) => "; raise net.core.optmem_max",
-        (Protection::Ao, libc::EEXIST) => "; keys whose prefixes overlap need different IDs",
         (Protection::Ao, libc::EINVAL) => {
             "; a key for all IPv4 addresses needs a listener on an IPv4 address"
         }

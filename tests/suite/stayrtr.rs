@@ -68,7 +68,7 @@ impl Cache {
 
     /// The VRPs and router keys that rtrdump gets, if any.
     fn dump(&self, line: &str) -> Option<BTreeSet<String>> {
-        let mut rtrdump = self.command("timeout", &format!("10 rtrdump -rtr.version 1 -file= {line}"));
+        let mut rtrdump = self.command("timeout", &format!("10 rtrdump -file= {line}"));
         let dump: Value = serde_json::from_slice(&rtrdump.output().unwrap().stdout).ok()?;
         let records = ["roas", "bgpsec_keys"].into_iter().filter_map(|list| dump[list].as_array()).flatten();
         Some(records.map(Value::to_string).collect::<BTreeSet<_>>()).filter(|records| !records.is_empty())

@@ -125,6 +125,7 @@ impl Translator<'_> {
             let Some(address) = self.address(name)? else { continue };
             let mut listen = Listen {
                 min_version: if self.flags.is_on("enforce.version") { version } else { Version::V0 },
+                answer_lower: !self.flags.is_on("enforce.version"),
                 max_version: version,
                 router_keys: !self.flags.is_on("disable.bgpsec"),
                 aspa: !self.flags.is_on("disable.aspa"),

@@ -19,6 +19,8 @@ pub struct Policy {
     pub dialect: Dialect,
     pub min_version: Version,
     pub max_version: Version,
+    /// Whether a query above `max_version` is answered in that version, rather than with error 4.
+    pub answers_lower: bool,
     pub content: Content,
     pub timers: Timers,
     /// Without one, no Notify is sent.
@@ -117,7 +119,9 @@ impl CacheSession {
         if header.is_error_report() {
             return self.reported(input, policy);
         }
-        let spoken = Version::try_from(header.version)
+        let asked =
+            if policy.answers_lower { header.version.min(policy.max_version.into()) } else { header.version };
+        let spoken = Version::try_from(asked)
             .ok()
             .filter(|version| (policy.min_version..=policy.max_version).contains(version));
         let version = self.version.or(spoken).unwrap_or(policy.max_version);

@@ -5,6 +5,7 @@ use super::*;
 use crate::payload::strategies::seeded;
 
 const POLICY: Policy = Policy {
+    answers_lower: false,
     dialect: Dialect::Rfc,
     min_version: Version::V0,
     max_version: Version::V2,

@@ -63,6 +63,7 @@ impl Endpoint {
             feeds: feeds.iter().map(in_dialect).collect(),
             policy: Policy {
                 min_version: listen.min_version,
+                answers_lower: listen.answer_lower,
                 max_version: listen.dialect.limit(listen.max_version),
                 dialect: listen.dialect,
                 content: Content { router_keys: listen.router_keys, aspas: listen.aspa },

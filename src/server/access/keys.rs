@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 
-use crate::config::{Listen, Setup, TcpKey};
+use crate::config::{Listen, Protection, Setup, TcpKey};
 use crate::transport::signature;
 use crate::transport::ssh::AuthorizedKeys;
 
@@ -33,15 +33,20 @@ pub fn authorized(
 pub fn signatures(listen: &Listen, setup: &Setup) -> Result<Vec<signature::Key>> {
     let Some(protection) = listen.protection else { return Ok(vec![]) };
     let ip = listen.address.ip().to_canonical();
-    let is_reachable =
-        |prefix: &IpNet| prefix.addr().is_ipv4() == ip.is_ipv4() || (ip.is_ipv6() && ip.is_unspecified());
+    let is_dual = ip.is_ipv6() && ip.is_unspecified() && !setup.config.is_ipv6_only(listen.address);
+    let is_reachable = |prefix: &IpNet| prefix.addr().is_ipv4() == ip.is_ipv4() || is_dual;
     let mut keys: Vec<signature::Key> = Vec::new();
     let mut add = |key: &TcpKey, prefixes: Vec<IpNet>| {
         let (secret, TcpKey { send_id, recv_id, algorithm, .. }) = (key.bytes(setup)?, key.clone());
         for prefix in prefixes.into_iter().filter(is_reachable) {
             let new =
                 signature::Key { protection, prefix, secret: secret.clone(), send_id, recv_id, algorithm };
-            match keys.iter().find(|known| known.prefix == prefix) {
+            // TCP-AO takes any key whose prefix fits, not only that of the longest.
+            let clashes = |known: IpNet| {
+                known == prefix
+                    || (protection == Protection::Ao && (known.contains(&prefix) || prefix.contains(&known)))
+            };
+            match keys.iter().find(|known| clashes(known.prefix)) {
                 Some(known) => ensure!(*known == new, "{prefix} has two different tcp-keys"),
                 None => keys.push(new),
             }

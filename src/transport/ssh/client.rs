@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::prelude::*;
 use libssh_rs::{AuthStatus, Channel, KnownHosts, PublicKeyHashType, Session, SshKey, SshOption};
 
+use super::keys::for_libssh;
 use super::libssh::socket_of;
 use super::{PublicKey, SUBSYSTEM};
 use crate::config::{Source, Url};
@@ -26,7 +27,7 @@ pub fn connect(url: &Url, source: &Source, timeout: Duration) -> Result<SshClien
     let session = meet(url, source, timeout)?;
     let status = match (&source.ssh_key, &source.password_file) {
         (Some(path), _) => {
-            let key = SshKey::from_privkey_base64(&text::read_file(path)?.replace("\r\n", "\n"), Some(""));
+            let key = SshKey::from_privkey_base64(&for_libssh(&text::read_file(path)?), Some(""));
             let key =
                 key.map_err(|_| anyhow!("{} is no private key, or has a passphrase", path.display()))?;
             session.userauth_publickey(None, &key)?

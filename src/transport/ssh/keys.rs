@@ -5,7 +5,11 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use aws_lc_rs::encoding::AsBigEndian;
+use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use base64::prelude::*;
+use rustls::pki_types::PrivatePkcs8KeyDer;
+use rustls::pki_types::pem::PemObject;
 
 use super::libssh::{Algorithms, Bind, KeyKind, PrivateKey};
 use crate::config::{Listen, Setup, Transport};
@@ -93,7 +97,7 @@ impl Host {
     }
 
     fn add(&mut self, text: &str) -> Result<()> {
-        let key = PrivateKey::parse(&text.trim_start().replace("\r\n", "\n"))
+        let key = PrivateKey::parse(&for_libssh(text))
             .context("not a private key in OpenSSH or PEM form, or one with a passphrase")?;
         let public = public_half(&key)?;
         let family = |key: &PublicKey| key.kind().split("-nistp").next().map(str::to_owned);
@@ -107,6 +111,40 @@ impl Host {
         self.keys.push(public);
         Ok(())
     }
+}
+
+/// libssh 0.10 takes an Ed25519 key only in OpenSSH's form, so one in PKCS #8 is rewritten.
+pub(super) fn for_libssh(text: &str) -> String {
+    let rewritten = || {
+        let pair = Ed25519KeyPair::from_pkcs8(
+            PrivatePkcs8KeyDer::from_pem_slice(text.as_bytes()).ok()?.secret_pkcs8_der(),
+        )
+        .ok()?;
+        let (seed, public) = (pair.seed().ok()?.as_be_bytes().ok()?, pair.public_key().as_ref());
+        let fields = |parts: &[&[u8]]| {
+            parts
+                .iter()
+                .flat_map(|part| [&(part.len() as u32).to_be_bytes()[..], part].concat())
+                .collect::<Vec<_>>()
+        };
+        let blob = fields(&[b"ssh-ed25519", public]);
+        // Two equal check numbers, the key, an empty comment, and padding to a multiple of eight.
+        let private =
+            [&[0; 8][..], &blob, &fields(&[&[seed.as_ref(), public].concat(), b""]), &[1, 2, 3, 4, 5]]
+                .concat();
+        let file = [
+            &b"openssh-key-v1\0"[..],
+            &fields(&[b"none", b"none", b""]),
+            &1u32.to_be_bytes(),
+            &fields(&[&blob, &private]),
+        ]
+        .concat();
+        Some(format!(
+            "-----BEGIN OPENSSH PRIVATE KEY-----\n{}\n-----END OPENSSH PRIVATE KEY-----\n",
+            BASE64_STANDARD.encode(file)
+        ))
+    };
+    rewritten().unwrap_or_else(|| text.trim_start().replace("\r\n", "\n"))
 }
 
 fn public_half(key: &PrivateKey) -> Result<PublicKey> {
@@ -143,4 +181,16 @@ fn generate(path: &Path, kind: KeyKind) -> Result<String> {
     store::replace(path, text.as_bytes(), 0o600)?;
     log::info!("made the host key {}", path.display());
     Ok(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_ed25519_key_in_pkcs8_keeps_its_public_half() {
+        let made = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
+        let public = public_half(&PrivateKey::parse(&for_libssh(&made.serialize_pem())).unwrap()).unwrap();
+        assert_eq!((public.kind(), &public.0[19..]), ("ssh-ed25519", made.public_key_raw()));
+    }
 }

@@ -11,9 +11,8 @@ use super::{MAPPED, Site, TRANSPORTS, listen, listen_on};
 use crate::support::DEADLINE;
 use crate::support::daemon::SOURCE;
 
-/// Only for its `setsockopt`, which would otherwise need `unsafe` here.
-#[allow(dead_code)]
-#[path = "../../../src/sys.rs"]
+/// For its `setsockopt`, which would otherwise need `unsafe` here.
+#[path = "../../../src/sys/tcp_option.rs"]
 mod sys;
 
 /// The kernel drops a wrongly signed SYN without an answer.
