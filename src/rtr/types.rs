@@ -124,12 +124,10 @@ pub struct Timers {
 impl Timers {
     /// Within the ranges of RFC 8210 section 6.
     pub fn clamped(self) -> Timers {
-        let refresh = self.refresh.clamp(1, 86_400);
-        Timers {
-            refresh,
-            retry: self.retry.clamp(1, 7200),
-            expire: self.expire.clamp(600, 172_800).max(refresh + 1),
-        }
+        let (refresh, expire) = (self.refresh.clamp(1, 86_400), self.expire.clamp(600, 172_800));
+        // Where the two contradict each other, Expire is the one that must be kept.
+        let refresh = if refresh < expire { refresh } else { expire / 2 };
+        Timers { refresh, retry: self.retry.clamp(1, 7200), expire }
     }
 }
 

@@ -104,7 +104,8 @@ impl Follower {
     fn renew_lease(&mut self) {
         let Some((lease, is_connected)) = self.fetcher.lease() else { return };
         // A table that could not be stored must not keep the one before it alive.
-        if is_connected && self.known.as_ref() != Some(&lease.revision) {
+        let is_extended = self.lease.as_ref().is_none_or(|old| lease.expires > old.expires);
+        if (is_connected || is_extended) && self.known.as_ref() != Some(&lease.revision) {
             self.status.upstream.iter_mut().for_each(|upstream| upstream.is_connected = false);
             return;
         }

@@ -58,6 +58,8 @@ pub enum End {
     Reconnect(String),
     #[error("{0}")]
     Failed(String),
+    #[error("the cache is restarting")]
+    Restart,
     /// The cache's operator wants its data dropped.
     #[error("the cache is shutting down for good")]
     Shutdown,
@@ -123,6 +125,11 @@ impl RouterSession {
         (self.position, self.table, self.expires) = (Some(position), table.map(Arc::new), None);
     }
 
+    /// When the table that was resumed stops being good for a Serial Query.
+    pub fn expire_at(&mut self, expires: Instant) {
+        self.expires = Some(expires);
+    }
+
     pub fn position(&self) -> Option<Position> {
         self.position
     }
@@ -163,7 +170,8 @@ impl RouterSession {
 
     /// The cache has closed the connection, or it broke.
     pub fn closed(&mut self, cause: String) -> End {
-        let is_unanswered = !self.is_negotiated && self.position.is_none();
+        let is_unanswered =
+            !self.is_negotiated && self.position.is_none() && matches!(self.state, State::Asked { .. });
         self.state = State::Closed;
         // Some caches close on a version that they do not know, without a word.
         if is_unanswered && self.negotiation.step_down(true) {
@@ -191,6 +199,9 @@ impl RouterSession {
             State::Idle { poll_at } if now >= poll_at => self.ask(now),
             State::Asked { deadline, .. } if now >= deadline => {
                 self.state = State::Closed;
+                if self.expires == Some(deadline) {
+                    return Err(End::Failed("no complete answer within its Expire interval".into()));
+                }
                 let patience = humantime::format_duration(self.settings.patience);
                 return Err(End::Failed(format!("no complete answer within timeout ({patience})")));
             }
@@ -207,9 +218,11 @@ impl RouterSession {
         let query = self.position.map_or(Pdu::ResetQuery, |held| Pdu::SerialQuery(held.session, held.serial));
         query.encode(self.negotiation.version, &mut self.outbox);
         self.notified = None;
+        // A connected cache's data counts as current, so a silent one must fail by Expire at the latest.
+        let deadline = now + self.settings.patience;
         self.state = State::Asked {
             is_full: self.position.is_none(),
-            deadline: now + self.settings.patience,
+            deadline: self.expires.filter(|&at| at > now).map_or(deadline, |at| at.min(deadline)),
             changes: None,
         };
     }

@@ -148,7 +148,9 @@ impl RouterSession {
                 changes.withdraw_aspa(customer)
             }
             (Pdu::ErrorReport { code, text, .. }, _) => return self.hear_error(code, &text, now).map(Some),
-            (Pdu::SerialNotify(session, serial), _) if self.is_negotiated => {
+            (Pdu::SerialNotify(session, serial), state)
+                if self.is_negotiated || matches!(state, State::Idle { .. }) =>
+            {
                 self.notified = Some((dialect.session(session), serial));
                 self.heed_notify(now);
             }
@@ -210,9 +212,11 @@ impl RouterSession {
         Err(Stop::End(match code {
             ErrorCode::NO_DATA => {
                 let retry = Duration::from_secs(self.timers.retry.into()).min(NO_DATA_RETRY);
-                (self.state, self.is_negotiated) = (State::Idle { poll_at: now + retry }, true);
+                // This settles no version: the data may come in a lower one.
+                self.state = State::Idle { poll_at: now + retry };
                 return Ok(Event::NoData);
             }
+            ErrorCode::CACHE_RESTART if self.negotiation.version == Version::V2 => End::Restart,
             ErrorCode::CACHE_SHUTDOWN if self.negotiation.version == Version::V2 => End::Shutdown,
             ErrorCode::UNSUPPORTED_VERSION if !self.is_negotiated && self.negotiation.step_down(false) => {
                 End::Reconnect(cause)
@@ -258,7 +262,9 @@ impl RouterSession {
             self.check_size(table.weight()).inspect_err(|_| self.position = None)?;
             self.table = Some(Arc::new(table));
         }
-        let own = Timers { refresh: self.settings.poll_interval.as_secs() as u32, ..Timers::default() };
+        // RFC 6810, section 8: version 0 keeps data for twice the polling period.
+        let (refresh, usual) = (self.settings.poll_interval.as_secs() as u32, Timers::default());
+        let own = Timers { refresh, expire: usual.expire.max(refresh.saturating_mul(2)), ..usual };
         self.timers = timers.unwrap_or(own).clamped();
         (self.position, self.counts) =
             (Some(Position { version: self.negotiation.version, session, serial }), counts);

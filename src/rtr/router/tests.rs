@@ -197,3 +197,20 @@ fn the_drafts_count_duplicates_and_take_a_bare_end_of_data() {
     let bare = [Pdu::EndOfData(SessionId(0), Serial(3), None)];
     assert_eq!(bench.hear(Version::V0, &bare), Ok(Some(Event::Synced(Diff::default()))));
 }
+
+#[test]
+fn expire_wins_over_a_longer_refresh_and_over_patience() {
+    let mut bench = Bench::new(Settings { patience: Duration::from_secs(3600), ..settings() });
+    let end = Pdu::EndOfData(ID, Serial(1), Some(Timers { refresh: 3600, ..TIMERS }));
+    bench.hear(Version::V1, &[Pdu::CacheResponse(ID), end]).unwrap();
+    assert_eq!(bench.wait(300), Ok(Pdu::SerialQuery(ID, Serial(1)).to_bytes(Version::V1)));
+    assert_eq!(bench.wait(299), Ok(vec![]));
+    assert!(matches!(bench.wait(1), Err(End::Failed(cause)) if cause.contains("Expire")));
+}
+
+#[test]
+fn version_0_keeps_data_for_two_long_polling_periods() {
+    let mut bench = Bench::new(Settings { poll_interval: Duration::from_secs(10_000), ..settings() });
+    bench.respond(Version::V0, 1, &[]).unwrap();
+    assert_eq!((bench.router.timers().refresh, bench.router.timers().expire), (10_000, 20_000));
+}

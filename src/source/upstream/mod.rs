@@ -5,13 +5,14 @@ mod client;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 
 use super::{Fetched, Fetcher};
 use crate::config::{Limits, Source, Url};
 use crate::payload::{Dataset, Skipped, Table, Timestamp};
+use crate::rtr::Timers;
 use crate::rtr::router::{End, Event};
 use crate::store::lease::Lease;
 use crate::store::snapshot::Origin;
@@ -29,6 +30,8 @@ pub struct UpstreamFetcher {
     from: String,
     news: Receiver<News>,
     is_due: bool,
+    /// Whether the table has come since the last fetch.
+    is_new: bool,
     table: Option<(Arc<Table>, Skipped)>,
     lease: Option<Lease>,
     failure: Option<String>,
@@ -49,11 +52,13 @@ impl UpstreamFetcher {
                 saved.filter(|(lease, _)| lease.expires > Timestamp::now() && !source.dialect.is_draft());
             let revision = saved.map(|(lease, table)| {
                 client.session.resume(lease.position, Some(table));
+                let left = lease.expires.0.saturating_sub(Timestamp::now().0);
+                client.session.expire_at(Instant::now() + Duration::from_secs(left.into()));
                 lease.revision
             });
             follow(client, revision, |news| sender.send(news).map(|()| worker.unpark()).is_ok());
         });
-        UpstreamFetcher { from, news, is_due: false, table: None, lease, failure: None }
+        UpstreamFetcher { from, news, is_due: false, is_new: false, table: None, lease, failure: None }
     }
 }
 
@@ -73,8 +78,13 @@ fn follow(mut client: Client, mut revision: Option<String>, deliver: impl Fn(New
             Ok(Event::CacheReset) => continue,
             Ok(Event::NoData) => (News::Failed { cause: NO_DATA.into(), is_flushed: false }, Duration::ZERO),
             Err(error) => {
-                let is_flushed = error.downcast_ref() == Some(&End::Shutdown);
-                (News::Failed { cause: format!("{error:#}"), is_flushed }, client.backoff())
+                // draft-ietf-sidrops-8210bis, sections 8.5 and 8.6.
+                let (is_flushed, pause) = match error.downcast_ref() {
+                    Some(End::Restart) => (false, Duration::from_secs(client.session.timers().retry.into())),
+                    Some(End::Shutdown) => (true, Duration::from_secs(Timers::default().retry.into())),
+                    _ => (false, client.backoff()),
+                };
+                (News::Failed { cause: format!("{error:#}"), is_flushed }, pause)
             }
         };
         if !deliver(news) {
@@ -90,7 +100,8 @@ impl Fetcher for UpstreamFetcher {
         for news in self.news.try_iter().take(16) {
             match news {
                 News::Synced(table, skipped, lease) => {
-                    (self.table, self.lease, self.failure) = (Some((table, skipped)), Some(lease), None)
+                    (self.table, self.lease, self.failure) = (Some((table, skipped)), Some(lease), None);
+                    self.is_new = true;
                 }
                 News::Failed { cause, is_flushed } => {
                     self.lease
@@ -106,10 +117,11 @@ impl Fetcher for UpstreamFetcher {
     }
 
     fn fetch(&mut self, known: Option<&str>) -> Result<Fetched> {
-        let was_due = std::mem::take(&mut self.is_due);
+        self.is_due = false;
+        let is_new = std::mem::take(&mut self.is_new);
         match (self.table.as_ref().zip(self.lease.as_ref()), &self.failure) {
             (Some(((table, skipped), lease)), failure)
-                if known != Some(&lease.revision) && (failure.is_none() || was_due && known.is_some()) =>
+                if known != Some(&lease.revision) && (failure.is_none() || is_new) =>
             {
                 // A table that came just before a failure is still taken; the failure follows.
                 self.is_due = failure.is_some();
