@@ -19,6 +19,14 @@ need_cargo() {
     command -v cargo >/dev/null || die "cargo is not on PATH: install Rust first, see https://rustup.rs"
 }
 
+# need_rtrtr DIR [OPTION...]: Debian has no RTRTR, so cargo builds it into DIR unless it is on PATH.
+need_rtrtr() {
+    PATH=$PATH:$1/bin
+    command -v rtrtr >/dev/null && return
+    say "building RTRTR into $1, once"
+    cargo install rtrtr --version 0.3.3 --locked --no-default-features --root "$@"
+}
+
 as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
 }

@@ -23,3 +23,4 @@ mod ssh_keys;
 mod status;
 mod stayrtr;
 mod support;
+mod upstream;

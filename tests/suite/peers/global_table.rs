@@ -26,13 +26,13 @@ struct Roa<'a> {
     asn: u32,
 }
 
-fn vrps(json: &str) -> Table {
+pub fn vrps(json: &str) -> Table {
     let export: Export = serde_json::from_str(json).unwrap();
     export.roas.iter().map(|roa| vrp(roa.prefix, roa.max_length, roa.asn)).collect()
 }
 
 #[track_caller]
-fn assert_same(held: &Table, expected: &Table) {
+pub fn assert_same(held: &Table, expected: &Table) {
     assert!(held == expected, "{}", difference(held, expected));
 }
 

@@ -1,6 +1,7 @@
 //! Real routers and clients, each in a directory of its own and on loopback only.
 
 pub mod bird;
+mod chain;
 mod frr;
 mod global_table;
 mod gobgp;

@@ -68,6 +68,10 @@ impl Process {
         self.child = Some(command.stdout(stdout).stderr(stderr).spawn().unwrap());
     }
 
+    pub fn kill(&mut self) {
+        self.child.as_mut().expect("not started").kill().unwrap();
+    }
+
     /// Whether the peer ended successfully, or `None` while it runs.
     pub fn succeeded(&mut self) -> Option<bool> {
         self.child.as_mut().expect("not started").try_wait().unwrap().map(|status| status.success())

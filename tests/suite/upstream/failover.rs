@@ -1,0 +1,77 @@
+//! Losing a cache and finding it again.
+
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use super::mock::{Mock, table};
+use super::{first_source, following, served, wait_for_states, wait_to_serve};
+use crate::support::daemon::VRPD;
+use crate::support::{run, wait_until};
+
+#[test]
+fn a_restart_resumes_with_a_serial_query_on_both_sides() {
+    let (mock, _call, mut daemon) = Mock::followed("");
+    wait_until("the lease", || first_source(&daemon)["upstream"]["serial"] == 1);
+    let mut router = daemon.router(2);
+    router.load();
+    daemon.restart(Signal::KILL);
+    let mut call = mock.accept_serial(1);
+    call.respond(2, &[3], &[1]);
+    wait_to_serve(&daemon, &table(&[2, 3]));
+    let mut router = crate::support::router::Router::resume(daemon.connect(), router.state);
+    let update = router.sync();
+    assert!(update.announced.iter().eq(&table(&[3])) && update.withdrawn.iter().eq(&table(&[1])));
+}
+
+#[test]
+fn a_lost_cache_yields_and_takes_over_again_by_minimal_deltas() {
+    let (first, second) = (Mock::new(), Mock::new());
+    let daemon =
+        following(&[&first.source("first"), &second.source("second"), "preference = 200\n"].concat());
+    let (mut preferred, mut backup) = (first.accept_reset(2), second.accept_reset(2));
+    preferred.respond(1, &[1, 2], &[]);
+    backup.respond(1, &[2, 3], &[]);
+    wait_for_states(&daemon, &["fresh", "fresh"]);
+    wait_to_serve(&daemon, &table(&[1, 2]));
+    let mut router = daemon.router(2);
+    router.load();
+    let mut expect = |announced, withdrawn| {
+        let next = router.state.serial.wrapping_add(1);
+        assert_eq!(router.notified(), next);
+        let update = router.sync();
+        assert!(update.announced.iter().eq(&table(&[announced])), "{update:?}");
+        assert!(update.withdrawn.iter().eq(&table(&[withdrawn])), "{update:?}");
+    };
+
+    drop(preferred);
+    expect(3, 1);
+    wait_for_states(&daemon, &["disconnected", "fresh"]);
+    let mut preferred = first.accept_serial(1);
+    preferred.respond(1, &[], &[]);
+    expect(1, 3);
+}
+
+/// The daemon comes back with a clock that is 15 seconds short of the mock's Expire interval.
+#[test]
+fn data_lasts_until_expire_and_is_then_loaded_anew() {
+    let library =
+        run(Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]), "faketime");
+    let (mock, _call, mut daemon) = Mock::followed("");
+    wait_until("the lease", || first_source(&daemon)["upstream"]["serial"] == 1);
+    let left = first_source(&daemon)["upstream"]["expires"].as_u64().unwrap()
+        - daemon.status()["now"].as_u64().unwrap();
+    assert!((500..=600).contains(&left), "{left}");
+    let (preload, shift) = (format!("LD_PRELOAD={}", library.trim()), format!("FAKETIME=+{}", left - 15));
+    let steady = "FAKETIME_DONT_FAKE_MONOTONIC=1";
+    daemon.set_command(&["env", &preload, &shift, steady, VRPD, "serve", "--config", "vrpd.toml"]);
+    daemon.restart(Signal::TERM);
+
+    let _silent = mock.accept_serial(1);
+    assert_eq!(served(&daemon), Some(table(&[1, 2])));
+    wait_until("the withdrawal", || served(&daemon).is_none());
+    wait_for_states(&daemon, &["stale"]);
+    let mut call = mock.accept_reset(2);
+    call.respond(1, &[1, 2], &[]);
+    wait_to_serve(&daemon, &table(&[1, 2]));
+}
