@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
@@ -70,14 +70,28 @@ impl Cache {
     /// `scratch` holds the SSH keys. Call `first_load` next.
     pub fn start(peer: &Peer, table: &Table, scratch: &Path) -> Result<Self> {
         let directory = tempfile::tempdir_in(scratch)?;
+        table.copy_to(&directory.path().join(SOURCE))?;
+        Self::launch(peer, directory, vec![table.content], None)
+    }
+
+    /// A cache that follows this one over TCP, and may serve the same tables.
+    pub fn start_below(&self, peer: &Peer, scratch: &Path) -> Result<Self> {
+        Self::launch(peer, tempfile::tempdir_in(scratch)?, self.tables.clone(), Some(self.tcp.address))
+    }
+
+    fn launch(
+        peer: &Peer,
+        directory: TempDir,
+        tables: Vec<Content>,
+        upstream: Option<SocketAddr>,
+    ) -> Result<Self> {
         let path = directory.path();
-        table.copy_to(&path.join(SOURCE))?;
         let free_port = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
         let (tcp, ssh) = {
             let (tcp, ssh) = (free_port()?, free_port()?);
             (tcp.local_addr()?, ssh.local_addr()?)
         };
-        let mut command = peer.configure(path, tcp, ssh)?;
+        let mut command = peer.configure(path, tcp, ssh, upstream)?;
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(path.join(LOG))?);
         let login = Login { user: "rpki".into(), key: path.join(ROUTER_KEY) };
         Ok(Self {
@@ -87,7 +101,7 @@ impl Cache {
             command,
             tcp: Target { address: tcp, login: None },
             ssh: Target { address: ssh, login: Some(login) },
-            tables: vec![table.content],
+            tables,
             directory,
         })
     }

@@ -34,6 +34,7 @@ pub const ALL: &[Measure] = &[
     Measure { name: "busy", takes_part: is_cache, run: busy },
     Measure { name: "storm", takes_part: Kind::has_ssh, run: storm },
     Measure { name: "update", takes_part: is_cache, run: update },
+    Measure { name: "tier", takes_part: |kind| matches!(kind, Kind::Vrpd | Kind::Rtrtr), run: tier },
     Measure { name: "hold", takes_part: Kind::has_ssh, run: hold },
     Measure { name: "large", takes_part: |kind| kind == Kind::Vrpd, run: large },
 ];
@@ -62,6 +63,8 @@ impl Figure {
 /// One peer's turn at one measure.
 pub struct Trial<'a> {
     pub peer: &'a Peer,
+    /// The cache above the peer, where there is one.
+    pub upstream: &'a Peer,
     pub table: &'a Table,
     pub update: &'a Table,
     pub scratch: &'a Path,
@@ -219,6 +222,28 @@ fn update(trial: &Trial) -> Result<Vec<Figure>> {
     let (mut cache, mut fleet) = crowd(trial, Transport::Tcp, routers)?;
     let samples = trial.repeat(5, || swap(trial, &mut cache, &mut fleet))?;
     Ok(vec![Figure::time(format!("File replaced to {routers} routers up to date"), &samples, 50)])
+}
+
+/// The clock starts when a router of the upper cache holds the change, which the tier hears of at the same time.
+fn tier(trial: &Trial) -> Result<Vec<Figure>> {
+    let mut upper = Cache::start(trial.upstream, trial.table, trial.scratch)?;
+    let (held_above, _) = upper.first_load()?;
+    upper.expect(trial.update);
+    let mut lower = upper.start_below(trial.peer, trial.scratch)?;
+    let (held_below, _) = lower.first_load()?;
+    let (mut above, mut below) = (upper.fleet(Transport::Tcp)?, lower.fleet(Transport::Tcp)?);
+    above.join(1, 1, Some(held_above))?;
+    below.join(1, 1, Some(held_below))?;
+    let samples = trial.repeat(5, || {
+        let next = if above.all_hold(trial.table.content) { trial.update } else { trial.table };
+        below.run_for(SETTLE / 2)?;
+        upper.replace(next)?;
+        above.wait("the upper cache to serve the update", |fleet| fleet.all_hold(next.content))?;
+        let start = Instant::now();
+        below.wait("the update to cross the tier", |fleet| fleet.all_hold(next.content))?;
+        Ok(start.elapsed())
+    })?;
+    Ok(vec![Figure::time("Change at an upstream cache to a router behind one tier", &samples, 50)])
 }
 
 fn hold(trial: &Trial) -> Result<Vec<Figure>> {

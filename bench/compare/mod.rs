@@ -75,11 +75,7 @@ impl Args {
         ]
         .into_iter()
         .filter(|(kind, _)| self.only.is_empty() || self.only.contains(kind))
-        .map(|(kind, program)| {
-            // Caches run in other directories; a bare name is left to PATH.
-            let bare = program.components().count() == 1;
-            Ok(Peer { kind, program: if bare { program.clone() } else { std::path::absolute(program)? } })
-        })
+        .map(|(kind, program)| Peer::new(kind, program))
         .collect()
     }
 
@@ -99,6 +95,7 @@ impl Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let peers = args.peers()?;
+    let upstream = &Peer::new(Kind::Vrpd, &args.vrpd)?;
     let versions = peers.iter().map(Peer::version).collect::<Result<_>>()?;
     let directory = tempfile::TempDir::with_prefix_in("vrpd-bench-", &args.scratch)?;
     let scratch = directory.path();
@@ -119,7 +116,11 @@ pub fn run(args: &Args) -> Result<()> {
     for measure in measures::ALL.iter().filter(|measure| chosen(measure.name)) {
         for peer in peers.iter().filter(|peer| (measure.takes_part)(peer.kind)) {
             let (budget, routers_percent) = (args.budget, args.routers_percent.get());
-            take_turn(measure, &Trial { peer, table, update, scratch, budget, routers_percent }, &mut report);
+            take_turn(
+                measure,
+                &Trial { peer, upstream, table, update, scratch, budget, routers_percent },
+                &mut report,
+            );
         }
     }
 

@@ -45,6 +45,12 @@ impl Kind {
 }
 
 impl Peer {
+    pub fn new(kind: Kind, program: &Path) -> Result<Self> {
+        // Caches run in other directories; a bare name is left to PATH.
+        let bare = program.components().count() == 1;
+        Ok(Peer { kind, program: if bare { program.into() } else { std::path::absolute(program)? } })
+    }
+
     pub fn version(&self) -> Result<String> {
         if self.kind == Kind::Sendfile {
             return Ok(self.kind.name().into());
@@ -64,13 +70,20 @@ impl Peer {
     }
 
     /// Writes the configuration into `directory` and returns the command that runs there.
-    pub fn configure(&self, directory: &Path, tcp: SocketAddr, ssh: SocketAddr) -> Result<Command> {
+    /// With `upstream`, vrpd and RTRTR follow that cache in place of the file.
+    pub fn configure(
+        &self,
+        directory: &Path,
+        tcp: SocketAddr,
+        ssh: SocketAddr,
+        upstream: Option<SocketAddr>,
+    ) -> Result<Command> {
         let mut command = Command::new(&self.program);
         command.current_dir(directory);
         let config = directory.join("config.toml");
         match self.kind {
             Kind::Vrpd => {
-                fs::write(&config, vrpd_config(tcp, ssh))?;
+                fs::write(&config, vrpd_config(tcp, ssh, upstream))?;
                 command.args(["serve", "--config"]).arg(config)
             }
             Kind::Stayrtr => command
@@ -79,7 +92,7 @@ impl Peer {
                 .args(["-ssh.method.key", "-ssh.auth.key.file", &format!("{ROUTER_KEY}.pub")])
                 .args(["-log.verbose=false", "-loglevel", "warn"]),
             Kind::Rtrtr => {
-                fs::write(&config, rtrtr_config(tcp))?;
+                fs::write(&config, rtrtr_config(tcp, upstream))?;
                 command.arg("--config").arg(config)
             }
             Kind::Sendfile => command.args(["sendfile", SOURCE, &tcp.to_string()]),
@@ -88,14 +101,15 @@ impl Peer {
     }
 }
 
-fn vrpd_config(tcp: SocketAddr, ssh: SocketAddr) -> String {
+fn vrpd_config(tcp: SocketAddr, ssh: SocketAddr, upstream: Option<SocketAddr>) -> String {
+    let from = upstream.map_or(SOURCE.into(), |address| format!("tcp://{address}"));
     format!(
         r#"state-dir = "state"
 [rtr]
 notify-interval = "0s"
 [[source]]
 name = "table"
-from = "{SOURCE}"
+from = "{from}"
 [[listen]]
 transport = "tcp"
 address = "{tcp}"
@@ -108,15 +122,17 @@ authorized-keys = "{ROUTER_KEY}.pub"
     )
 }
 
-fn rtrtr_config(tcp: SocketAddr) -> String {
+fn rtrtr_config(tcp: SocketAddr, upstream: Option<SocketAddr>) -> String {
+    let unit = match upstream {
+        Some(address) => format!("type = 'rtr'\nremote = '{address}'"),
+        None => format!("type = 'json'\nuri = 'file:{SOURCE}'\nrefresh = 1"),
+    };
     format!(
         r#"log_level = "warn"
 log_target = "stderr"
 http-listen = []
 [units.table]
-type = "json"
-uri = "file:{SOURCE}"
-refresh = 1
+{unit}
 [targets.routers]
 type = "rtr"
 listen = ["{tcp}"]
