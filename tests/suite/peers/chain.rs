@@ -4,6 +4,8 @@ use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener};
 use std::time::SystemTime;
 
+use rustix::process::Signal;
+
 use super::bird::Bird;
 use super::global_table::{assert_same, vrps};
 use super::process::Process;
@@ -11,7 +13,7 @@ use super::{Cache, after, before, only_session};
 use crate::support::daemon::{Daemon, PROMPT_NOTIFY, SSH};
 use crate::support::export::{GLOBAL, Table, freshened, json, visible};
 use crate::support::ssh::Key;
-use crate::support::{wait_for, wait_until};
+use crate::support::wait_until;
 use crate::upstream::{following, source, wait_for_states};
 
 struct Top {
@@ -30,7 +32,7 @@ impl Top {
     fn stayrtr(export: &str) -> Top {
         let Top { mut process, address } = Top::new("stayrtr", export);
         let mut command = process.command("stayrtr");
-        command.args(["-cache", "table.json", "-refresh", "3", "-metrics.addr", "", "-protocol", "1"]);
+        command.args(["-cache", "table.json", "-refresh", "86400", "-metrics.addr", "", "-protocol", "1"]);
         process.spawn(command.args(["-bind", &address.to_string()]).env_remove("STAYRTR_CACHE"));
         Top { process, address }
     }
@@ -60,19 +62,35 @@ impl Top {
     }
 }
 
-/// Waits for a serial other than `old` to reach BIRD, which must then hold `table`.
-#[track_caller]
-fn arrives(lower: &Daemon, bird: &mut Bird, old: Option<u32>, table: &Table) -> Option<u32> {
-    let serial = wait_for("a new serial", || lower.serial().filter(|&new| Some(new) != old));
-    bird.wait_for_serial(serial);
-    assert_same(&bird.table(), table);
-    Some(serial)
+/// BIRD, and all that it should have been sent so far.
+struct Bottom {
+    bird: Bird,
+    held: Table,
+    received: (usize, usize),
 }
 
-/// StayRTR, which is preferred, gets the update and is killed. BIRD falls back to RTRTR's table, until that is updated too.
+impl Bottom {
+    /// BIRD must get to `table` by the records that differ, and no others.
+    #[track_caller]
+    fn reaches(&mut self, table: &Table) {
+        self.received.0 += table.difference(&self.held).count();
+        self.received.1 += self.held.difference(table).count();
+        let (announced, withdrawn) = self.received;
+        wait_until("the change to reach BIRD", || {
+            let so_far = self.bird.received();
+            so_far.0 >= announced && so_far.1 >= withdrawn && self.bird.serial().is_some()
+        });
+        self.held = self.bird.table();
+        assert_same(&self.held, table);
+        assert_eq!(self.bird.received(), self.received);
+    }
+}
+
+/// StayRTR, which is preferred, gets the update and is killed.
+/// BIRD falls back to RTRTR's table, until that is updated too.
 fn carries(exports: [String; 2]) {
     let [old, new] = exports.each_ref().map(|export| vrps(export));
-    let (mut stayrtr, rtrtr) = (Top::stayrtr(&exports[0]), Top::rtrtr(&exports[0]));
+    let (stayrtr, rtrtr) = (Top::stayrtr(&exports[0]), Top::rtrtr(&exports[0]));
     let mut upper = Daemon::new();
     let key = Key::generate(upper.path("router"));
     upper.configure(
@@ -80,26 +98,25 @@ fn carries(exports: [String; 2]) {
             .concat(),
     );
     upper.start();
-    wait_until("a source", || upper.serial().is_some());
+    upper.wait_for_table();
     wait_for_states(&upper, &["fresh", "fresh"]);
     let Cache::Ssh { address, key, known_hosts } = Cache::ssh(&upper, &key) else { unreachable!() };
     let keys = format!("ssh-key = {key:?}\nknown-hosts = {known_hosts:?}\n");
     let lower = following(&(source("upper", &format!("ssh://rpki@{address}")) + &keys));
     lower.wait_for_table();
-    let mut bird = Bird::connect(&Cache::tcp(&lower));
-    let serial = arrives(&lower, &mut bird, None, &old);
+    let mut bird = Bottom { bird: Bird::connect(&Cache::tcp(&lower)), held: Table::new(), received: (0, 0) };
+    bird.reaches(&old);
     let session = only_session(&lower);
 
     stayrtr.publish(&exports[1]);
-    let serial = arrives(&lower, &mut bird, serial, &new);
-    stayrtr.process.kill();
-    let serial = arrives(&lower, &mut bird, serial, &old);
+    stayrtr.process.signal(Signal::HUP);
+    bird.reaches(&new);
+    stayrtr.process.signal(Signal::KILL);
+    bird.reaches(&old);
     wait_for_states(&upper, &["disconnected", "fresh"]);
     rtrtr.publish(&exports[1]);
-    arrives(&lower, &mut bird, serial, &new);
+    bird.reaches(&new);
 
-    let (added, removed) = (new.difference(&old).count(), old.difference(&new).count());
-    assert_eq!(bird.received(), (old.len() + 2 * added + removed, added + 2 * removed));
     assert_eq!(only_session(&lower), session);
     for tier in [upper, lower] {
         assert_eq!(tier.sessions()[0]["full_loads"], 1);

@@ -68,8 +68,8 @@ impl Process {
         self.child = Some(command.stdout(stdout).stderr(stderr).spawn().unwrap());
     }
 
-    pub fn kill(&mut self) {
-        self.child.as_mut().expect("not started").kill().unwrap();
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(self.child.as_ref().expect("not started")), signal).unwrap();
     }
 
     /// Whether the peer ended successfully, or `None` while it runs.
