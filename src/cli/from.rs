@@ -10,6 +10,7 @@ use crate::config::{self, Limits, Location, SlurmOptions, Source, Span, Url};
 use crate::format::Format;
 use crate::logging::printable;
 use crate::payload::{Dataset, Skipped, Timestamp};
+use crate::rtr::router::Position;
 use crate::rtr::{Dialect, Version};
 use crate::slurm::Exceptions;
 use crate::source::{self, SlurmReader, upstream};
@@ -102,16 +103,16 @@ impl FromOptions {
 
     /// Refuses what `serve` would refuse for its age. Records that have expired are still in it.
     pub fn read(&self, from: &Location) -> Result<Dataset> {
-        Ok(self.read_with_version(from)?.0)
+        Ok(self.read_with_position(from)?.0)
     }
 
-    /// Also gives the protocol version, if the source is a cache.
-    pub fn read_with_version(&self, from: &Location) -> Result<(Dataset, Option<Version>)> {
+    /// Also gives the session and serial, if the source is a cache.
+    pub fn read_with_position(&self, from: &Location) -> Result<(Dataset, Option<Position>)> {
         let progress = Progress::start(from);
-        let (data, version) = if let Location::Rtr(url) = from {
+        let (data, position) = if let Location::Rtr(url) = from {
             let mut client = self.client(url)?;
             let data = upstream::read_once(&mut client, |records| progress.set(records))?;
-            (data, client.session.position().map(|position| position.version))
+            (data, client.session.position())
         } else {
             let source = self.source(from)?;
             let (mut data, origin) = source::read_once(&source, &Limits::default())?;
@@ -122,11 +123,17 @@ impl FromOptions {
         };
         drop(progress);
         report_skipped(from, &data.skipped);
-        Ok((data, version))
+        Ok((data, position))
     }
 
     pub fn client(&self, url: &Url) -> Result<upstream::Client> {
         Ok(upstream::Client::new(url, &self.source(&Location::Rtr(url.clone()))?, &Limits::default()))
+    }
+
+    pub fn expire(&self, data: &mut Dataset, now: Timestamp) {
+        if !self.ignore_age {
+            data.expire(now);
+        }
     }
 
     pub fn has_slurm(&self) -> bool {

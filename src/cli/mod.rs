@@ -3,10 +3,13 @@
 mod check;
 mod completions;
 mod daemon;
+mod diff;
 mod disconnect;
+mod dump;
 mod from;
 mod lookup;
 mod manual;
+mod output;
 mod progress;
 mod refresh;
 mod reload;
@@ -54,6 +57,10 @@ enum Command {
     Lookup(Box<lookup::Args>),
     /// Run the cache from StayRTR's command line
     Stayrtr(stayrtr::Args),
+    /// Print the records of a file, URL or cache, or make route filters from them
+    Dump(dump::Args),
+    /// Compare two files, URLs or caches
+    Diff(diff::Args),
     /// Write the manual pages into a directory
     Manual(manual::Args),
     /// Print a completion script for a shell
@@ -78,6 +85,8 @@ pub fn main() -> ExitCode {
         Command::Lookup(args) => lookup::run(*args),
         Command::Status(args) => status::run(args),
         Command::Stayrtr(args) => stayrtr::run(args),
+        Command::Dump(args) => dump::run(args),
+        Command::Diff(args) => return diff::run(args),
         Command::Manual(args) => manual::run(args),
         Command::Completions(args) => completions::run(args),
         Command::Worker { .. } => worker::run(),

@@ -90,6 +90,8 @@ impl Walk<'_, '_> {
     }
 
     fn list(&mut self, name: &str, kind: Option<Kind>) -> Result<()> {
+        self.out.data.lists.keys |= kind == Some(Kind::Key);
+        self.out.data.lists.aspas |= kind == Some(Kind::Aspa);
         if self.peek()? != b'[' {
             // Go writes null for a list that was never filled. Without `roas`, StayRTR has no data yet.
             let found = value(self.input)?.get();
@@ -111,7 +113,7 @@ impl Walk<'_, '_> {
     }
 
     fn aspa_map(&mut self) -> Result<()> {
-        self.has_list = true;
+        (self.has_list, self.out.data.lists.aspas) = (true, true);
         self.object(|walk, customer| {
             walk.input.count_entry();
             let place = quote(&customer);

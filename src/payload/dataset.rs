@@ -29,6 +29,14 @@ pub struct Dataset {
     /// When the data says it was made.
     pub generated: Option<Timestamp>,
     pub skipped: Skipped,
+    pub lists: Lists,
+}
+
+/// The lists that an export has, even if they are empty. Snapshots do not keep this.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Lists {
+    pub keys: bool,
+    pub aspas: bool,
 }
 
 impl Dataset {

@@ -4,6 +4,7 @@ mod access;
 mod commands;
 mod deltas;
 mod deployment;
+mod dump;
 mod formats;
 mod global_table;
 mod limits;

@@ -134,6 +134,11 @@ impl RouterSession {
         self.position
     }
 
+    /// False from a [`RouterSession::resume`] without a table until the next full load.
+    pub fn has_table(&self) -> bool {
+        self.table.is_some()
+    }
+
     /// The table as of the last End of Data.
     pub fn table(&self) -> Arc<Table> {
         self.table.clone().unwrap_or_default()
