@@ -81,8 +81,8 @@ impl Dataset {
 
     pub fn normalise(&mut self) {
         // Validators sort by address and differ in the rest. This leaves the sort below nothing to do.
-        if self.vrps.is_sorted_by_key(|entry| entry.record.addr()) {
-            self.vrps.chunk_by_mut(|a, b| a.record.addr() == b.record.addr()).for_each(sort);
+        if self.vrps.is_sorted_by_key(|entry| entry.record.address_key()) {
+            self.vrps.chunk_by_mut(|a, b| a.record.address_key() == b.record.address_key()).for_each(sort);
         }
         normalise(&mut self.vrps);
         normalise(&mut self.keys);

@@ -51,6 +51,12 @@ impl Vrp {
         }
     }
 
+    /// Sorts as the address does, and costs less to make.
+    #[inline]
+    pub(super) fn address_key(&self) -> (bool, u64, u64) {
+        (self.ipv6, self.high, self.low)
+    }
+
     pub fn prefix(&self) -> IpNet {
         IpNet::new_assert(self.addr(), self.len)
     }
@@ -89,7 +95,8 @@ impl fmt::Display for Vrp {
 
 /// Reads `address/length`, and refuses host bits and octets that some would read as octal.
 pub fn parse_prefix(text: &str) -> Result<IpNet, Invalid> {
-    let (addr, len) = text.rsplit_once('/').ok_or(Invalid::Prefix)?;
+    let slash = text.bytes().rposition(|byte| byte == b'/').ok_or(Invalid::Prefix)?;
+    let (addr, len) = (&text[..slash], &text[slash + 1..]);
     let addr: IpAddr = addr.parse().map_err(|_| Invalid::Prefix)?;
     let len = len.parse().ok().filter(|_| !len.starts_with('+')).ok_or(Invalid::Prefix)?;
     let prefix = IpNet::new(addr, len).map_err(|_| Invalid::Prefix)?;

@@ -206,7 +206,8 @@ impl Pdu {
     }
 }
 
-#[inline]
+// Left to itself the compiler passes each VRP through memory, which doubles the time of a whole table.
+#[inline(always)]
 pub fn encode_vrp(version: Version, action: Action, vrp: &Vrp, out: &mut Vec<u8>) {
     #[inline]
     fn pdu<const LEN: usize>(header: [u8; 8], action: Action, vrp: &Vrp, addr: &[u8]) -> [u8; LEN] {
@@ -230,7 +231,7 @@ pub fn encode_vrp(version: Version, action: Action, vrp: &Vrp, out: &mut Vec<u8>
 }
 
 /// Reads exactly one prefix PDU, of either family.
-#[inline]
+#[inline(always)]
 pub fn decode_vrp(bytes: &[u8]) -> Result<(Action, Vrp), Invalid> {
     let (head, rest) = bytes.split_first_chunk::<12>().ok_or(Invalid::Prefix)?;
     let (addr, asn) = rest.split_last_chunk::<4>().ok_or(Invalid::Prefix)?;
