@@ -165,7 +165,7 @@ impl Drop for Draft {
 }
 
 /// Makes the name of a file durable.
-pub(super) fn sync_entry(path: &Path) -> io::Result<()> {
+pub fn sync_entry(path: &Path) -> io::Result<()> {
     File::open(parent(path))?.sync_all()
 }
 

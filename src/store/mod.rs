@@ -9,4 +9,4 @@ pub mod lease;
 pub mod snapshot;
 
 pub use dir::StateDir;
-pub use file::{OpenError, replace, set_aside};
+pub use file::{OpenError, replace, set_aside, sync_entry};

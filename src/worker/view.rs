@@ -145,11 +145,12 @@ impl Builder {
     fn open(&mut self) -> Result<Option<Stored>> {
         let cause = match Stored::open(&self.path) {
             Ok(stored) => {
-                // A newer one is ours too: its rename succeeded and what followed failed.
                 let (new, old) = (stored.manifest(), self.announced.as_ref().map(|(old, _)| old));
-                if old.is_none_or(|old| {
-                    old == new || (old.session_ids, old.serial.next()) == (new.session_ids, new.serial)
-                }) {
+                let Some(old) = old.filter(|&old| old != new) else { return Ok(Some(stored)) };
+                // The next one is ours too: its rename succeeded, and making that durable failed.
+                if (old.session_ids, old.serial.next()) == (new.session_ids, new.serial) {
+                    store::sync_entry(&self.path)
+                        .with_context(|| format!("cannot write {}", self.path.display()))?;
                     return Ok(Some(stored));
                 }
                 "it is not the file that was last written".into()

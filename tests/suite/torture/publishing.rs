@@ -1,0 +1,148 @@
+//! Death and disk errors at each system call of publishing. Attaching strace to a worker takes root.
+
+use std::fs::{self, File};
+use std::process::{Child, Command};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+use super::rig::{GENERATION, Rig, WORKERS};
+use crate::support::wait_until;
+
+const RENAME: &str = "/^rename";
+
+struct Injector {
+    strace: Child,
+    log: NamedTempFile,
+}
+
+impl Injector {
+    fn attach(worker: Pid, call: &str, fault: &str, options: &[&str]) -> Injector {
+        let log = NamedTempFile::new().unwrap();
+        let mut strace = Command::new("strace");
+        strace.args([format!("-p{}", worker.as_raw_pid()), format!("-etrace={call}")]).args(options);
+        strace.arg(format!("-einject={call}:{fault}")).stderr(File::create(log.path()).unwrap());
+        let injector = Injector { strace: strace.spawn().expect("the package strace"), log };
+        wait_until("strace to attach", || injector.log().contains("attached"));
+        injector
+    }
+
+    fn log(&self) -> String {
+        fs::read_to_string(self.log.path()).unwrap()
+    }
+
+    fn has_struck(&self) -> bool {
+        ["(INJECTED)", "killed by SIGKILL"].iter().any(|sign| self.log().contains(sign))
+    }
+}
+
+impl Drop for Injector {
+    fn drop(&mut self) {
+        let _ = kill_process(Pid::from_child(&self.strace), Signal::TERM);
+        let _ = self.strace.wait();
+    }
+}
+
+/// Strikes the first such call of an update, then the second, until an update gets through untouched.
+fn at_every_step(calls: &[&str], fault: &str, mut aftermath: impl FnMut(&mut Rig)) {
+    let (mut rig, mut strikes) = (Rig::serving(50, ""), 0);
+    for (worker, call) in WORKERS.iter().flat_map(|worker| calls.iter().map(move |call| (worker, call))) {
+        for nth in 1.. {
+            let injector = Injector::attach(rig.worker(worker), call, &format!("{fault}:when={nth}"), &[]);
+            rig.offer();
+            wait_until("the fault or the table", || injector.has_struck() || rig.poll() == rig.fleet.len());
+            if !injector.has_struck() {
+                assert!(nth > 1, "the worker for {worker} never calls {call}: {}", injector.log());
+                break;
+            }
+            drop(injector);
+            strikes += 1;
+            aftermath(&mut rig);
+            rig.converge();
+        }
+    }
+    rig.assert_only_deltas();
+    assert!(!rig.daemon.log().contains("damaged"));
+    println!("{fault}: {strikes} steps");
+}
+
+const STEPS: [&str; 6] = ["openat", "/^unlink", "write", "fsync", RENAME, "sendto"];
+
+#[test]
+fn as_root_a_worker_may_die_at_every_step() {
+    at_every_step(&STEPS, "signal=KILL", |rig| {
+        rig.converge();
+        // Or each new worker would be started later than the last.
+        rig.restart(Signal::TERM);
+        rig.update();
+    });
+}
+
+#[test]
+fn as_root_all_may_die_at_every_step_and_find_another_table() {
+    at_every_step(&STEPS, "signal=KILL", |rig| {
+        rig.poll();
+        rig.daemon.stop(Signal::KILL);
+        rig.offer();
+        rig.start();
+    });
+}
+
+#[test]
+fn as_root_the_disk_may_fail_at_every_step() {
+    for error in ["error=ENOSPC", "error=EIO", "error=EROFS"] {
+        at_every_step(&["openat", "write", "fsync", RENAME], error, |rig| {
+            rig.poll();
+            rig.offer();
+            rig.refresh();
+        });
+    }
+}
+
+#[test]
+fn as_root_a_full_disk_is_reported_and_outlasted() {
+    for worker in WORKERS {
+        let mut rig = Rig::serving(50, "");
+        let injector = Injector::attach(rig.worker(worker), "write", "error=ENOSPC", &[]);
+        let served = rig.table.clone();
+        rig.offer();
+        rig.daemon.wait_for_log("No space left on device");
+        let offered = std::mem::replace(&mut rig.table, served);
+        assert_eq!(rig.poll(), rig.fleet.len());
+        rig.table = offered;
+        drop(injector);
+        rig.converge();
+        rig.assert_only_deltas();
+    }
+}
+
+#[test]
+fn as_root_no_router_hears_of_a_serial_whose_rename_is_not_durable() {
+    let mut rig = Rig::serving(50, "");
+    let directory = rig.daemon.path(GENERATION).parent().unwrap().canonicalize().unwrap();
+    let only_there = ["-P", directory.to_str().unwrap()];
+    let injector = Injector::attach(rig.worker(WORKERS[1]), "fsync", "error=EIO", &only_there);
+    rig.offer();
+    rig.daemon.wait_for_log("Input/output error");
+    let failures = || injector.log().matches("(INJECTED)").count();
+    let before = failures();
+    wait_until("more attempts", || {
+        rig.refresh();
+        assert_eq!(rig.poll(), 0, "a power cut could take this serial back");
+        failures() > before + 3
+    });
+    drop(injector);
+    rig.converge();
+    rig.assert_only_deltas();
+}
+
+#[test]
+fn a_hung_worker_is_replaced() {
+    let mut rig = Rig::serving(50, "[limits]\nworker-timeout = '3s'");
+    for worker in WORKERS {
+        kill_process(rig.worker(worker), Signal::STOP).unwrap();
+        rig.update();
+        rig.daemon.wait_for_log(&format!("the worker for {worker} hung"));
+    }
+    rig.assert_only_deltas();
+}
