@@ -158,7 +158,6 @@ impl Session {
         }
         if self.stall_at().is_some_and(|stall| now >= stall) {
             Counter::Stalls.bump();
-            self.say_farewell(ErrorCode::TRANSPORT_FAILURE, "stalled");
             let timeout = humantime::format_duration(self.endpoint.stall_timeout);
             return Err(io::Error::other(format!("stalled: it has read nothing for {timeout}")));
         }
