@@ -25,3 +25,4 @@ mod status;
 mod stayrtr;
 mod support;
 mod upstream;
+mod torture;

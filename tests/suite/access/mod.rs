@@ -1,7 +1,7 @@
 //! Who gets in. Routers differ by their source address in 127.0.0.0/8.
 
 mod balancers;
-mod client;
+pub mod client;
 mod matrix;
 mod passwords;
 mod routers;

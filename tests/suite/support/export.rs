@@ -23,7 +23,7 @@ pub const LARGE: u32 = 250_000;
 const P256_HEADER: &[u8] =
     b"\x30\x59\x30\x13\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07\x03\x42\x00\x04";
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Record {
     Vrp { address: IpAddr, length: u8, max_length: u8, asn: u32 },
     Key { ski: [u8; 20], spki: Vec<u8>, asn: u32 },
