@@ -26,7 +26,9 @@ pub fn read(path: &Path, locations: &[Location]) -> Option<Texts> {
 }
 
 pub fn write(path: &Path, locations: &[Location], files: &Texts) -> io::Result<()> {
-    Writer::create(path, &FORMAT)?.commit(&Manifest { locations: shown(locations), files: files.clone() })
+    Writer::create(path, &FORMAT)?
+        .commit(&Manifest { locations: shown(locations), files: files.clone() })
+        .map(drop)
 }
 
 fn shown(locations: &[Location]) -> Vec<String> {

@@ -12,6 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use twox_hash::XxHash3_64;
 
+use super::Stamp;
 use super::dir::create_dir;
 use crate::sys;
 
@@ -44,6 +45,7 @@ impl OpenError {
 /// A state file whose checksum holds.
 pub struct Verified<M> {
     pub manifest: M,
+    pub stamp: Stamp,
     map: Mmap,
     body_end: usize,
 }
@@ -54,6 +56,7 @@ impl<M: DeserializeOwned> Verified<M> {
             io::ErrorKind::NotFound => OpenError::Missing,
             _ => OpenError::Io(error),
         })?;
+        let stamp = Stamp::of(&file).map_err(OpenError::Io)?;
         let map = sys::map(&file).map_err(OpenError::Io)?;
         let too_short = || OpenError::damaged("it is cut short");
         let (magic, rest) = map.split_first_chunk::<12>().ok_or_else(too_short)?;
@@ -72,7 +75,7 @@ impl<M: DeserializeOwned> Verified<M> {
         let body_end = rest.len().checked_sub(u64::from_be_bytes(*len) as usize);
         let body_end = body_end.filter(|&end| end >= HEADER_LEN).ok_or_else(too_short)?;
         let manifest = serde_json::from_slice(&rest[body_end..]).map_err(OpenError::damaged)?;
-        Ok(Verified { manifest, map, body_end })
+        Ok(Verified { manifest, stamp, map, body_end })
     }
 
     /// The header and the body, so that offsets are those of the file.
@@ -125,7 +128,7 @@ impl Writer {
         Ok(())
     }
 
-    pub fn commit(mut self, manifest: &impl Serialize) -> io::Result<()> {
+    pub fn commit(mut self, manifest: &impl Serialize) -> io::Result<Stamp> {
         let manifest = serde_json::to_vec(manifest)?;
         self.buffer.extend(&manifest);
         self.buffer.extend((manifest.len() as u64).to_be_bytes());
@@ -151,10 +154,11 @@ impl Draft {
         Ok(Draft { file, path, target: target.to_owned() })
     }
 
-    fn commit(self) -> io::Result<()> {
+    fn commit(self) -> io::Result<Stamp> {
         self.file.sync_all()?;
+        let stamp = Stamp::of(&self.file)?;
         fs::rename(&self.path, &self.target)?;
-        sync_entry(&self.target)
+        sync_entry(&self.target).map(|()| stamp)
     }
 }
 
@@ -173,7 +177,7 @@ pub fn sync_entry(path: &Path) -> io::Result<()> {
 pub fn replace(path: &Path, contents: &[u8], mode: u32) -> io::Result<()> {
     let mut draft = Draft::create(path, mode)?;
     draft.file.write_all(contents)?;
-    draft.commit()
+    draft.commit().map(drop)
 }
 
 /// Moves a damaged file out of the way, over any that was set aside before.

@@ -27,6 +27,6 @@ impl Lease {
     }
 
     pub fn write(&self, path: &Path) -> io::Result<()> {
-        Writer::create(path, &FORMAT)?.commit(self)
+        Writer::create(path, &FORMAT)?.commit(self).map(drop)
     }
 }

@@ -7,6 +7,8 @@ mod file;
 pub mod generation;
 pub mod lease;
 pub mod snapshot;
+mod stamp;
 
 pub use dir::StateDir;
 pub use file::{OpenError, replace, set_aside, sync_entry};
+pub use stamp::Stamp;

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::Stamp;
 use super::file::{self, Format, OpenError, Verified, Writer};
 use crate::payload::{Anchor, Counts, Dataset, Entry, Record, Skipped, Timestamp};
 use crate::rtr::Version;
@@ -90,7 +91,7 @@ impl Manifest {
     }
 }
 
-pub fn write(path: &Path, data: &Dataset, manifest: &Manifest) -> io::Result<()> {
+pub fn write(path: &Path, data: &Dataset, manifest: &Manifest) -> io::Result<Stamp> {
     #[inline]
     fn entry<T>(out: &mut Writer, entry: &Entry<T>, encode: impl FnOnce(&T, &mut Vec<u8>)) -> io::Result<()> {
         out.append(|out| {

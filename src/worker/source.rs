@@ -1,6 +1,5 @@
 //! Following one source: fetch, guard, and keep its last good data as a snapshot.
 
-use std::fs;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -11,10 +10,10 @@ use super::link::{Link, report};
 use super::messages::{Command, Held, Report, SourceJob, SourceStatus, Upstream};
 use crate::config::Source;
 use crate::payload::{Dataset, Table, Timestamp};
-use crate::source::{self, Fetched, Fetcher, revision};
+use crate::source::{self, Fetched, Fetcher};
 use crate::store::lease::Lease;
 use crate::store::snapshot::{self, Manifest, Origin, Snapshot};
-use crate::store::{self, OpenError};
+use crate::store::{self, OpenError, Stamp};
 use crate::sys;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
@@ -22,8 +21,8 @@ const FIRST_RETRY: Duration = Duration::from_secs(1);
 struct Follower {
     source: Source,
     path: PathBuf,
-    /// The revision of the snapshot's file, to notice it being deleted or damaged.
-    stored: Option<String>,
+    /// To notice the snapshot being deleted or damaged.
+    stored: Option<Stamp>,
     fetcher: Box<dyn Fetcher>,
     /// As it was last written.
     lease: Option<Lease>,
@@ -118,19 +117,16 @@ impl Follower {
         }
     }
 
-    fn file_revision(&self) -> Option<String> {
-        fs::metadata(&self.path).ok().map(|meta| revision(&meta))
-    }
-
     /// Takes up a snapshot from before the start, or forgets one that has since been harmed.
     fn review_snapshot(&mut self) {
-        if self.file_revision() != self.stored {
+        let stamp = Stamp::at(&self.path);
+        if stamp != self.stored {
             let opened = Snapshot::open(&self.path);
             if let Err(OpenError::Damaged(cause)) = &opened {
                 store::set_aside(&self.path, cause);
             }
             self.status.snapshot = opened.ok().map(|snapshot| snapshot.manifest().clone());
-            (self.stored, self.known, self.next_fetch) = (self.file_revision(), None, Instant::now());
+            (self.stored, self.known, self.next_fetch) = (stamp, None, Instant::now());
         }
     }
 
@@ -198,7 +194,7 @@ impl Follower {
 
     fn store(&mut self, data: &Dataset, manifest: Manifest) -> Result<()> {
         (self.held, self.status.held) = (None, None);
-        snapshot::write(&self.path, data, &manifest)
+        let stamp = snapshot::write(&self.path, data, &manifest)
             .with_context(|| format!("cannot write {}", self.path.display()))?;
         let (name, skipped) = (&self.source.name, &manifest.skipped);
         log::info!("source {name}: loaded {}", manifest.counts);
@@ -207,7 +203,7 @@ impl Follower {
         {
             log::warn!("source {name}: skipped {} entries: {}", skipped.count, skipped.samples.join("; "));
         }
-        (self.stored, self.status.snapshot) = (self.file_revision(), Some(manifest));
+        (self.stored, self.status.snapshot) = (Some(stamp), Some(manifest));
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! Maintaining one view: whenever its inputs or the time call for it, publish the next generation.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs::File;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -13,11 +13,10 @@ use super::{exceptions, select};
 use crate::format::Format;
 use crate::payload::{Dataset, Table, Timestamp};
 use crate::rtr::{Serial, SessionIds};
-use crate::source::revision;
 use crate::store::generation::{self, Lineage, Manifest, Stored};
 use crate::store::lease::Lease;
 use crate::store::snapshot::Snapshot;
-use crate::store::{self, OpenError};
+use crate::store::{self, OpenError, Stamp};
 use crate::sys;
 
 /// Records that expire within this long of the last batch wait for the next one.
@@ -34,8 +33,8 @@ struct Builder {
     status: ViewStatus,
     standings: BTreeMap<String, Standing>,
     exceptions: exceptions::Follower,
-    /// What the server was last given, and the revision of its file.
-    announced: Option<(Manifest, Option<String>)>,
+    /// What the server was last given.
+    announced: Option<Manifest>,
     replaced: Option<(File, Instant)>,
     waiting_since: Option<Instant>,
     /// The span of wall-clock time for which the last build holds.
@@ -70,7 +69,7 @@ pub fn maintain(job: ViewJob, mut link: Link) -> Result<()> {
     let mut is_changed = true;
     loop {
         let is_harmed =
-            builder.announced.as_ref().is_some_and(|(_, known)| *known != builder.file_revision());
+            builder.announced.as_ref().is_some_and(|known| known.stamp != Stamp::at(&builder.path));
         let is_resting = builder.status.last_error.is_some();
         if is_changed || (is_harmed && !is_resting) || !builder.valid.contains(&Timestamp::now()) {
             builder.update();
@@ -92,10 +91,6 @@ pub fn maintain(job: ViewJob, mut link: Link) -> Result<()> {
 }
 
 impl Builder {
-    fn file_revision(&self) -> Option<String> {
-        fs::metadata(&self.path).ok().map(|meta| revision(&meta))
-    }
-
     fn update(&mut self) {
         let now = Timestamp::now();
         self.valid = now..Timestamp::NEVER;
@@ -145,8 +140,10 @@ impl Builder {
     fn open(&mut self) -> Result<Option<Stored>> {
         let cause = match Stored::open(&self.path) {
             Ok(stored) => {
-                let (new, old) = (stored.manifest(), self.announced.as_ref().map(|(old, _)| old));
-                let Some(old) = old.filter(|&old| old != new) else { return Ok(Some(stored)) };
+                let (new, old) = (stored.manifest(), self.announced.as_ref());
+                let Some(old) = old.filter(|old| !old.is_same_generation(new)) else {
+                    return Ok(Some(stored));
+                };
                 // The next one is ours too: its rename succeeded, and making that durable failed.
                 if (old.session_ids, old.serial.next()) == (new.session_ids, new.serial) {
                     store::sync_entry(&self.path)
@@ -279,7 +276,7 @@ impl Builder {
     }
 
     fn publish(&mut self, stored: Option<Stored>, table: Option<Table>, now: Timestamp) -> Result<()> {
-        let old_ids = self.announced.as_ref().map(|(old, _)| old.session_ids);
+        let old_ids = self.announced.as_ref().map(|old| old.session_ids);
         let start = Lineage::Start(SessionIds::random(old_ids), Serial::random());
         let old_file = File::open(&self.path);
         let lineage = stored.as_ref().map_or(start, Lineage::After);
@@ -297,10 +294,9 @@ impl Builder {
     }
 
     fn announce(&mut self, manifest: &Manifest) {
-        let revision = self.file_revision();
-        if self.announced.as_ref().is_none_or(|(known, at)| known != manifest || *at != revision) {
+        if self.announced.as_ref() != Some(manifest) {
             report(&Report::Generation(Box::new(manifest.clone())));
-            self.announced = Some((manifest.clone(), revision));
+            self.announced = Some(manifest.clone());
         }
     }
 }

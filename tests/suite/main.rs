@@ -24,5 +24,5 @@ mod ssh_keys;
 mod status;
 mod stayrtr;
 mod support;
-mod upstream;
 mod torture;
+mod upstream;

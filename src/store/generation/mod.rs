@@ -3,13 +3,13 @@
 use std::cell::Cell;
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
 use memmap2::Mmap;
 use serde::{Deserialize, Serialize};
 
+use super::Stamp;
 use super::blob::Blob;
 use super::file::{self, Format, OpenError, Verified, Writer};
 use crate::payload::{Counts, Diff, Table, Timestamp};
@@ -39,6 +39,9 @@ pub struct Manifest {
     pub full: Blob,
     /// Newest first.
     pub deltas: Vec<Delta>,
+    /// Of the file as it was written or checked, and so not in the file.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stamp: Option<Stamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,6 +64,10 @@ impl Manifest {
 
     pub fn delta(&self, from: Serial) -> Option<&Delta> {
         self.deltas.iter().find(|delta| delta.from == from)
+    }
+
+    pub fn is_same_generation(&self, other: &Manifest) -> bool {
+        self.id == other.id
     }
 
     fn fits(&self, file: &[u8]) -> bool {
@@ -93,16 +100,18 @@ pub struct Mapped {
     pub manifest: Manifest,
     pub file: File,
     map: Mmap,
-    modified: (i64, i64, u64),
     has_faulted: Cell<bool>,
 }
 
 impl Mapped {
-    /// Maps the file that a worker has vouched for, or nothing if a newer one has taken its place.
+    /// Maps the file that a worker has vouched for, or nothing if it has been replaced or harmed since.
     pub fn open(path: &Path, manifest: Manifest) -> io::Result<Option<Mapped>> {
         let file = File::open(path)?;
-        let (modified, map) = (modified(&file)?, sys::map(&file)?);
-        let mapped = Mapped { manifest, file, map, modified, has_faulted: Cell::new(false) };
+        if Some(Stamp::of(&file)?) != manifest.stamp {
+            return Ok(None);
+        }
+        let map = sys::map(&file)?;
+        let mapped = Mapped { manifest, file, map, has_faulted: Cell::new(false) };
         Ok(mapped.read(|bytes| mapped.manifest.fits(bytes))?.then_some(mapped))
     }
 
@@ -115,12 +124,8 @@ impl Mapped {
 
     /// vrpd never writes to a generation twice, so any change is damage.
     pub fn is_intact(&self) -> bool {
-        !self.has_faulted.get() && modified(&self.file).is_ok_and(|now| now == self.modified)
+        !self.has_faulted.get() && Stamp::of(&self.file).ok() == self.manifest.stamp
     }
-}
-
-fn modified(file: &File) -> io::Result<(i64, i64, u64)> {
-    file.metadata().map(|meta| (meta.mtime(), meta.mtime_nsec(), meta.len()))
 }
 
 /// A generation as a worker holds it, checked from end to end.
@@ -128,7 +133,8 @@ pub struct Stored(Verified<Manifest>);
 
 impl Stored {
     pub fn open(path: &Path) -> Result<Stored, OpenError> {
-        let stored = Verified::<Manifest>::open(path, &FORMAT)?;
+        let mut stored = Verified::<Manifest>::open(path, &FORMAT)?;
+        stored.manifest.stamp = Some(stored.stamp);
         if !stored.manifest.fits(stored.bytes()) {
             return Err(OpenError::damaged("its manifest does not fit it"));
         }
@@ -189,12 +195,21 @@ pub fn publish(
     let mut out = Writer::create(path, &FORMAT).map_err(OpenError::Io)?;
     out.append(|out| out.extend(id.to_be_bytes())).map_err(OpenError::Io)?;
     let full = Blob::write(&mut out, &Diff { added: table, ..Diff::default() }).map_err(OpenError::Io)?;
-    let mut manifest =
-        Manifest { id, session_ids, serial, created: now, has_table, counts, full, deltas: vec![] };
+    let mut manifest = Manifest {
+        id,
+        session_ids,
+        serial,
+        created: now,
+        has_table,
+        counts,
+        full,
+        deltas: vec![],
+        stamp: None,
+    };
     if let Some((previous, step)) = past {
         write_deltas(&mut out, &mut manifest, previous, &step, retention)?;
     }
-    out.commit(&manifest).map_err(OpenError::Io)?;
+    manifest.stamp = Some(out.commit(&manifest).map_err(OpenError::Io)?);
     Ok(Some(manifest))
 }
 

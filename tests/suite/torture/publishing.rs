@@ -1,12 +1,15 @@
 //! Death and disk errors at each system call of publishing. Attaching strace to a worker takes root.
 
 use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::process::{Child, Command};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
 
-use super::rig::{GENERATION, Rig, WORKERS};
+use super::rig::{GENERATION, Rig, SNAPSHOT, WORKERS};
+use super::routers::storm;
+use super::state::HARMS;
 use crate::support::wait_until;
 
 const RENAME: &str = "/^rename";
@@ -134,6 +137,25 @@ fn as_root_no_router_hears_of_a_serial_whose_rename_is_not_durable() {
     drop(injector);
     rig.converge();
     rig.assert_only_deltas();
+}
+
+#[test]
+fn as_root_harm_between_the_rename_and_the_report_is_noticed() {
+    let mut rig = Rig::serving(500, "");
+    for (worker, file) in WORKERS.into_iter().zip([SNAPSHOT, GENERATION]) {
+        for harm in HARMS {
+            let path = rig.daemon.path(file);
+            let inode = || fs::metadata(&path).ok().map(|meta| meta.ino());
+            let (old, injector) =
+                (inode(), Injector::attach(rig.worker(worker), RENAME, "delay_exit=1s:when=1", &[]));
+            rig.offer();
+            wait_until("the rename", || inode() != old);
+            harm.inflict(&path, 0.5);
+            rig.converge();
+            drop(injector);
+            storm(&mut rig, 1);
+        }
+    }
 }
 
 #[test]
