@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::{self, Stdio};
 
 use mio::net::UnixStream;
@@ -29,9 +30,8 @@ impl Child {
         ours.set_nonblocking(true)?;
         let mut socket = UnixStream::from_std(ours);
         registry.register(&mut socket, token, Interest::READABLE | Interest::WRITABLE)?;
-        // Through /proc it is this very build, even after an upgrade has replaced the file.
         // In a process group of its own, it is spared a Ctrl-C that is meant for the server.
-        let process = process::Command::new("/proc/self/exe")
+        let process = process::Command::new(executable()?)
             .arg0("vrpd")
             .args(["worker", "--", label])
             .stdin(OwnedFd::from(theirs))
@@ -103,4 +103,12 @@ impl Child {
         let _ = rustix::process::kill_process_group(group, rustix::process::Signal::KILL);
         self.process
     }
+}
+
+/// Through /proc it is this very build, even after an upgrade has replaced the file.
+/// Under valgrind that link leads to valgrind, which corrects it only for those who read it.
+fn executable() -> io::Result<PathBuf> {
+    let is_valgrind =
+        std::env::var("LD_PRELOAD").is_ok_and(|libraries| libraries.contains("/vgpreload_core"));
+    if is_valgrind { std::env::current_exe() } else { Ok("/proc/self/exe".into()) }
 }

@@ -26,3 +26,4 @@ mod stayrtr;
 mod support;
 mod torture;
 mod upstream;
+mod valgrind;
