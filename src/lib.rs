@@ -3,6 +3,8 @@
 mod cli;
 mod config;
 mod format;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod logging;
 mod payload;
 mod rtr;

@@ -50,7 +50,7 @@ use token::Key;
 const MAX_PINNED_GENERATIONS: usize = 8;
 
 /// All that the status can show and a reload can change.
-struct Server {
+pub(crate) struct Server {
     poll: Poll,
     config: Config,
     caps: Caps,

@@ -5,7 +5,7 @@ mod control;
 mod doors;
 mod export;
 mod exposition;
-mod http;
+pub mod http;
 mod metrics;
 pub mod model;
 mod report;
