@@ -43,7 +43,17 @@ pub fn run(args: Args) -> Result<()> {
     faults.into_iter().for_each(|fault| checker.fault(fault));
     let mut unread = Vec::new();
     for source in &setup.config.sources {
-        if source.from.path().is_some() || args.fetch || args.settings.is_from_flags() {
+        if source.from.is_rpki() {
+            #[cfg(feature = "rpki")]
+            if let Err(error) = source::rpki::check_tals(&source.tals) {
+                checker.fault(format!("source {}: {error:#}", source.name));
+            }
+            checker.say(format!(
+                "source {}: only its TALs are read; `vrpd validate` does the rest",
+                source.name
+            ))?;
+            unread.push(source.clone());
+        } else if source.from.path().is_some() || args.fetch || args.settings.is_from_flags() {
             checker.source(source)?;
         } else {
             checker.say(format!("source {}: {} is not read without --fetch", source.name, source.from))?;

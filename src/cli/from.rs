@@ -68,7 +68,7 @@ impl FromOptions {
     /// Each option goes only to the sources that it suits, so that two of different kinds can share them.
     pub fn source(&self, from: &Location) -> Result<Source> {
         let mut source = Source::new(from.clone());
-        source.timeout = self.timeout.unwrap_or(source.timeout);
+        source.timeout = self.timeout;
         if self.ignore_age {
             source.ignore_age();
         }
@@ -78,7 +78,7 @@ impl FromOptions {
             source.format = self.input_format;
         }
         let scheme = match from {
-            Location::File(_) => "file",
+            Location::File(_) | Location::Rpki => "file",
             Location::Http(url) | Location::Rtr(url) => url.scheme(),
         };
         // An http:// URL may redirect to https://.
@@ -108,7 +108,7 @@ impl FromOptions {
 
     /// Also gives the session and serial, if the source is a cache.
     pub fn read_with_position(&self, from: &Location) -> Result<(Dataset, Option<Position>)> {
-        let progress = Progress::start(from);
+        let progress = Progress::start(from, "records");
         let (data, position) = if let Location::Rtr(url) = from {
             let mut client = self.client(url)?;
             let data = upstream::read_once(&mut client, |records| progress.set(records))?;

@@ -19,6 +19,8 @@ mod settings;
 mod status;
 mod stayrtr;
 mod table;
+#[cfg(feature = "rpki")]
+mod validate;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -65,6 +67,9 @@ enum Command {
     Manual(manual::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
+    /// Validate the RPKI from trust anchors, and print the records
+    #[cfg(feature = "rpki")]
+    Validate(validate::Args),
     #[command(hide = true)]
     Worker {
         /// Only for the process list
@@ -83,6 +88,8 @@ pub fn main() -> ExitCode {
         Command::Reload(args) => reload::run(args),
         Command::Disconnect(args) => disconnect::run(args),
         Command::Lookup(args) => lookup::run(*args),
+        #[cfg(feature = "rpki")]
+        Command::Validate(args) => validate::run(args),
         Command::Status(args) => status::run(args),
         Command::Stayrtr(args) => stayrtr::run(args),
         Command::Dump(args) => dump::run(args),

@@ -1,5 +1,6 @@
 //! A line on a terminal that shows a long transfer to be alive.
 
+use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -7,7 +8,6 @@ use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use crate::config::Location;
 use crate::logging::printable;
 
 const STEP: Duration = Duration::from_millis(250);
@@ -21,7 +21,7 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub fn start(from: &Location) -> Progress {
+    pub fn start(from: &dyn Display, unit: &'static str) -> Progress {
         let records = Arc::new(AtomicUsize::new(0));
         let painter = io::stderr().is_terminal().then(|| {
             let (running, stopped) = mpsc::channel();
@@ -31,7 +31,7 @@ impl Progress {
                 while stopped.recv_timeout(STEP) == Err(RecvTimeoutError::Timeout) {
                     let count = match records.load(Ordering::Relaxed) {
                         0 => String::new(),
-                        count => format!(", {count} records"),
+                        count => format!(", {count} {unit}"),
                     };
                     let line = format!("reading ({}s{count}) {from}", start.elapsed().as_secs());
                     let _ = io::stderr().write_all(format!("\r{line:drawn$.WIDTH$}").as_bytes());

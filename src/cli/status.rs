@@ -14,6 +14,9 @@ pub struct Args {
     /// Also list the SLURM rules and their hits
     #[arg(long)]
     slurm: bool,
+    /// Also list the RPKI objects that were rejected
+    #[arg(long)]
+    rejected: bool,
     /// Print the JSON of /status
     #[arg(long)]
     json: bool,
@@ -74,6 +77,13 @@ pub fn run(args: Args) -> Result<()> {
         [url, listener.view.clone(), listener.max_version.to_string()]
     });
     table::print(out, ["LISTENER", "VIEW", "MAX VERSION"], listeners.collect())?;
+    for validation in status.sources.iter().filter_map(|source| source.validation.as_ref()) {
+        writeln!(out)?;
+        table::print_anchors(out, validation)?;
+        for rejection in validation.rejected.iter().filter(|_| args.rejected) {
+            writeln!(out, "{}", printable(&rejection.to_string()))?;
+        }
+    }
     for view in status.views.iter().filter(|view| args.slurm && !view.slurm.rules.is_empty()) {
         writeln!(out, "\nview {}:", printable(&view.name))?;
         table::print_rules(out, &view.slurm.rules)?;

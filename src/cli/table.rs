@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use crate::logging::printable;
 use crate::payload::Timestamp;
 use crate::slurm::Rule;
+use crate::source::validation::{AnchorSummary, Validation};
 
 pub fn print<const N: usize>(
     out: &mut impl Write,
@@ -36,6 +37,26 @@ pub fn print_rules(out: &mut impl Write, rules: &[Rule]) -> io::Result<()> {
         ]
     };
     print(out, ["SLURM FILE", "ENTRY", "RULE", "HITS", "COMMENT"], rules.iter().map(row).collect())
+}
+
+pub fn print_anchors(out: &mut impl Write, validation: &Validation) -> io::Result<()> {
+    let row = |anchor: &AnchorSummary| {
+        let AnchorSummary { cas, cas_from_cache, cas_failed, repositories, repositories_failed, .. } = anchor;
+        [
+            anchor.name.clone(),
+            format!("{cas} ({cas_failed} failed, {cas_from_cache} from cache)"),
+            format!("{repositories} ({repositories_failed} failed)"),
+            anchor.roas.to_string(),
+            anchor.aspas.to_string(),
+            anchor.router_certificates.to_string(),
+            anchor.rejected.to_string(),
+        ]
+    };
+    print(
+        out,
+        ["TRUST ANCHOR", "CAS", "REPOSITORIES", "ROAS", "ASPAS", "ROUTERS", "REJECTED"],
+        validation.anchors.iter().map(row).collect(),
+    )
 }
 
 pub fn or_dash(value: Option<impl ToString>) -> String {

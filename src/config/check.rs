@@ -85,6 +85,15 @@ fn check_limits(limits: &Limits) -> Result<()> {
 }
 
 pub fn check_source(source: &Source) -> Result<()> {
+    ensure!(source.from.is_rpki() != source.tals.is_empty(), "give either from or tals");
+    ensure!(
+        source.from.is_rpki() || !(source.mirror.is_some() || source.allow_local_hosts),
+        "mirror and allow-local-hosts go with tals"
+    );
+    ensure!(
+        cfg!(feature = "rpki") || source.tals.is_empty(),
+        "tals need a vrpd that is built with the feature rpki"
+    );
     let scheme = if let Location::Rtr(url) = &source.from { url.scheme() } else { "" };
     let knows_host = !source.host_keys.is_empty() || source.known_hosts.is_some();
     ensure!(
@@ -100,8 +109,8 @@ pub fn check_source(source: &Source) -> Result<()> {
         "give ssh-key or password-file, not both"
     );
     ensure!(source.from.is_upstream() || !source.dialect.is_draft(), "dialect applies only to another cache");
-    within("refresh", source.refresh, 1..=86_400)?;
-    within("timeout", source.timeout, 1..=86_400)?;
+    within("refresh", source.refresh(), 1..=86_400)?;
+    within("timeout", source.timeout(), 1..=86_400)?;
     ensure!(
         source.client_cert.is_some() == source.client_key.is_some(),
         "client-cert and client-key go together"

@@ -12,6 +12,8 @@ pub enum Location {
     Http(Url),
     /// Another cache.
     Rtr(Url),
+    /// The repositories that a source's TALs lead to. It has no text of its own: `from` is left out.
+    Rpki,
 }
 
 /// A URL that is shown without the parts that may hold a secret.
@@ -72,6 +74,10 @@ impl fmt::Display for Url {
 }
 
 impl Location {
+    pub fn is_rpki(&self) -> bool {
+        *self == Location::Rpki
+    }
+
     pub fn is_upstream(&self) -> bool {
         matches!(self, Location::Rtr(_))
     }
@@ -95,6 +101,7 @@ impl Location {
         let name = match self {
             Location::File(path) => path.file_name().unwrap_or(path.as_os_str()).to_string_lossy(),
             Location::Http(url) | Location::Rtr(url) => url.authority().into(),
+            Location::Rpki => "rpki".into(),
         };
         name.char_indices().take_while(|&(at, _)| at < 64).map(|(_, c)| c).collect()
     }
@@ -140,6 +147,7 @@ impl From<Location> for String {
         match location {
             Location::File(path) => path.display().to_string(),
             Location::Http(url) | Location::Rtr(url) => url.0,
+            Location::Rpki => String::new(),
         }
     }
 }
@@ -149,6 +157,7 @@ impl fmt::Display for Location {
         match self {
             Location::File(path) => path.display().fmt(f),
             Location::Http(url) | Location::Rtr(url) => url.fmt(f),
+            Location::Rpki => f.write_str("the RPKI"),
         }
     }
 }

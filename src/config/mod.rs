@@ -36,6 +36,8 @@ pub use setup::Setup;
 pub use slurm::SlurmOptions;
 pub use source::{OnStale, Source, View};
 pub use units::{Network, OrOff, Percent, Size, Span};
+#[cfg(feature = "rpki")]
+pub use {paths::default_cache_dir, source::REPOSITORY_TIMEOUT};
 
 pub const DEFAULT_VIEW: &str = "default";
 

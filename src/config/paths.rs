@@ -66,6 +66,12 @@ fn default_state_dir(has_user: bool) -> PathBuf {
     }
 }
 
+#[cfg(feature = "rpki")]
+pub fn default_cache_dir() -> PathBuf {
+    let xdg = directory_in("XDG_CACHE_HOME").or_else(|| Some(env::home_dir()?.join(".cache")));
+    xdg.unwrap_or_else(|| "/var/cache".into()).join("vrpd")
+}
+
 fn directory_in(variable: &str) -> Option<PathBuf> {
     env::split_paths(&env::var_os(variable)?).next().filter(|path| path.is_absolute())
 }

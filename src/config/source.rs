@@ -6,18 +6,25 @@ use super::{Location, OrOff, Percent, Span};
 use crate::format::Format;
 use crate::rtr::{Dialect, Version};
 
+pub const REPOSITORY_TIMEOUT: Span = Span::secs(600);
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Source {
     #[serde(default)]
     pub name: String,
+    #[serde(default = "default::from", skip_serializing_if = "Location::is_rpki")]
     pub from: Location,
+    #[serde(default)]
+    pub tals: Vec<PathBuf>,
+    pub mirror: Option<PathBuf>,
+    #[serde(default)]
+    pub allow_local_hosts: bool,
     #[serde(default)]
     pub format: Format,
     #[serde(default = "default::preference")]
     pub preference: u32,
-    #[serde(default = "default::refresh")]
-    pub refresh: Span,
+    pub refresh: Option<Span>,
     #[serde(default = "default::max_age")]
     pub max_age: OrOff<Span>,
     #[serde(default)]
@@ -29,8 +36,7 @@ pub struct Source {
     #[serde(default = "default::shrink_hold")]
     pub shrink_hold: Span,
     /// For a whole transfer.
-    #[serde(default = "default::timeout")]
-    pub timeout: Span,
+    pub timeout: Option<Span>,
     pub ca_file: Option<PathBuf>,
     pub client_cert: Option<PathBuf>,
     pub client_key: Option<PathBuf>,
@@ -63,8 +69,8 @@ mod default {
         100
     }
 
-    pub fn refresh() -> Span {
-        Span::secs(60)
+    pub fn from() -> Location {
+        Location::Rpki
     }
 
     pub fn max_age() -> OrOff<Span> {
@@ -83,10 +89,6 @@ mod default {
         Version::V2
     }
 
-    pub fn timeout() -> Span {
-        Span::secs(120)
-    }
-
     pub fn shrink_hold() -> Span {
         Span::secs(30 * 60)
     }
@@ -98,14 +100,17 @@ impl Source {
             name: String::new(),
             from,
             preference: default::preference(),
-            refresh: default::refresh(),
+            refresh: None,
+            tals: vec![],
+            mirror: None,
+            allow_local_hosts: false,
             max_age: default::max_age(),
             on_stale: OnStale::default(),
             check_expiry: default::check_expiry(),
             max_shrink: default::max_shrink(),
             shrink_hold: default::shrink_hold(),
             format: Format::default(),
-            timeout: default::timeout(),
+            timeout: None,
             ca_file: None,
             client_cert: None,
             client_key: None,
@@ -124,6 +129,25 @@ impl Source {
         self.max_age.0.filter(|_| !self.from.is_upstream())
     }
 
+    /// Other people's repositories are asked less often than one's own validator.
+    pub fn refresh(&self) -> Span {
+        self.refresh.unwrap_or(Span::secs(if self.from.is_rpki() { 600 } else { 60 }))
+    }
+
+    pub fn timeout(&self) -> Span {
+        self.timeout.unwrap_or(if self.from.is_rpki() { REPOSITORY_TIMEOUT } else { Span::secs(120) })
+    }
+
+    pub fn shown_from(&self) -> String {
+        let names: Vec<_> =
+            self.tals.iter().filter_map(|tal| tal.file_name()).map(|name| name.to_string_lossy()).collect();
+        if names.is_empty() {
+            self.from.to_string()
+        } else {
+            format!("{} under {}", self.from, names.join(", "))
+        }
+    }
+
     pub fn ignore_age(&mut self) {
         (self.max_age, self.check_expiry) = (OrOff(None), false);
     }
@@ -136,9 +160,11 @@ impl Source {
             &mut self.ssh_key,
             &mut self.password_file,
             &mut self.known_hosts,
+            &mut self.mirror,
         ]
         .into_iter()
         .flatten()
+        .chain(&mut self.tals)
     }
 }
 

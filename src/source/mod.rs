@@ -2,10 +2,14 @@
 
 mod file;
 pub mod http;
+#[cfg(feature = "rpki")]
+pub mod rpki;
 mod slurm;
 pub mod upstream;
+pub mod validation;
 mod watch;
 
+use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -16,6 +20,7 @@ use crate::payload::{Dataset, Table, Timestamp};
 use crate::store::lease::Lease;
 use crate::store::snapshot::Origin;
 pub use slurm::SlurmReader;
+use validation::Validation;
 pub use watch::revision;
 
 pub enum Fetched {
@@ -41,17 +46,34 @@ pub trait Fetcher {
         None
     }
 
+    /// Of the RPKI: what the last run found.
+    fn validation(&self) -> Option<&Validation> {
+        None
+    }
+
     /// `known` is the revision of the data that the caller has.
     fn fetch(&mut self, known: Option<&str>) -> Result<Fetched>;
 }
 
-/// `saved` is what another cache had given before a restart.
-pub fn fetcher(source: &Source, limits: &Limits, saved: Option<(Lease, Table)>) -> Result<Box<dyn Fetcher>> {
+/// What a source keeps from before a restart, beside its snapshot.
+#[derive(Default)]
+pub struct Saved {
+    /// What another cache had given.
+    pub table: Option<(Lease, Table)>,
+    pub rpki_cache: Option<PathBuf>,
+}
+
+pub fn fetcher(source: &Source, limits: &Limits, saved: Saved) -> Result<Box<dyn Fetcher>> {
     let options = limits.input(source.format);
     Ok(match &source.from {
         Location::File(path) => Box::new(file::FileFetcher::new(path, options)),
-        Location::Rtr(url) => Box::new(upstream::UpstreamFetcher::start(url, source, limits, saved)),
+        Location::Rtr(url) => Box::new(upstream::UpstreamFetcher::start(url, source, limits, saved.table)),
         Location::Http(url) => Box::new(http::HttpFetcher::new(url, source, options)),
+        Location::Rpki => match saved.rpki_cache {
+            #[cfg(feature = "rpki")]
+            Some(cache) => Box::new(rpki::RpkiFetcher::new(source, limits, cache)),
+            _ => anyhow::bail!("only `vrpd serve` and `vrpd validate` validate the RPKI"),
+        },
     })
 }
 
@@ -64,12 +86,12 @@ pub fn read_once(source: &Source, limits: &Limits) -> Result<(Dataset, Origin)> 
             Origin { from: url.to_string(), built: Timestamp::now(), revision: String::new() },
         ));
     }
-    let (mut fetcher, start) = (fetcher(source, limits, None)?, Instant::now());
+    let (mut fetcher, start) = (fetcher(source, limits, Saved::default())?, Instant::now());
     loop {
         if let Fetched::New(data, origin) = fetcher.fetch(None)? {
             return Ok((*data, origin));
         }
-        ensure!(start.elapsed() < source.timeout.0, "{} is still being written", source.from);
+        ensure!(start.elapsed() < source.timeout().0, "{} is still being written", source.from);
         thread::sleep(Duration::from_millis(20));
     }
 }

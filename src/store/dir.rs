@@ -64,6 +64,10 @@ impl StateDir {
         self.snapshot(source).with_file_name("lease")
     }
 
+    pub fn rpki_cache(&self, source: &str) -> PathBuf {
+        self.snapshot(source).with_file_name("rpki")
+    }
+
     pub fn host_key(&self, kind: &str) -> PathBuf {
         self.0.join("ssh").join(format!("host_{kind}_key"))
     }

@@ -128,13 +128,24 @@ impl Writer {
         Ok(())
     }
 
-    pub fn commit(mut self, manifest: &impl Serialize) -> io::Result<Stamp> {
+    pub fn commit(self, manifest: &impl Serialize) -> io::Result<Stamp> {
+        self.finish(manifest)?.commit()
+    }
+
+    /// For a file that may be lost or torn in a crash.
+    #[cfg(feature = "rpki")]
+    pub fn commit_lazily(self, manifest: &impl Serialize) -> io::Result<()> {
+        let draft = self.finish(manifest)?;
+        fs::rename(&draft.path, &draft.target)
+    }
+
+    fn finish(mut self, manifest: &impl Serialize) -> io::Result<Draft> {
         let manifest = serde_json::to_vec(manifest)?;
         self.buffer.extend(&manifest);
         self.buffer.extend((manifest.len() as u64).to_be_bytes());
         self.flush()?;
         self.draft.file.write_all(&self.hasher.finish().to_be_bytes())?;
-        self.draft.commit()
+        Ok(self.draft)
     }
 }
 

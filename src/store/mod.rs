@@ -6,6 +6,8 @@ pub mod exceptions;
 mod file;
 pub mod generation;
 pub mod lease;
+#[cfg(feature = "rpki")]
+pub mod point;
 pub mod snapshot;
 mod stamp;
 

@@ -28,7 +28,7 @@ pub trait Connection {
 }
 
 pub fn connect(url: &Url, source: &Source) -> Result<Box<dyn Connection>> {
-    let timeout = CONNECT_TIMEOUT.min(source.timeout.0);
+    let timeout = CONNECT_TIMEOUT.min(source.timeout().0);
     Ok(match url.scheme() {
         "ssh" => Box::new(ssh::client::connect(url, source, timeout)?),
         "tls" => Box::new(tls(url, source, timeout)?),

@@ -10,6 +10,7 @@ use crate::config::{Limits, Location, Recipe, Secret, SlurmOptions, Source};
 use crate::payload::Timestamp;
 use crate::rtr::router::Position;
 use crate::slurm::Rule;
+use crate::source::validation::Validation;
 use crate::store::generation::{self, Retention};
 use crate::store::lease::Lease;
 use crate::store::{StateDir, snapshot};
@@ -98,6 +99,7 @@ pub struct SourceStatus {
     pub last_error: Option<String>,
     pub held: Option<Held>,
     pub upstream: Option<Upstream>,
+    pub validation: Option<Validation>,
 }
 
 /// How things stand with another cache.

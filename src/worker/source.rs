@@ -17,6 +17,7 @@ use crate::store::{self, OpenError, Stamp};
 use crate::sys;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
+const RPKI_RETRY: Duration = Duration::from_secs(60);
 
 struct Follower {
     source: Source,
@@ -39,7 +40,8 @@ struct Follower {
 
 pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
     let lease_path = job.state.lease(&job.source.name);
-    let saved = saved_table(&job);
+    let saved =
+        source::Saved { table: saved_table(&job), rpki_cache: Some(job.state.rpki_cache(&job.source.name)) };
     let lease = Lease::read(&lease_path).filter(|_| job.source.from.is_upstream());
     let upstream = lease.as_ref().map(|lease| Upstream::of(lease, false));
     let mut follower = Follower {
@@ -66,6 +68,7 @@ pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
             let outcome = follower.fetch(!commands.is_empty());
             follower.conclude(outcome);
             follower.renew_lease();
+            follower.status.validation = follower.fetcher.validation().cloned();
         }
         let hold = follower.source.shrink_hold.0;
         if let Some((data, manifest, _)) = follower.held.take_if(|held| is_forced || held.2.elapsed() >= hold)
@@ -148,7 +151,7 @@ impl Follower {
             Fetched::Connecting => Ok(false),
             Fetched::NotReady => {
                 let since = self.unready_since.insert(unready_since.unwrap_or_else(Instant::now));
-                let Source { from, timeout, .. } = &self.source;
+                let (from, timeout) = (&self.source.from, self.source.timeout());
                 ensure!(
                     since.elapsed() < timeout.0,
                     "{from} is still being written after timeout ({timeout})"
@@ -209,7 +212,7 @@ impl Follower {
 
     /// Records an outcome, logs a failure once, and sets the next attempt.
     fn conclude(&mut self, outcome: Result<bool>) {
-        let (name, refresh) = (&self.source.name, self.source.refresh.0);
+        let (name, refresh) = (&self.source.name, self.source.refresh().0);
         let wait = match outcome {
             Ok(false) => return,
             Ok(true) => {
@@ -226,7 +229,9 @@ impl Follower {
                     log::error!("source {name}: {cause}{kept}");
                 }
                 self.status.last_error = Some(cause);
-                self.retry = (2 * self.retry).min(refresh);
+                // A failed validation has asked many servers, which are not to be asked again at once.
+                let least = if self.source.from.is_rpki() { RPKI_RETRY } else { Duration::ZERO };
+                self.retry = (2 * self.retry).max(least).min(refresh);
                 self.retry
             }
         };

@@ -70,7 +70,7 @@ fn describe(Position { version, session, serial }: Position) -> String {
 }
 
 fn load(args: &Args, client: &mut Client) -> Result<Dataset> {
-    let progress = Progress::start(&args.from);
+    let progress = Progress::start(&args.from, "records");
     upstream::read_once(client, |records| progress.set(records))
 }
 
@@ -139,7 +139,7 @@ fn deltas(printer: &Printer, url: &Url, serial: Serial) -> Result<()> {
 fn export(mut printer: Printer) -> Result<()> {
     let Args { from, options, .. } = printer.args;
     let (source, mut data) = (options.source(from)?, options.read(from)?);
-    let mut fetcher = source::fetcher(&source, &Limits::default(), None)?;
+    let mut fetcher = source::fetcher(&source, &Limits::default(), source::Saved::default())?;
     let (mut revision, mut next_refresh) = (None, Instant::now());
     let mut next_change = Timestamp(0);
     loop {
@@ -153,7 +153,7 @@ fn export(mut printer: Printer) -> Result<()> {
         if !fetcher.is_due() && Instant::now() < next_refresh {
             continue;
         }
-        next_refresh = Instant::now() + source.refresh.0;
+        next_refresh = Instant::now() + source.refresh().0;
         let outcome = fetcher.fetch(revision.as_deref()).and_then(|fetched| {
             let Fetched::New(new, origin) = fetched else { return Ok(()) };
             revision = Some(origin.revision.clone());

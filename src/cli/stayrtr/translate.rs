@@ -49,7 +49,7 @@ impl Translator<'_> {
             let slurm: Location = slurm.parse().map_err(|cause| anyhow!("-slurm: {cause}"))?;
             config.slurm_options.strictness = Strictness::Lenient;
             if let Some(url) = slurm.url() {
-                config.slurm_options.refresh = source.refresh;
+                config.slurm_options.refresh = source.refresh();
                 config.slurm_options.allow_http = url.scheme() == "http";
             }
             config.slurm.push(slurm);
@@ -68,7 +68,7 @@ impl Translator<'_> {
 
     fn source(&mut self, cache: &str) -> Result<Source> {
         let mut source = Source::new(cache.parse().map_err(|cause| anyhow!("-cache: {cause}"))?);
-        source.refresh = self.seconds("refresh", 1..=86_400);
+        source.refresh = Some(self.seconds("refresh", 1..=86_400));
         if !self.flags.is_on("checktime") {
             source.max_age = OrOff(None);
         }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::Transport;
 use crate::payload::{Counts, Skipped, Timestamp};
 use crate::rtr::{Serial, SessionId, Version};
+use crate::source::validation::Validation;
 use crate::worker::messages::{Held, SlurmStatus, Standing, Upstream};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -81,6 +82,7 @@ pub struct Source {
     pub last_error: Option<String>,
     pub held: Option<Held>,
     pub upstream: Option<Upstream>,
+    pub validation: Option<Validation>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -144,8 +146,17 @@ impl Status {
             problems
                 .extend(slurm.last_error.iter().map(|error| format!("view {name}: SLURM rejected: {error}")));
         }
-        for Source { name, state, last_error, held, .. } in &self.sources {
+        for Source { name, state, last_error, held, validation, .. } in &self.sources {
             problems.extend(last_error.iter().map(|error| format!("source {name}: {error}")));
+            let failed = validation
+                .iter()
+                .flat_map(|validation| &validation.anchors)
+                .filter(|anchor| !anchor.is_valid());
+            problems.extend(
+                failed.map(|anchor| {
+                    format!("source {name}: nothing is valid under trust anchor {}", anchor.name)
+                }),
+            );
             if let Standing::Stale | Standing::StaleKept | Standing::Expired = state {
                 problems.push(format!("source {name}: its data is {state}"));
             }

@@ -91,7 +91,7 @@ fn source(followed: &FollowedSource, server: &Server, now: Timestamp) -> model::
     let snapshot = status.snapshot.as_ref();
     model::Source {
         name: config.name.clone(),
-        from: config.from.to_string(),
+        from: config.shown_from(),
         preference: config.preference,
         state: select::standing(config, snapshot, status.upstream.map(|upstream| upstream.tenure()), now).0,
         in_use: server.pipeline.views.iter().any(|view| view.status.in_use.contains(&config.name)),
@@ -102,6 +102,7 @@ fn source(followed: &FollowedSource, server: &Server, now: Timestamp) -> model::
         last_error: status.last_error.clone(),
         held: status.held.clone(),
         upstream: status.upstream,
+        validation: status.validation.clone(),
     }
 }
 

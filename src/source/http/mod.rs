@@ -27,7 +27,7 @@ pub struct HttpFetcher {
 impl HttpFetcher {
     pub fn new(url: &Url, source: &Source, options: format::Options) -> Self {
         let settings = Settings {
-            timeout: source.timeout.0,
+            timeout: source.timeout().0,
             ca_file: source.ca_file.clone(),
             client_cert: source.client_cert.clone(),
             client_key: source.client_key.clone(),

@@ -30,8 +30,8 @@ impl Client {
             max_version: source.max_version,
             dialect: source.dialect,
             max_records: limits.input_records,
-            patience: source.timeout.0,
-            poll_interval: source.refresh.0,
+            patience: source.timeout().0,
+            poll_interval: source.refresh().0,
         });
         Client { session, url: url.clone(), source: source.clone(), connection: None, backoff: FIRST_BACKOFF }
     }

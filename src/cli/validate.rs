@@ -1,0 +1,96 @@
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use serde_json::Map;
+
+use super::output::OutputOptions;
+use super::progress::Progress;
+use super::table;
+use crate::config::{self, Span};
+use crate::logging::printable;
+use crate::payload::Timestamp;
+use crate::source::rpki::{self, Observer, Settings};
+use crate::source::validation::{Rejection, Validation};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Trust anchor locators; none is built in
+    #[arg(long, value_name = "FILE", required = true, num_args = 1..)]
+    tal: Vec<PathBuf>,
+    /// Where repositories and last good states are kept [default without --mirror: ~/.cache/vrpd]
+    #[arg(long, value_name = "DIR")]
+    cache: Option<PathBuf>,
+    /// Read DIR/<host>/<path> and fetch nothing
+    #[arg(long, value_name = "DIR")]
+    mirror: Option<PathBuf>,
+    /// Validate at this time in UTC, such as 2026-03-16T07:30:00Z, or in Unix seconds
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    at: Option<Timestamp>,
+    /// Fetch from repositories that name local hosts, addresses or ports
+    #[arg(long, conflicts_with = "mirror")]
+    allow_local_hosts: bool,
+    /// PEM certificates to trust for HTTPS, in place of the system's
+    #[arg(long, value_name = "FILE", conflicts_with = "mirror")]
+    ca_file: Option<PathBuf>,
+    /// The longest that one repository may take
+    #[arg(long, value_name = "DURATION", default_value_t = config::REPOSITORY_TIMEOUT)]
+    timeout: Span,
+    #[command(flatten)]
+    output: OutputOptions,
+}
+
+fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
+    let date =
+        humantime::parse_rfc3339_weak(text.trim().trim_end_matches("UTC").trim_end()).map(Timestamp::from);
+    date.or_else(|_| text.parse().map(Timestamp))
+        .map_err(|_| "write a time in UTC, such as 2026-03-16T07:30:00Z")
+}
+
+struct Terminal {
+    progress: Progress,
+    rejected: Vec<Rejection>,
+}
+
+impl Observer for Terminal {
+    fn rejected(&mut self, rejection: &Rejection) {
+        self.rejected.push(rejection.clone());
+    }
+
+    fn progress(&mut self, so_far: &Validation) {
+        self.progress.set(so_far.anchors.iter().map(|anchor| anchor.cas + anchor.roas).sum());
+    }
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let settings = Settings {
+        tals: args.tal,
+        cache: args.cache.or_else(|| args.mirror.is_none().then(config::default_cache_dir)),
+        mirror: args.mirror,
+        at: args.at,
+        allow_local_hosts: args.allow_local_hosts,
+        ca_file: args.ca_file,
+        timeout: args.timeout.0,
+        limits: rpki::Limits::default(),
+    };
+    crate::logging::init(log::LevelFilter::Warn);
+    let mut terminal = Terminal { progress: Progress::start(&"the RPKI", "objects"), rejected: vec![] };
+    let (data, validation) = rpki::validate(&settings, &mut terminal)?;
+    let Terminal { progress, mut rejected } = terminal;
+    drop(progress);
+
+    let err = &mut io::BufWriter::new(io::stderr());
+    rejected.sort();
+    rejected.iter().try_for_each(|rejection| writeln!(err, "{}", printable(&rejection.to_string())))?;
+    table::print_anchors(err, &validation)?;
+    writeln!(err, "{} in {:.1} s", data.counts(), validation.seconds)?;
+    err.flush()?;
+    // Part of a table, taken for the whole by a script, would drop routes.
+    let failed: Vec<_> =
+        validation.anchors.iter().filter(|anchor| !anchor.is_valid()).map(|anchor| &*anchor.name).collect();
+    if failed.len() < validation.anchors.len() {
+        args.output.print(&data, Map::new(), &[])?;
+    }
+    ensure!(failed.is_empty(), "nothing could be validated under: {}", failed.join(", "));
+    Ok(())
+}

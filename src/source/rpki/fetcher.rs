@@ -1,0 +1,84 @@
+//! The RPKI as a source.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::{Limits, Observer, RUN_TIME, Settings};
+use crate::config::{self, Source};
+use crate::payload::Timestamp;
+use crate::source::validation::{Rejection, Validation};
+use crate::source::{Fetched, Fetcher};
+use crate::store::snapshot::Origin;
+
+pub struct RpkiFetcher {
+    name: String,
+    from: String,
+    settings: Settings,
+    last: Option<Validation>,
+}
+
+impl RpkiFetcher {
+    pub fn new(source: &Source, limits: &config::Limits, cache: PathBuf) -> Self {
+        let settings = Settings {
+            tals: source.tals.clone(),
+            cache: Some(cache),
+            mirror: source.mirror.clone(),
+            at: None,
+            allow_local_hosts: source.allow_local_hosts,
+            ca_file: source.ca_file.clone(),
+            timeout: source.timeout().0,
+            limits: Limits { records: limits.input_records, ..Limits::default() },
+        };
+        RpkiFetcher { name: source.name.clone(), from: source.shown_from(), settings, last: None }
+    }
+}
+
+/// Some part of the RPKI is always broken, so each fault is logged when it appears and not at every run.
+struct NewFaults<'a> {
+    source: &'a str,
+    known: HashSet<&'a str>,
+}
+
+impl Observer for NewFaults<'_> {
+    fn rejected(&mut self, rejection: &Rejection) {
+        if !self.known.contains(&*rejection.uri) {
+            log::warn!("source {}: {rejection}", self.source);
+        }
+    }
+}
+
+impl Fetcher for RpkiFetcher {
+    fn is_due(&mut self) -> bool {
+        false
+    }
+
+    fn patience(&self) -> Option<Duration> {
+        Some(RUN_TIME + self.settings.timeout)
+    }
+
+    fn validation(&self) -> Option<&Validation> {
+        self.last.as_ref()
+    }
+
+    fn fetch(&mut self, _: Option<&str>) -> Result<Fetched> {
+        let known =
+            self.last.iter().flat_map(|last| &last.rejected).map(|rejection| &*rejection.uri).collect();
+        let (data, validation) =
+            super::validate(&self.settings, &mut NewFaults { source: &self.name, known })?;
+        let validation = self.last.insert(validation);
+        let first = validation.rejected.first().map_or(String::new(), |rejection| format!(" ({rejection})"));
+        ensure!(
+            validation.anchors.iter().any(|anchor| anchor.is_valid()),
+            "no trust anchor could be validated{first}"
+        );
+        let origin = Origin {
+            from: self.from.clone(),
+            built: Timestamp::now(),
+            revision: format!("{:016x}", fastrand::u64(..)),
+        };
+        Ok(Fetched::New(Box::new(data), origin))
+    }
+}

@@ -1,0 +1,27 @@
+//! Bounds on the tree. Those on transfers are in `fetch`.
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// CAs from a trust anchor down.
+    pub depth: usize,
+    pub cas_per_anchor: usize,
+    pub repositories_per_anchor: usize,
+    pub files_per_manifest: usize,
+    pub object_bytes: u64,
+    pub point_bytes: usize,
+    pub records: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Limits {
+            depth: 32,
+            cas_per_anchor: 1_000_000,
+            repositories_per_anchor: 1000,
+            files_per_manifest: 200_000,
+            object_bytes: 8 << 20,
+            point_bytes: 1 << 30,
+            records: 50_000_000,
+        }
+    }
+}

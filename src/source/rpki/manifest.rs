@@ -1,0 +1,203 @@
+//! One state of a publication point, taken whole or not at all (RFC 9286).
+
+use std::collections::HashSet;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use bytes::Bytes;
+use rayon::prelude::*;
+use rpki::repository::manifest::{ManifestContent, ManifestHash};
+use rpki::repository::sigobj::SignedObject;
+use rpki::repository::x509::Time;
+use rpki::repository::{Crl, Manifest, ResourceCert};
+use rpki::uri;
+
+use super::Limits;
+use super::ca::{Ca, Subject};
+use super::findings::Findings;
+use super::object::{Issuer, Product};
+use super::profile::{self, Clock, IS_DER_ONLY, reason, timestamp};
+use crate::payload::Timestamp;
+use crate::source::validation::Rejection;
+
+/// Fewer files than this are not worth sharing out between threads.
+const FILES_PER_TASK: usize = 32;
+
+pub struct State {
+    pub findings: Findings,
+    /// In the order of the manifest.
+    pub files: Vec<Bytes>,
+    /// Of `findings.children`.
+    pub certs: Vec<ResourceCert>,
+}
+
+pub struct Task<'a> {
+    pub ca: &'a Ca,
+    pub clock: Clock,
+    pub limits: &'a Limits,
+    /// The state that this one must be newer than.
+    pub before: Option<&'a Findings>,
+}
+
+/// Stored findings are reached again whenever the program or the CA has changed.
+pub fn basis(ca: &Ca) -> String {
+    format!("{} {}", env!("CARGO_PKG_VERSION"), ca.subject.identity)
+}
+
+/// A panic in a decoder is one more way for an object to be malformed.
+pub fn contained<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    panic::catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(anyhow!("it crashed the decoder")))
+}
+
+impl Task<'_> {
+    /// `read` gives a file by its place on the manifest and its URI.
+    pub fn validate(
+        &self,
+        der: Bytes,
+        read: impl Fn(usize, &uri::Rsync) -> Result<Bytes> + Sync,
+    ) -> Result<State> {
+        let (cert, clock) = (self.ca.cert(self.clock)?, self.clock);
+        let manifest = Manifest::decode(der.clone(), IS_DER_ONLY).map_err(reason)?;
+        let ee = profile::signed(SignedObject::decode(der, IS_DER_ONLY).map_err(reason)?, cert, clock)?;
+        let content = manifest.content();
+        self.check_ee(&ee)?;
+        let number = format!("{:0>49}", content.manifest_number().to_string());
+        let [this_update, next_update] =
+            self.check_times("it", content.this_update(), content.next_update())?;
+        if let Some(before) = self.before {
+            ensure!(
+                number > before.number && this_update >= before.this_update,
+                "it is not newer than the manifest seen before"
+            );
+        }
+
+        let listed = self.list(content, cert)?;
+        let files = self.read_all(&listed, read)?;
+        let mut crls = listed.iter().zip(&files).filter(|((uri, _), _)| uri.ends_with(".crl"));
+        let (Some(((crl_uri, _), crl)), None) = (crls.next(), crls.next()) else {
+            bail!("it must list exactly one CRL")
+        };
+        let (crl, crl_end) = self.crl(crl.clone(), cert).with_context(|| crl_uri.to_string())?;
+        let issuer = Issuer { cert, crl: &crl, crl_uri, clock };
+        issuer.check_revocation(&ee)?;
+
+        let expires = next_update.min(crl_end).min(timestamp(ee.validity().not_after()));
+        let findings = Findings {
+            basis: basis(self.ca),
+            holds: clock.0..expires,
+            number,
+            this_update,
+            expires,
+            roas: vec![],
+            aspas: vec![],
+            routers: vec![],
+            children: vec![],
+            rejected: vec![],
+        };
+        let mut state = State { findings, files, certs: vec![] };
+        state.examine(&issuer, &listed);
+        Ok(state)
+    }
+
+    fn check_ee(&self, ee: &ResourceCert) -> Result<()> {
+        ensure!(
+            ee.signed_object() == Some(&self.ca.subject.manifest),
+            "its certificate names another place for it"
+        );
+        let claimed = ee.as_cert();
+        let is_explicit = [claimed.v4_resources(), claimed.v6_resources()]
+            .iter()
+            .any(|ip| ip.is_present() && !ip.is_inherited())
+            || (claimed.as_resources().is_present() && !claimed.as_resources().is_inherited());
+        ensure!(!is_explicit, "its certificate does not inherit its resources");
+        Ok(())
+    }
+
+    fn check_times(&self, what: &str, this_update: Time, next_update: Time) -> Result<[Timestamp; 2]> {
+        let [this_update, next_update] = [this_update, next_update].map(timestamp);
+        ensure!(this_update <= self.clock.0, "{what} is premature: its thisUpdate is {this_update}");
+        ensure!(self.clock.0 < next_update, "{what} is stale: its nextUpdate was {next_update}");
+        Ok([this_update, next_update])
+    }
+
+    fn list(
+        &self,
+        content: &ManifestContent,
+        cert: &ResourceCert,
+    ) -> Result<Vec<(uri::Rsync, ManifestHash)>> {
+        let most = self.limits.files_per_manifest;
+        ensure!(content.len() <= most, "it lists more than {most} files");
+        let (directory, mut names) =
+            (cert.ca_repository().context("its CA names no repository")?, HashSet::new());
+        let entries = content.iter().map(|entry| {
+            let (name, hash) = entry.into_pair();
+            let uri = directory.join(&name).map_err(reason).context("it lists a bad file name")?;
+            ensure!(names.insert(name), "it lists {uri} twice");
+            Ok((uri, ManifestHash::new(hash, content.file_hash_alg())))
+        });
+        entries.collect()
+    }
+
+    fn read_all(
+        &self,
+        listed: &[(uri::Rsync, ManifestHash)],
+        read: impl Fn(usize, &uri::Rsync) -> Result<Bytes> + Sync,
+    ) -> Result<Vec<Bytes>> {
+        let (total, most) = (AtomicUsize::new(0), self.limits.point_bytes);
+        let files = listed.par_iter().with_min_len(FILES_PER_TASK).enumerate().map(|(at, (uri, hash))| {
+            let file = read(at, uri).with_context(|| format!("it lists {uri}"))?;
+            ensure!(
+                total.fetch_add(file.len(), Ordering::Relaxed) + file.len() <= most,
+                "its files take more than {most} bytes"
+            );
+            hash.verify(&file).map_err(|_| anyhow!("it lists {uri} with another hash"))?;
+            Ok(file)
+        });
+        files.collect()
+    }
+
+    /// Also gives its nextUpdate.
+    fn crl(&self, der: Bytes, cert: &ResourceCert) -> Result<(Crl, Timestamp)> {
+        let mut crl = Crl::decode(der).map_err(reason)?;
+        ensure!(crl.issuer() == cert.subject(), "its issuer is not the subject of its CA");
+        crl.verify_issuer_claim(cert, false)
+            .and_then(|()| crl.verify_signature(cert.subject_public_key_info()))
+            .map_err(reason)?;
+        let [_, next_update] = self.check_times("the CRL", crl.this_update(), crl.next_update())?;
+        crl.cache_serials();
+        Ok((crl, next_update))
+    }
+}
+
+impl State {
+    fn examine(&mut self, issuer: &Issuer, listed: &[(uri::Rsync, ManifestHash)]) {
+        let verdicts =
+            listed.par_iter().zip(&self.files).with_min_len(FILES_PER_TASK).map(|((uri, _), file)| {
+                let mut validity = [Timestamp::NEVER; 2];
+                (contained(|| issuer.examine(uri, file.clone(), &mut validity)), validity)
+            });
+        let findings = &mut self.findings;
+        for (at, (product, validity)) in verdicts.collect::<Vec<_>>().into_iter().enumerate() {
+            // A certificate still holds in its last second, so the findings change just after it.
+            let changes = [validity[0], Timestamp(validity[1].0.saturating_add(1))]
+                .into_iter()
+                .filter(|&at| at > issuer.clock.0);
+            findings.holds.end = changes.fold(findings.holds.end, Timestamp::min);
+            let added = product.and_then(|product| {
+                match product {
+                    Product::Roa(vrps) => findings.add_roa(&vrps, validity[1]),
+                    Product::Aspa(aspa) => findings.add_aspa(&aspa, validity[1]),
+                    Product::Router(keys) => findings.add_router(&keys, validity[1]),
+                    Product::Ca(cert) => {
+                        findings.children.push((at, Subject::of(&cert)?));
+                        self.certs.push(*cert);
+                    }
+                    Product::Other => {}
+                }
+                Ok(())
+            });
+            findings.rejected.extend(added.err().map(|error| Rejection::new(&listed[at].0, &error)));
+        }
+    }
+}

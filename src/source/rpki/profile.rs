@@ -1,0 +1,84 @@
+//! The certificate profile (RFC 6487, RFC 7935): the rpki crate's checks, and those that it leaves to us.
+
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use anyhow::{Result, anyhow, ensure};
+use bcder::Mode;
+use bcder::encode::Values;
+use rpki::repository::sigobj::SignedObject;
+use rpki::repository::tal::Tal;
+use rpki::repository::x509::{Name, Time};
+use rpki::repository::{Cert, ResourceCert};
+
+use crate::payload::Timestamp;
+
+/// Signed objects must be DER.
+pub const IS_DER_ONLY: bool = true;
+/// The crate's strict mode would refuse names in UTF8String, which production CAs still have.
+const IS_STRICT: bool = false;
+/// An RSAPublicKey with a modulus of 2,048 bits and the exponent 65,537 starts and ends so.
+const RSA_2048: (&[u8], &[u8]) =
+    (&[0x30, 0x82, 0x01, 0x0a, 0x02, 0x82, 0x01, 0x01, 0x00], &[0x02, 0x03, 0x01, 0x00, 0x01]);
+
+/// The time that a run validates at.
+#[derive(Clone, Copy)]
+pub struct Clock(pub Timestamp);
+
+impl Clock {
+    pub fn time(self) -> Time {
+        Time::from(UNIX_EPOCH + Duration::from_secs(self.0.0.into()))
+    }
+}
+
+pub fn timestamp(time: Time) -> Timestamp {
+    Timestamp::from_secs(time.timestamp().max(0) as u64)
+}
+
+pub fn name_bytes(name: &Name) -> Vec<u8> {
+    name.encode_ref().to_captured(Mode::Der).to_vec()
+}
+
+/// The crate's errors can be shown, but are not `std::error::Error`.
+pub fn reason(error: impl std::fmt::Display) -> anyhow::Error {
+    anyhow!("{error}")
+}
+
+pub fn trust_anchor(cert: Cert, tal: &Tal, clock: Clock) -> Result<ResourceCert> {
+    ensure!(cert.subject_public_key_info() == tal.key_info(), "its key is not the TAL's");
+    ensure!(cert.issuer() == cert.subject(), "its issuer is not its subject");
+    check_rsa(&cert)?;
+    cert.validate_ta_at(Arc::clone(tal.info()), IS_STRICT, clock.time()).map_err(reason)
+}
+
+pub fn ca(cert: Cert, issuer: &ResourceCert, clock: Clock) -> Result<ResourceCert> {
+    check_issuer(&cert, issuer)?;
+    check_rsa(&cert)?;
+    cert.validate_ca_at(issuer, IS_STRICT, clock.time()).map_err(reason)
+}
+
+pub fn router(cert: &Cert, issuer: &ResourceCert, clock: Clock) -> Result<()> {
+    check_issuer(cert, issuer)?;
+    cert.validate_router_at(issuer, IS_STRICT, clock.time()).map_err(reason)
+}
+
+/// Gives the object's EE certificate.
+pub fn signed(object: SignedObject, issuer: &ResourceCert, clock: Clock) -> Result<ResourceCert> {
+    check_issuer(object.cert(), issuer)?;
+    check_rsa(object.cert())?;
+    object.validate_at(issuer, IS_STRICT, clock.time()).map_err(reason)
+}
+
+fn check_issuer(cert: &Cert, issuer: &ResourceCert) -> Result<()> {
+    ensure!(cert.issuer() == issuer.subject(), "its issuer is not the subject of its CA");
+    Ok(())
+}
+
+fn check_rsa(cert: &Cert) -> Result<()> {
+    let bits = cert.subject_public_key_info().bits();
+    ensure!(
+        bits.starts_with(RSA_2048.0) && bits.ends_with(RSA_2048.1),
+        "its key is not RSA with 2,048 bits and exponent 65,537"
+    );
+    Ok(())
+}

@@ -1,0 +1,214 @@
+//! The walk down from the trust anchors. One thread keeps the books; others fetch and validate,
+//! so a slow repository holds up only the CAs that publish in it.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Sender};
+
+use anyhow::{Result, anyhow, ensure};
+use rayon::{ThreadPool, ThreadPoolBuilder};
+use rpki::repository::tal::Tal;
+
+use super::ca::Ca;
+use super::fetch::Repository;
+use super::manifest::contained;
+use super::point::{Good, Visit, Visitor};
+use super::{Observer, Run, anchor};
+use crate::payload::{Anchor, Dataset};
+use crate::source::validation::{AnchorSummary, Rejection, Validation};
+
+const TRANSFERS_AT_ONCE: usize = 16;
+/// Those that the status lists.
+const MAX_REJECTIONS: usize = 1000;
+
+enum Done {
+    Anchor(usize, Option<Arc<Ca>>, Vec<Rejection>),
+    Fetched(Repository, usize, Result<()>),
+    Visited(Arc<Ca>, Box<Visit>),
+}
+
+enum Transfer {
+    Running(Vec<Arc<Ca>>),
+    Over { is_good: bool },
+}
+
+pub struct Walk<'a> {
+    run: Arc<Run>,
+    observer: &'a mut dyn Observer,
+    transfer_pool: Option<ThreadPool>,
+    sender: Sender<Done>,
+    pending: usize,
+    transfers: HashMap<Repository, Transfer>,
+    /// A CA that is certified twice in just the same way is visited once, or a ladder of such would take for ever.
+    seen: HashSet<(usize, String)>,
+    anchors: Vec<Anchor>,
+    records: usize,
+    pub points: HashSet<String>,
+    pub data: Dataset,
+    pub validation: Validation,
+}
+
+impl<'a> Walk<'a> {
+    pub fn complete(run: Arc<Run>, tals: Vec<Tal>, observer: &'a mut dyn Observer) -> Result<Walk<'a>> {
+        let (sender, done) = mpsc::channel();
+        let pool =
+            run.fetch.is_online().then(|| ThreadPoolBuilder::new().num_threads(TRANSFERS_AT_ONCE).build());
+        let mut walk = Walk {
+            run,
+            observer,
+            transfer_pool: pool.transpose()?,
+            sender,
+            pending: 0,
+            transfers: HashMap::new(),
+            seen: HashSet::new(),
+            anchors: vec![],
+            records: 0,
+            points: HashSet::new(),
+            data: Dataset::default(),
+            validation: Validation::default(),
+        };
+        tals.into_iter().for_each(|tal| walk.start(tal));
+        while walk.pending > 0 {
+            match done.recv()? {
+                Done::Anchor(anchor, ca, rejected) => {
+                    rejected.into_iter().for_each(|rejection| walk.reject(anchor, rejection));
+
+                    ca.into_iter().for_each(|ca| walk.admit(ca));
+                }
+                Done::Fetched(repository, anchor, outcome) => walk.fetched(repository, anchor, outcome),
+                Done::Visited(ca, visit) => walk.visited(&ca, *visit),
+            }
+            walk.pending -= 1;
+            walk.observer.progress(&walk.validation);
+        }
+        Ok(walk)
+    }
+
+    pub fn repositories(&self) -> impl Iterator<Item = &Repository> {
+        self.transfers.keys()
+    }
+
+    fn spawn(&mut self, is_transfer: bool, work: impl FnOnce(&Run) -> Done + Send + 'static) {
+        let (run, sender) = (self.run.clone(), self.sender.clone());
+        let job = move || _ = sender.send(work(&run));
+        self.pending += 1;
+        match self.transfer_pool.as_ref().filter(|_| is_transfer) {
+            Some(pool) => pool.spawn(job),
+            None => rayon::spawn(job),
+        }
+    }
+
+    fn start(&mut self, tal: Tal) {
+        let (anchor, name) = (self.anchors.len(), tal.info().name().to_owned());
+        self.anchors.push(self.data.anchor(&name));
+        self.validation.anchors.push(AnchorSummary { name, ..AnchorSummary::default() });
+        self.spawn(true, move |run| {
+            let mut rejected = Vec::new();
+            let ca =
+                anchor::certificate(run, &tal, &mut rejected).and_then(|cert| Ca::root(cert, anchor).ok());
+            Done::Anchor(anchor, ca, rejected)
+        });
+    }
+
+    fn admit(&mut self, ca: Arc<Ca>) {
+        match self.check_place(&ca) {
+            Err(error) => self.reject(ca.anchor, Rejection::new(&ca.subject.manifest, &error)),
+            Ok(()) if self.seen.insert((ca.anchor, ca.subject.identity.clone())) => {
+                self.validation.anchors[ca.anchor].cas += 1;
+                self.route(ca);
+            }
+            Ok(()) => {}
+        }
+    }
+
+    fn check_place(&self, ca: &Ca) -> Result<()> {
+        let (depth, cas) = (self.run.limits.depth, self.run.limits.cas_per_anchor);
+        ensure!(
+            ca.ancestors().all(|above| above.subject.key != ca.subject.key),
+            "its CA's key is already in its chain"
+        );
+        ensure!(ca.ancestors().count() < depth, "its CA is more than {depth} deep");
+        ensure!(self.validation.anchors[ca.anchor].cas < cas, "its trust anchor has more than {cas} CAs");
+        Ok(())
+    }
+
+    /// Sends a CA to the first of its repositories that has not failed: RRDP, then rsync.
+    fn route(&mut self, ca: Arc<Ca>) {
+        for repository in self.run.fetch.repositories(ca.subject.notify.as_ref(), &ca.subject.manifest) {
+            let (anchor, most) = (ca.anchor, self.run.limits.repositories_per_anchor);
+            match self.transfers.get_mut(&repository) {
+                Some(Transfer::Running(waiting)) => return waiting.push(ca),
+                Some(Transfer::Over { is_good: true }) => return self.visit(ca, Ok(repository)),
+                Some(Transfer::Over { is_good: false }) => {}
+                None if self.validation.anchors[anchor].repositories >= most => {
+                    return self
+                        .visit(ca, Err(format!("its trust anchor has more than {most} repositories")));
+                }
+                None => {
+                    self.validation.anchors[anchor].repositories += 1;
+                    self.transfers.insert(repository.clone(), Transfer::Running(vec![ca]));
+                    return self.spawn(true, move |run| {
+                        let outcome = contained(|| run.fetch.update(&repository));
+                        Done::Fetched(repository, anchor, outcome)
+                    });
+                }
+            }
+        }
+        self.visit(ca, Err("its repository could not be fetched".into()));
+    }
+
+    fn fetched(&mut self, repository: Repository, anchor: usize, outcome: Result<()>) {
+        if let Err(error) = &outcome {
+            self.validation.anchors[anchor].repositories_failed += 1;
+            self.reject(anchor, Rejection::new(&repository, error));
+        }
+        if let Some(Transfer::Running(waiting)) =
+            self.transfers.insert(repository, Transfer::Over { is_good: outcome.is_ok() })
+        {
+            waiting.into_iter().for_each(|ca| self.route(ca));
+        }
+    }
+
+    fn visit(&mut self, ca: Arc<Ca>, repository: Result<Repository, String>) {
+        let name = ca.subject.point_name();
+        let path = self.run.points().map(|dir| dir.join(&name));
+        self.points.insert(name);
+        self.spawn(false, move |run| {
+            let visitor = Visitor { ca: &ca, clock: run.clock, limits: &run.limits, path: path.as_deref() };
+            let visit = visitor
+                .visit(|uri| run.fetch.read(repository.as_ref().map_err(|cause| anyhow!("{cause}"))?, uri));
+            Done::Visited(ca, Box::new(visit))
+        });
+    }
+
+    fn visited(&mut self, ca: &Ca, Visit { mut failure, mut good }: Visit) {
+        let most = self.run.limits.records;
+        if good.take_if(|good| self.records + good.findings.records() > most).is_some() {
+            failure = Some(anyhow!("its records would exceed input-records ({most})"));
+        }
+        let summary = &mut self.validation.anchors[ca.anchor];
+        if let Some(error) = failure {
+            *(if good.is_some() { &mut summary.cas_from_cache } else { &mut summary.cas_failed }) += 1;
+            let error =
+                if good.is_some() { anyhow!("{error:#}; its last good state is used") } else { error };
+            self.reject(ca.anchor, Rejection::new(&ca.subject.manifest, &error));
+        }
+        let Some(Good { findings, children }) = good else { return };
+        let summary = &mut self.validation.anchors[ca.anchor];
+        summary.roas += findings.roas.len();
+        summary.aspas += findings.aspas.len();
+        summary.router_certificates += findings.routers.len();
+        self.records += findings.records();
+        findings.add_to(&mut self.data, self.anchors[ca.anchor], ca.expires);
+        findings.rejected.into_iter().for_each(|rejection| self.reject(ca.anchor, rejection));
+        children.into_iter().for_each(|child| self.admit(child));
+    }
+
+    fn reject(&mut self, anchor: usize, rejection: Rejection) {
+        self.observer.rejected(&rejection);
+        self.validation.anchors[anchor].rejected += 1;
+        if self.validation.rejected.len() < MAX_REJECTIONS {
+            self.validation.rejected.push(rejection);
+        }
+    }
+}
