@@ -7,10 +7,20 @@ use anyhow::{Result, bail};
 
 use crate::config::{OnStale, Percent, Source};
 use crate::payload::{Anchor, Dataset, Entry, Timestamp};
-use crate::store::snapshot::{Manifest, Snapshot};
+use crate::store::snapshot::{Manifest, Origin, Snapshot};
 
 /// A smaller source or trust anchor can lose a large share in an ordinary change.
 const MIN_GUARDED: usize = 1000;
+
+/// A date in the future must not keep dead data fresh, so it counts as the moment of its first sight.
+pub fn credible_date(new: &Origin, old: Option<&Origin>, now: Timestamp) -> Timestamp {
+    match old {
+        Some(old) if old.revision == new.revision => new.built.min(old.built),
+        // It is our clock that is behind. Its reading would make the data stale once it is set right.
+        Some(old) if old.built > now => new.built,
+        _ => new.built.min(now),
+    }
+}
 
 /// Refuses data that would be withdrawn the moment it was served.
 pub fn check_age(source: &Source, data: &Manifest, now: Timestamp) -> Result<()> {
@@ -89,5 +99,23 @@ fn tally<T>(
             *held += 1;
             *lost += usize::from(new.peek().is_none_or(|next| order(&next.record, &entry.record).is_ne()));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_future_date_is_believed_only_if_the_clock_has_gone_back() {
+        let origin = |built, revision: &str| Origin {
+            from: "f".into(),
+            built: Timestamp(built),
+            revision: revision.into(),
+        };
+        let (old, new) = (origin(1000, "a"), origin(5000, "b"));
+        assert_eq!(credible_date(&new, Some(&old), Timestamp(2000)), Timestamp(2000));
+        assert_eq!(credible_date(&new, Some(&old), Timestamp(10)), Timestamp(5000));
+        assert_eq!(credible_date(&origin(5000, "a"), Some(&old), Timestamp(2000)), Timestamp(1000));
     }
 }

@@ -164,9 +164,8 @@ impl Follower {
     /// Refuses, holds or stores new data.
     fn judge(&mut self, data: Dataset, mut origin: Origin) -> Result<()> {
         let now = Timestamp::now();
-        // A date in the future must not keep dead data fresh.
-        let stored = self.status.snapshot.as_ref().filter(|old| old.origin.revision == origin.revision);
-        origin.built = origin.built.min(stored.map_or(now, |old| old.origin.built));
+        origin.built =
+            guard::credible_date(&origin, self.status.snapshot.as_ref().map(|old| &old.origin), now);
         let manifest = Manifest::of(&data, origin);
         guard::check_age(&self.source, &manifest, now)?;
         if self.status.snapshot.as_ref() == Some(&manifest) {
