@@ -160,6 +160,7 @@ impl Server {
             }
         }
         self.sessions.run(&mut self.pipeline.supervisor);
+        self.pipeline.views.iter().for_each(|view| view.feed.rest_if_unused(now));
     }
 
     /// Ends the responses that keep the oldest generations alive, if too many are.

@@ -18,6 +18,12 @@ pub fn map(file: &File) -> io::Result<Mmap> {
     unsafe { Mmap::map(file) }
 }
 
+/// Drops the pages of a mapping from this process. They stay in the page cache, and return when read.
+pub fn unmap_pages(map: &Mmap) {
+    // SAFETY: the mapping is of a file and read-only, so it reads the same afterwards.
+    let _ = unsafe { map.unchecked_advise(memmap2::UncheckedAdvice::DontNeed) };
+}
+
 /// Runs `read`, and gives nothing if it touched a page that the file no longer has. The whole mapping
 /// reads as zeros from then on, where the process would have died of SIGBUS. For one thread only.
 pub fn shielded<T>(map: &Mmap, read: impl FnOnce() -> T) -> Option<T> {

@@ -8,7 +8,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
-pub use mapping::{map, shielded};
+pub use mapping::{map, shielded, unmap_pages};
 pub use tcp_option::set_tcp_option;
 
 /// Hands freed memory back to the system; glibc would keep what a burst of work once needed.

@@ -122,6 +122,11 @@ impl Mapped {
         value.ok_or_else(|| io::Error::other("the generation's file can no longer be read"))
     }
 
+    /// Lets go of the pages that SSH and TLS have read, so that the kernel may reclaim them as plain cache.
+    pub fn rest(&self) {
+        sys::unmap_pages(&self.map);
+    }
+
     /// vrpd never writes to a generation twice, so any change is damage.
     pub fn is_intact(&self) -> bool {
         !self.has_faulted.get() && Stamp::of(&self.file).ok() == self.manifest.stamp
