@@ -4,6 +4,8 @@ mod compare;
 mod content;
 mod load;
 mod stats;
+#[cfg(feature = "rpki")]
+mod validate;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
@@ -27,6 +29,9 @@ struct Args {
 enum Command {
     /// Connect many routers to a cache that is already running
     Load(load::Args),
+    /// Compare the validation of RPKI trees with Routinator's
+    #[cfg(feature = "rpki")]
+    Validate(validate::Args),
     /// The baseline that the comparison starts
     #[command(hide = true)]
     Sendfile { export: PathBuf, address: SocketAddr },
@@ -43,6 +48,8 @@ fn main() -> Result<()> {
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
     match args.command {
         Some(Command::Load(args)) => load::run(&args),
+        #[cfg(feature = "rpki")]
+        Some(Command::Validate(args)) => validate::run(&args),
         Some(Command::Sendfile { export, address }) => compare::sendfile::serve(&export, address),
         None => compare::run(&args.compare),
     }

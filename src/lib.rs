@@ -1,5 +1,7 @@
 //! An RPKI-to-Router cache. The `vrpd` executable is the product; this library has no other interface.
 
+#[cfg(feature = "rpki")]
+mod ca;
 mod cli;
 mod config;
 mod format;

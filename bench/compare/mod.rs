@@ -4,7 +4,7 @@ mod cache;
 mod measures;
 mod peer;
 mod plot;
-mod report;
+pub mod report;
 pub mod sendfile;
 mod table;
 mod usage;

@@ -139,3 +139,14 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: Over 90% of the allowed sessions are in use.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_anchor_valid{source="rpki",anchor="ripe"}', values: '1x9 0x60'}
+    alert_rule_test:
+      - {alertname: VrpdTrustAnchorFailing, eval_time: 24m}
+      - alertname: VrpdTrustAnchorFailing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {source: rpki, anchor: ripe, severity: critical}
+            exp_annotations:
+              summary: Nothing is valid under trust anchor ripe; vrpd status --rejected says why.

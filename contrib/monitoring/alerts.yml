@@ -38,6 +38,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Source {{ $labels.source }} cannot be read; vrpd status says why.
+      - alert: VrpdTrustAnchorFailing
+        expr: vrpd_anchor_valid == 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: Nothing is valid under trust anchor {{ $labels.anchor }}; vrpd status --rejected says why.
       - alert: VrpdUpdateHeld
         expr: vrpd_source_held == 1
         for: 5m

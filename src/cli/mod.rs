@@ -1,5 +1,7 @@
 //! The command line: one file per command.
 
+#[cfg(feature = "rpki")]
+mod ca;
 mod check;
 mod completions;
 mod daemon;
@@ -63,6 +65,9 @@ enum Command {
     Dump(dump::Args),
     /// Compare two files, URLs or caches
     Diff(diff::Args),
+    /// Run a local certification authority
+    #[cfg(feature = "rpki")]
+    Ca(ca::Args),
     /// Write the manual pages into a directory
     Manual(manual::Args),
     /// Print a completion script for a shell
@@ -94,6 +99,8 @@ pub fn main() -> ExitCode {
         Command::Stayrtr(args) => stayrtr::run(args),
         Command::Dump(args) => dump::run(args),
         Command::Diff(args) => return diff::run(args),
+        #[cfg(feature = "rpki")]
+        Command::Ca(args) => ca::run(args),
         Command::Manual(args) => manual::run(args),
         Command::Completions(args) => completions::run(args),
         Command::Worker { .. } => worker::run(),

@@ -1,5 +1,7 @@
 //! What vrpd keeps on disk.
 
+#[cfg(feature = "rpki")]
+pub mod archive;
 mod blob;
 mod dir;
 pub mod exceptions;

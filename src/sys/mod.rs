@@ -1,6 +1,8 @@
 //! The few system calls that no crate wraps safely.
 #![allow(unsafe_code)]
 
+#[cfg(feature = "rpki")]
+pub mod child;
 mod mapping;
 mod tcp_option;
 

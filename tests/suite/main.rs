@@ -17,6 +17,8 @@ mod peers;
 mod protocol;
 mod reload;
 mod restart;
+#[cfg(feature = "rpki")]
+mod rpki;
 mod slurm;
 mod sources;
 mod ssh;

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::process::{Child, Command};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+use rcgen::PublicKeyData;
 use serde_json::{Value, json};
 
 use crate::support::daemon::{Daemon, SOURCE, SSH, TCP};
@@ -148,9 +150,24 @@ fn bad_input_shows() {
     expect(&daemon, &["vrpd_reload_failing 1", r#"vrpd_reloads_total{result="rejected"} 1"#]);
 }
 
+/// Adds a source that has the validator's series, though its mirror is empty.
+fn add_validator(daemon: &Daemon) {
+    let key = BASE64_STANDARD.encode(rcgen::KeyPair::generate().unwrap().subject_public_key_info());
+    daemon.write("ta.tal", format!("rsync://rpki.example/repo/ta.cer\n\n{key}\n"));
+    let config = fs::read_to_string(daemon.path("vrpd.toml")).unwrap();
+    daemon.write(
+        "vrpd.toml",
+        config + "[[source]]\nname = 'rpki'\ntals = ['ta.tal']\nmirror = '.'\npreference = 200\n",
+    );
+    daemon.request("POST", "/reload");
+    expect(daemon, &[r#"vrpd_anchor_valid{source="rpki",anchor="ta"} 0"#]);
+}
+
 #[test]
+#[cfg_attr(not(feature = "rpki"), ignore = "needs the validator")]
 fn series_per_router_span_slices_and_match_the_docs() {
     let (daemon, _) = serving(&sample(), &format!("{PER_ROUTER}{TCP}{SSH}"));
+    add_validator(&daemon);
     let _stranger = crate::support::connect(daemon.address("ssh"));
     let mut routers: Vec<_> = (0..250).map(|_| daemon.router(2)).collect();
     routers.iter_mut().for_each(|router| _ = router.load());
@@ -258,8 +275,10 @@ impl Drop for Prometheus {
 }
 
 #[test]
+#[cfg_attr(not(feature = "rpki"), ignore = "needs the validator")]
 fn every_dashboard_and_alert_query_has_data_in_prometheus() {
     let daemon = Daemon::serving(&sample(), &format!("{PER_ROUTER}http = '127.0.0.1:0'\n{TCP}"));
+    add_validator(&daemon);
     let prometheus = Prometheus::scraping(&daemon);
     wait_until("two scrapes", || prometheus.has_data("rate(vrpd_connections_total[1m])"));
 

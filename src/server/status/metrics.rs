@@ -1,5 +1,7 @@
 //! `/metrics`. A label is a word from a fixed set or a configured name, except in the opt-in series per router.
 
+use std::fmt::Display;
+
 use clap::ValueEnum;
 use rustix::process::{Resource, getrlimit};
 use rustix::time::{ClockId, clock_gettime};
@@ -13,6 +15,7 @@ use crate::logging;
 use crate::payload::{Counts, Timestamp};
 use crate::server::stats::{Counter, Received, Refusal, Sent};
 use crate::slurm::RuleKind;
+use crate::source::validation::AnchorSummary;
 use crate::worker::messages::Standing;
 
 /// The samples per router that are rendered in one turn.
@@ -63,6 +66,52 @@ const PER_SOURCE: &[Metric<Source>] = &[
     ("vrpd_source_last_success_timestamp_seconds", "When the source was last read with success.", |source| {
         source.last_success.map(seconds)
     }),
+];
+
+/// One sample, with the label that tells it from the others of its trust anchor.
+type Part = (Option<(&'static str, &'static str)>, fn(&AnchorSummary) -> usize);
+
+const PER_ANCHOR: &[(&str, &str, &[Part])] = &[
+    (
+        "vrpd_anchor_valid",
+        "Whether the trust anchor's certificate and publication point are valid.",
+        &[(None, |anchor| anchor.is_valid().into())],
+    ),
+    (
+        "vrpd_anchor_cas",
+        "CAs, by what is used of their publication points.",
+        &[
+            (Some(("state", "current")), |anchor| {
+                anchor.cas.saturating_sub(anchor.cas_from_cache + anchor.cas_failed)
+            }),
+            (Some(("state", "last-good")), |anchor| anchor.cas_from_cache),
+            (Some(("state", "failed")), |anchor| anchor.cas_failed),
+        ],
+    ),
+    (
+        "vrpd_anchor_repositories",
+        "Repositories that were asked.",
+        &[
+            (Some(("state", "current")), |anchor| {
+                anchor.repositories.saturating_sub(anchor.repositories_failed)
+            }),
+            (Some(("state", "failed")), |anchor| anchor.repositories_failed),
+        ],
+    ),
+    (
+        "vrpd_anchor_objects",
+        "Valid objects.",
+        &[
+            (Some(("kind", "roa")), |anchor| anchor.roas),
+            (Some(("kind", "aspa")), |anchor| anchor.aspas),
+            (Some(("kind", "router-certificate")), |anchor| anchor.router_certificates),
+        ],
+    ),
+    (
+        "vrpd_anchor_rejected",
+        "Rejected objects, publication points and repositories.",
+        &[(None, |anchor| anchor.rejected)],
+    ),
 ];
 
 const PER_ROUTER: &[(Type, Metric<Session>)] = &[
@@ -139,6 +188,7 @@ pub fn answer(server: &Server) -> Response {
     views(&mut text, &status.views);
     slurm(&mut text, server);
     sources(&mut text, &status.sources);
+    anchors(&mut text, &status.sources);
     if server.config.status.stayrtr {
         super::stayrtr::metrics(&mut text, &status, server);
     }
@@ -253,6 +303,29 @@ fn sources(out: &mut Vec<u8>, sources: &[Source]) {
     let mut family = gauge(out, "vrpd_source_records", "Records in the last good data.");
     for source in sources {
         records(&mut family, "source", &source.name, source.counts);
+    }
+}
+
+/// A trust anchor is named by its TAL's file, so no repository can make a series.
+fn anchors(out: &mut Vec<u8>, sources: &[Source]) {
+    let validations =
+        || sources.iter().filter_map(|source| Some((&source.name, source.validation.as_ref()?)));
+    let mut family = gauge(out, "vrpd_source_validation_seconds", "How long the last validation took.");
+    for (source, validation) in validations() {
+        family.sample(&[("source", source)], validation.seconds);
+    }
+    for (name, help, parts) in PER_ANCHOR {
+        let mut family = gauge(out, name, help);
+        for (source, anchor) in validations()
+            .flat_map(|(source, validation)| validation.anchors.iter().map(move |anchor| (source, anchor)))
+        {
+            for (label, value) in *parts {
+                let mut labels: Vec<(&str, &dyn Display)> =
+                    vec![("source", source), ("anchor", &anchor.name)];
+                labels.extend(label.as_ref().map(|(key, word)| (*key, word as &dyn Display)));
+                family.sample(&labels, value(anchor));
+            }
+        }
     }
 }
 

@@ -7,12 +7,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use flate2::read::MultiGzDecoder;
-use ureq::Agent;
 use ureq::http::header::{self, HeaderName};
 use ureq::http::{Response, StatusCode};
 use ureq::tls::{Certificate, ClientCert, PrivateKey, RootCerts, TlsConfig};
+use ureq::unversioned::transport::DefaultConnector;
+use ureq::{Agent, Timeout};
 
 use super::proxy;
+use super::rules::{Rules, Screen};
 use super::target::Target;
 use crate::payload::Timestamp;
 use crate::transport::pem::{self, Pem};
@@ -52,7 +54,10 @@ impl Client {
 
     /// Gives nothing if the resource is still at the revision `known`.
     pub fn get(&self, url: &str, known: Option<&str>) -> Result<Option<Download>> {
-        let start = Instant::now();
+        self.get_under(&Rules::until(Instant::now() + self.settings.timeout), url, known)
+    }
+
+    pub fn get_under(&self, rules: &Rules, url: &str, known: Option<&str>) -> Result<Option<Download>> {
         let conditions: Vec<_> = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE]
             .into_iter()
             .zip(known.unwrap_or_default().lines())
@@ -60,7 +65,8 @@ impl Client {
             .collect();
         let mut target = Target::parse(url)?;
         for _ in 0..=MAX_REDIRECTS {
-            let response = self.request(&target, &conditions, start)?;
+            (rules.admit)(target.uri().authority().map_or("", |authority| authority.as_str()))?;
+            let response = self.request(&target, &conditions, rules)?;
             match response.status().as_u16() {
                 200 => return self.download(response).map(Some),
                 304 if !conditions.is_empty() => return Ok(None),
@@ -79,22 +85,26 @@ impl Client {
         &self,
         target: &Target,
         conditions: &[(HeaderName, &str)],
-        start: Instant,
+        rules: &Rules,
     ) -> Result<Response<ureq::Body>> {
         let timeout = self.settings.timeout;
         let proxy = proxy::for_target(target)?;
         let needs_tls = target.is_https() || proxy.as_ref().is_some_and(proxy::is_https);
         let route =
             proxy.as_ref().map(|proxy| format!("through the proxy {}:{}", proxy.host(), proxy.port()));
+        // A proxy is the operator's choice, and resolves the target itself.
+        let screen = Screen(rules.check_address.filter(|_| proxy.is_none()));
         let config = Agent::config_builder()
             .tls_config(tls(&self.settings, needs_tls)?)
             .proxy(proxy)
             .user_agent(USER_AGENT)
             .http_status_as_error(false)
             .max_redirects(0)
-            .timeout_global(Some(timeout.saturating_sub(start.elapsed())));
-        let mut request =
-            config.build().new_agent().get(target.uri()).header(header::ACCEPT_ENCODING, "gzip");
+            .timeout_connect(rules.silence)
+            .timeout_per_read(rules.silence)
+            .timeout_global(Some(rules.deadline.saturating_duration_since(Instant::now())));
+        let agent = Agent::with_parts(config.build(), DefaultConnector::default(), screen);
+        let mut request = agent.get(target.uri()).header(header::ACCEPT_ENCODING, "gzip");
         for (name, value) in conditions {
             request = request.header(name, *value);
         }
@@ -165,6 +175,8 @@ fn describe(status: StatusCode) -> String {
 
 fn explain(error: ureq::Error, timeout: Duration) -> String {
     let cause = match error {
+        ureq::Error::Timeout(Timeout::PerRead) => "the server fell silent".into(),
+        ureq::Error::Timeout(Timeout::Connect) => "the server did not answer the connection in time".into(),
         ureq::Error::Timeout(_) => {
             return format!(
                 "the transfer took longer than timeout ({})",

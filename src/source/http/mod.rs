@@ -2,6 +2,7 @@
 
 mod client;
 mod proxy;
+mod rules;
 mod target;
 
 use std::hash::Hasher;
@@ -17,6 +18,8 @@ use crate::format;
 use crate::payload::Timestamp;
 use crate::store::snapshot::Origin;
 pub use client::{Client, Download, Settings};
+#[cfg(feature = "rpki")]
+pub use rules::Rules;
 
 pub struct HttpFetcher {
     url: Url,

@@ -5,13 +5,14 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
+use rpki::repository::ResourceCert;
 use rpki::repository::tal::Tal;
-use rpki::repository::{Cert, ResourceCert};
 
 use super::Run;
 use super::ca::digest;
 use super::manifest::contained;
 use super::profile::{self, reason};
+use super::x509;
 use crate::format::text;
 use crate::source::validation::Rejection;
 use crate::store;
@@ -31,14 +32,16 @@ pub fn read_tal(path: &Path) -> Result<Tal> {
 
 /// The first good certificate at the TAL's URIs, unless the one seen before is good and newer.
 pub fn certificate(run: &Run, tal: &Tal, rejected: &mut Vec<Rejection>) -> Option<ResourceCert> {
-    let validate = |der: &Bytes| {
-        contained(|| profile::trust_anchor(Cert::decode(der.clone()).map_err(reason)?, tal, run.clock))
-    };
+    let validate =
+        |der: &Bytes| contained(|| profile::trust_anchor(x509::certificate(der.clone())?, tal, run.clock));
     let path =
         run.cache.as_ref().map(|cache| cache.join("anchors").join(digest(&[tal.key_info().bits()]) + ".cer"));
     let old_der = path.as_ref().and_then(|path| fs::read(path).ok()).map(Bytes::from);
     let old = old_der.as_ref().and_then(|der| validate(der).ok());
-    for uri in tal.uris() {
+    let mut uris: Vec<_> = tal.uris().collect();
+    // A mirror need not have the certificate at every URI.
+    uris.sort_by_key(|uri| !run.fetch.is_online() && run.fetch.trust_anchor(uri).is_err());
+    for uri in uris {
         match run.fetch.trust_anchor(uri).and_then(|der| Ok((validate(&der)?, der))) {
             Ok((new, _))
                 if old

@@ -36,6 +36,7 @@ impl Subject {
         let identity = digest(&[
             cert.subject_public_key_info().bits(),
             &profile::name_bytes(cert.subject()),
+            cert.ca_repository().map_or(&[], |directory| directory.as_slice()),
             manifest.as_slice(),
             notify.map_or(&[], |notify| notify.as_slice()),
             &ipv4,
@@ -74,7 +75,7 @@ pub struct Ca {
     pub subject: Subject,
     /// Its place among the TALs.
     pub anchor: usize,
-    /// The earliest end of anything in its chain: certificates, manifests and CRLs.
+    /// The earliest end of its certificate, and of its parent's manifest and CRL.
     pub expires: Timestamp,
     parent: Option<Arc<Ca>>,
     der: Bytes,
@@ -102,7 +103,7 @@ impl Ca {
         cert: Option<ResourceCert>,
         point_expires: Timestamp,
     ) -> Arc<Ca> {
-        let (expires, cert) = (self.expires.min(point_expires).min(subject.expires), cert.map(Ok));
+        let (expires, cert) = (point_expires.min(subject.expires), cert.map(Ok));
         let cert = cert.map_or_else(OnceLock::new, OnceLock::from);
         Arc::new(Ca { subject, anchor: self.anchor, expires, parent: Some(self.clone()), der, cert })
     }

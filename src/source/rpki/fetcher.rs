@@ -13,11 +13,14 @@ use crate::source::validation::{Rejection, Validation};
 use crate::source::{Fetched, Fetcher};
 use crate::store::snapshot::Origin;
 
+const FAULTS_REMEMBERED: usize = 20_000;
+
 pub struct RpkiFetcher {
     name: String,
     from: String,
     settings: Settings,
     last: Option<Validation>,
+    faults: HashSet<Rejection>,
 }
 
 impl RpkiFetcher {
@@ -32,20 +35,30 @@ impl RpkiFetcher {
             timeout: source.timeout().0,
             limits: Limits { records: limits.input_records, ..Limits::default() },
         };
-        RpkiFetcher { name: source.name.clone(), from: source.shown_from(), settings, last: None }
+        RpkiFetcher {
+            name: source.name.clone(),
+            from: source.shown_from(),
+            settings,
+            last: None,
+            faults: HashSet::new(),
+        }
     }
 }
 
-/// Some part of the RPKI is always broken, so each fault is logged when it appears and not at every run.
+/// Some part of the RPKI is always broken, so each fault is logged when it appears or changes, not at every run.
 struct NewFaults<'a> {
     source: &'a str,
-    known: HashSet<&'a str>,
+    known: &'a HashSet<Rejection>,
+    found: HashSet<Rejection>,
 }
 
 impl Observer for NewFaults<'_> {
     fn rejected(&mut self, rejection: &Rejection) {
-        if !self.known.contains(&*rejection.uri) {
+        if !self.known.contains(rejection) {
             log::warn!("source {}: {rejection}", self.source);
+        }
+        if self.found.len() < FAULTS_REMEMBERED {
+            self.found.insert(rejection.clone());
         }
     }
 }
@@ -64,10 +77,9 @@ impl Fetcher for RpkiFetcher {
     }
 
     fn fetch(&mut self, _: Option<&str>) -> Result<Fetched> {
-        let known =
-            self.last.iter().flat_map(|last| &last.rejected).map(|rejection| &*rejection.uri).collect();
-        let (data, validation) =
-            super::validate(&self.settings, &mut NewFaults { source: &self.name, known })?;
+        let mut faults = NewFaults { source: &self.name, known: &self.faults, found: HashSet::new() };
+        let (data, validation) = super::validate(&self.settings, &mut faults)?;
+        self.faults = faults.found;
         let validation = self.last.insert(validation);
         let first = validation.rejected.first().map_or(String::new(), |rejection| format!(" ({rejection})"));
         ensure!(

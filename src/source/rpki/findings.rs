@@ -51,9 +51,9 @@ impl Findings {
         vrps.chain(providers).chain(self.routers.iter().map(|(_, asns, ..)| asns.len())).sum()
     }
 
-    /// Each record expires with the first of its own certificate, this point and the `chain` above.
-    pub fn add_to(&self, data: &mut Dataset, anchor: Anchor, chain: Timestamp) {
-        let end = chain.min(self.expires);
+    /// Each record expires with the first of its own certificate and this point.
+    pub fn add_to(&self, data: &mut Dataset, anchor: Anchor) {
+        let end = self.expires;
         for (own, asn, prefixes) in &self.roas {
             let vrps =
                 prefixes.iter().filter_map(|&(prefix, max_len)| Vrp::new(prefix, Some(max_len), *asn).ok());

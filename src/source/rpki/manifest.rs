@@ -5,19 +5,22 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use bcder::Mode;
 use bytes::Bytes;
 use rayon::prelude::*;
 use rpki::repository::manifest::{ManifestContent, ManifestHash};
-use rpki::repository::sigobj::SignedObject;
 use rpki::repository::x509::Time;
-use rpki::repository::{Crl, Manifest, ResourceCert};
-use rpki::uri;
+use rpki::repository::{Crl, ResourceCert};
+use rpki::{oid, uri};
 
 use super::Limits;
 use super::ca::{Ca, Subject};
+use super::der::*;
 use super::findings::Findings;
 use super::object::{Issuer, Product};
-use super::profile::{self, Clock, IS_DER_ONLY, reason, timestamp};
+use super::profile::{self, Clock, reason, timestamp};
+use super::signed::{self, Signed};
+use super::x509;
 use crate::payload::Timestamp;
 use crate::source::validation::Rejection;
 
@@ -50,6 +53,30 @@ pub fn contained<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     panic::catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(anyhow!("it crashed the decoder")))
 }
 
+/// Section 4.2.
+fn decode(content: Bytes) -> Result<ManifestContent> {
+    let mut fields = Der(&content).only(SEQUENCE, "content")?;
+    ensure!(
+        fields.optional(constructed(0)).is_none(),
+        "it states a version, but 0 is the only one and DER omits it"
+    );
+    fields.number("manifest number")?;
+    for what in ["thisUpdate", "nextUpdate"] {
+        fields.optional(GENERALIZED_TIME).with_context(|| format!("its {what} is not a GeneralizedTime"))?;
+    }
+    ensure!(fields.take(OID, "hash algorithm")?.is(&oid::SHA256), "its hash algorithm is not SHA-256");
+    fields.only(SEQUENCE, "list of files")?.each("entry", |mut entry| {
+        entry.take(IA5_STRING, "entry's file name")?;
+        let Der(hash) = entry.only(BIT_STRING, "entry's hash")?;
+        ensure!(
+            matches!(hash, [0, octets @ ..] if octets.len() == 32),
+            "an entry's hash is not 256 bits long"
+        );
+        Ok(())
+    })?;
+    Mode::Der.decode(content, ManifestContent::take_from).map_err(reason)
+}
+
 impl Task<'_> {
     /// `read` gives a file by its place on the manifest and its URI.
     pub fn validate(
@@ -58,13 +85,14 @@ impl Task<'_> {
         read: impl Fn(usize, &uri::Rsync) -> Result<Bytes> + Sync,
     ) -> Result<State> {
         let (cert, clock) = (self.ca.cert(self.clock)?, self.clock);
-        let manifest = Manifest::decode(der.clone(), IS_DER_ONLY).map_err(reason)?;
-        let ee = profile::signed(SignedObject::decode(der, IS_DER_ONLY).map_err(reason)?, cert, clock)?;
-        let content = manifest.content();
-        self.check_ee(&ee)?;
-        let number = format!("{:0>49}", content.manifest_number().to_string());
+        let Signed { content, cert: ee, signing_time } = Signed::decode(&der, &oid::CT_RPKI_MANIFEST)?;
+        let content = &decode(content)?;
+        // Its certificate usually ends with it, and "stale" says more than "expired".
         let [this_update, next_update] =
             self.check_times("it", content.this_update(), content.next_update())?;
+        let ee = signed::validate(ee, cert, clock)?;
+        self.check_ee(&ee)?;
+        let number = format!("{:0>49}", content.manifest_number().to_string());
         if let Some(before) = self.before {
             ensure!(
                 number > before.number && this_update >= before.this_update,
@@ -81,6 +109,7 @@ impl Task<'_> {
         let (crl, crl_end) = self.crl(crl.clone(), cert).with_context(|| crl_uri.to_string())?;
         let issuer = Issuer { cert, crl: &crl, crl_uri, clock };
         issuer.check_revocation(&ee)?;
+        signing_time.require()?;
 
         let expires = next_update.min(crl_end).min(timestamp(ee.validity().not_after()));
         let findings = Findings {
@@ -105,13 +134,7 @@ impl Task<'_> {
             ee.signed_object() == Some(&self.ca.subject.manifest),
             "its certificate names another place for it"
         );
-        let claimed = ee.as_cert();
-        let is_explicit = [claimed.v4_resources(), claimed.v6_resources()]
-            .iter()
-            .any(|ip| ip.is_present() && !ip.is_inherited())
-            || (claimed.as_resources().is_present() && !claimed.as_resources().is_inherited());
-        ensure!(!is_explicit, "its certificate does not inherit its resources");
-        Ok(())
+        profile::check_inherits(ee)
     }
 
     fn check_times(&self, what: &str, this_update: Time, next_update: Time) -> Result<[Timestamp; 2]> {
@@ -159,7 +182,7 @@ impl Task<'_> {
 
     /// Also gives its nextUpdate.
     fn crl(&self, der: Bytes, cert: &ResourceCert) -> Result<(Crl, Timestamp)> {
-        let mut crl = Crl::decode(der).map_err(reason)?;
+        let mut crl = x509::crl(der)?;
         ensure!(crl.issuer() == cert.subject(), "its issuer is not the subject of its CA");
         crl.verify_issuer_claim(cert, false)
             .and_then(|()| crl.verify_signature(cert.subject_public_key_info()))

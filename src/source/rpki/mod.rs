@@ -1,17 +1,26 @@
 //! The relying party: from trust anchors to records.
 
 mod anchor;
+mod aspa;
 mod ca;
+mod chains;
+mod der;
 mod fetch;
 mod fetcher;
 mod findings;
+mod ghostbusters;
 mod limits;
+
 mod manifest;
 mod object;
 mod point;
 mod profile;
 mod roa;
+mod signed;
+#[cfg(test)]
+mod tests;
 mod walk;
+mod x509;
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -83,7 +92,7 @@ pub fn validate(settings: &Settings, observer: &mut dyn Observer) -> Result<(Dat
 
     let walk = Walk::complete(run.clone(), tals, observer)?;
     run.fetch.clean(&walk.repositories().collect());
-    run.points().into_iter().for_each(|dir| forget_points(&dir, &walk.points));
+    run.points().into_iter().for_each(|dir| forget_points(&dir, &walk));
     let Walk { mut data, mut validation, .. } = walk;
     data.normalise();
     data.generated = Some(clock.0);
@@ -101,7 +110,7 @@ fn lock(cache: &Path) -> Result<File> {
     Ok(dir)
 }
 
-fn forget_points(dir: &Path, visited: &HashSet<String>) {
+fn forget_points(dir: &Path, walk: &Walk) {
     for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
         let is_old = || {
             entry
@@ -109,7 +118,7 @@ fn forget_points(dir: &Path, visited: &HashSet<String>) {
                 .and_then(|meta| meta.modified())
                 .is_ok_and(|at| at.elapsed().is_ok_and(|age| age > UNUSED_FOR))
         };
-        if !visited.contains(&*entry.file_name().to_string_lossy()) && is_old() {
+        if !walk.has_visited(&entry.file_name().to_string_lossy()) && is_old() {
             let _ = fs::remove_file(entry.path());
         }
     }

@@ -1,13 +1,14 @@
 //! One file of a publication point. A bad one costs only itself.
 
 use anyhow::{Context, Result, ensure};
+use bcder::ConstOid;
 use bytes::Bytes;
-use rpki::repository::sigobj::SignedObject;
-use rpki::repository::{Cert, Crl, ResourceCert, aspa};
+use rpki::repository::{Cert, Crl, ResourceCert};
 use rpki::{oid, uri};
 
-use super::profile::{self, Clock, IS_DER_ONLY, reason, timestamp};
-use super::roa;
+use super::profile::{self, Clock, timestamp};
+use super::signed::{self, Signed};
+use super::{aspa, ghostbusters, roa, x509};
 use crate::payload::{Asn, Aspa, RouterKey, Ski, Timestamp, Vrp};
 
 /// RFC 8209 sets no bound, and a range of a few bytes could ask for billions of records.
@@ -18,7 +19,7 @@ pub enum Product {
     Aspa(Aspa),
     Router(Vec<RouterKey>),
     Ca(Box<ResourceCert>),
-    /// Of a type that gives routers nothing (RFC 9286 section 6.6).
+    /// Of a type that gives routers nothing.
     Other,
 }
 
@@ -36,40 +37,51 @@ pub type Validity = [Timestamp; 2];
 impl Issuer<'_> {
     /// Sets `validity` as soon as it is known, since time may change even a bad verdict.
     pub fn examine(&self, uri: &uri::Rsync, der: Bytes, validity: &mut Validity) -> Result<Product> {
-        let mut note = |cert: &Cert| {
-            *validity = [cert.validity().not_before(), cert.validity().not_after()].map(timestamp);
-            self.check_revocation(cert)
-        };
         match uri.path().rsplit('.').next().unwrap_or_default() {
-            "roa" => {
-                let object = SignedObject::decode_if_type(der, &oid::ROUTE_ORIGIN_AUTHZ, IS_DER_ONLY)
-                    .map_err(reason)?;
-                note(object.cert())?;
-                let vrps = roa::vrps(&object)?;
-                roa::check_resources(&vrps, &profile::signed(object, self.cert, self.clock)?)?;
+            "roa" => self.signed(&der, &oid::ROUTE_ORIGIN_AUTHZ, validity, |content, ee| {
+                let vrps = roa::vrps(content)?;
+                roa::check_resources(&vrps, ee)?;
                 Ok(Product::Roa(vrps))
-            }
-            "asa" => {
-                let decoded = aspa::Aspa::decode(der.clone(), IS_DER_ONLY).map_err(reason)?;
-                note(decoded.cert())?;
-                let ee = profile::signed(
-                    SignedObject::decode(der, IS_DER_ONLY).map_err(reason)?,
-                    self.cert,
-                    self.clock,
-                )?;
-                providers(decoded.content(), &ee).map(Product::Aspa)
-            }
+            }),
+            "asa" => self.signed(&der, &oid::CT_ASPA, validity, |_, ee| {
+                let aspa = aspa::decode(der.clone())?;
+                aspa::check_resources(&aspa, ee)?;
+                Ok(Product::Aspa(aspa))
+            }),
+            "gbr" => self.signed(&der, &ghostbusters::CONTENT_TYPE, validity, |content, ee| {
+                profile::check_inherits(ee)?;
+                ghostbusters::check_card(content).map(|()| Product::Other)
+            }),
             "cer" => {
-                let cert = Cert::decode(der).map_err(reason)?;
-                note(&cert)?;
+                let cert = x509::certificate(der)?;
+                *validity = validity_of(&cert);
                 if cert.basic_ca().is_some() || cert.extended_key_usage().is_none() {
-                    return profile::ca(cert, self.cert, self.clock).map(|cert| Product::Ca(Box::new(cert)));
+                    let cert = profile::ca(cert, self.cert, self.clock)?;
+                    self.check_revocation(&cert)?;
+                    return Ok(Product::Ca(Box::new(cert)));
                 }
                 profile::router(&cert, self.cert, self.clock)?;
+                self.check_revocation(&cert)?;
                 router_keys(&cert).map(Product::Router)
             }
             _ => Ok(Product::Other),
         }
+    }
+
+    fn signed(
+        &self,
+        der: &Bytes,
+        content_type: &ConstOid,
+        validity: &mut Validity,
+        read: impl FnOnce(&[u8], &ResourceCert) -> Result<Product>,
+    ) -> Result<Product> {
+        let Signed { content, cert, signing_time } = Signed::decode(der, content_type)?;
+        *validity = validity_of(&cert);
+        let ee = signed::validate(cert, self.cert, self.clock)?;
+        self.check_revocation(&ee)?;
+        let product = read(&content, &ee)?;
+        signing_time.require()?;
+        Ok(product)
     }
 
     pub fn check_revocation(&self, cert: &Cert) -> Result<()> {
@@ -82,21 +94,11 @@ impl Issuer<'_> {
     }
 }
 
-fn providers(content: &aspa::AsProviderAttestation, ee: &ResourceCert) -> Result<Aspa> {
-    let (customer, claimed) = (content.customer_as(), ee.as_cert());
-    ensure!(!claimed.has_ip_resources(), "its certificate has address resources");
-    ensure!(!claimed.as_resources().is_inherited(), "its certificate inherits AS numbers");
-    ensure!(ee.as_resources().contains_asn(customer), "{customer} is not among its certificate's resources");
-    let providers: Vec<_> = content.provider_as_set().iter().map(|asn| Asn(asn.into_u32())).collect();
-    let customer = Asn(customer.into_u32());
-    ensure!(
-        customer != Asn::ZERO && !providers.contains(&customer),
-        "its customer is AS0, or its own provider"
-    );
-    Ok(Aspa::new(customer, providers)?)
+fn validity_of(cert: &Cert) -> Validity {
+    [cert.validity().not_before(), cert.validity().not_after()].map(timestamp)
 }
 
-fn router_keys(cert: &Cert) -> Result<Vec<RouterKey>> {
+pub fn router_keys(cert: &Cert) -> Result<Vec<RouterKey>> {
     let blocks = cert.as_resources().to_blocks().ok().context("it inherits AS numbers")?;
     let asns: Vec<_> = blocks
         .iter()

@@ -6,15 +6,12 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::{Result, anyhow, ensure};
 use bcder::Mode;
 use bcder::encode::Values;
-use rpki::repository::sigobj::SignedObject;
 use rpki::repository::tal::Tal;
 use rpki::repository::x509::{Name, Time};
 use rpki::repository::{Cert, ResourceCert};
 
 use crate::payload::Timestamp;
 
-/// Signed objects must be DER.
-pub const IS_DER_ONLY: bool = true;
 /// The crate's strict mode would refuse names in UTF8String, which production CAs still have.
 const IS_STRICT: bool = false;
 /// An RSAPublicKey with a modulus of 2,048 bits and the exponent 65,537 starts and ends so.
@@ -62,11 +59,22 @@ pub fn router(cert: &Cert, issuer: &ResourceCert, clock: Clock) -> Result<()> {
     cert.validate_router_at(issuer, IS_STRICT, clock.time()).map_err(reason)
 }
 
-/// Gives the object's EE certificate.
-pub fn signed(object: SignedObject, issuer: &ResourceCert, clock: Clock) -> Result<ResourceCert> {
-    check_issuer(object.cert(), issuer)?;
-    check_rsa(object.cert())?;
-    object.validate_at(issuer, IS_STRICT, clock.time()).map_err(reason)
+pub fn ee(cert: Cert, issuer: &ResourceCert, clock: Clock) -> Result<ResourceCert> {
+    check_issuer(&cert, issuer)?;
+    cert.validate_ee_at(issuer, IS_STRICT, clock.time()).map_err(reason)
+}
+
+/// For the certificates of manifests (RFC 9286 section 5.1) and Ghostbusters records.
+pub fn check_inherits(cert: &Cert) -> Result<()> {
+    let (ipv4, ipv6, asns) = (cert.v4_resources(), cert.v6_resources(), cert.as_resources());
+    for (what, is_explicit) in [
+        ("IPv4", ipv4.is_present() && !ipv4.is_inherited()),
+        ("IPv6", ipv6.is_present() && !ipv6.is_inherited()),
+        ("AS", asns.is_present() && !asns.is_inherited()),
+    ] {
+        ensure!(!is_explicit, "its certificate does not inherit its {what} resources");
+    }
+    Ok(())
 }
 
 fn check_issuer(cert: &Cert, issuer: &ResourceCert) -> Result<()> {
@@ -74,7 +82,7 @@ fn check_issuer(cert: &Cert, issuer: &ResourceCert) -> Result<()> {
     Ok(())
 }
 
-fn check_rsa(cert: &Cert) -> Result<()> {
+pub fn check_rsa(cert: &Cert) -> Result<()> {
     let bits = cert.subject_public_key_info().bits();
     ensure!(
         bits.starts_with(RSA_2048.0) && bits.ends_with(RSA_2048.1),

@@ -1,48 +1,49 @@
 //! ROAs (RFC 9582). The rpki crate checks one only against the wall clock, so its content is read here.
 
+use std::mem;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use anyhow::{Context, Result, ensure};
-use bcder::decode::{Constructed, DecodeError, Source};
-use bcder::{BitString, OctetString};
+use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 use rpki::repository::ResourceCert;
 use rpki::repository::resources::Prefix;
-use rpki::repository::sigobj::SignedObject;
 
-use super::profile::reason;
+use super::der::*;
 use crate::payload::{Asn, Vrp};
 
-/// An address family's number, and its prefixes with their max lengths.
-type Family = (OctetString, Vec<(BitString, Option<u8>)>);
-
-pub fn vrps(object: &SignedObject) -> Result<Vec<Vrp>> {
-    let (asn, families) =
-        object.decode_content(content).map_err(reason).context("its content is malformed")?;
+/// Section 4.
+pub fn vrps(content: &[u8]) -> Result<Vec<Vrp>> {
+    let mut roa = Der(content).only(SEQUENCE, "content")?;
     ensure!(
-        matches!(&families[..], [_]) || matches!(&families[..], [a, b] if a.0 != b.0),
-        "it must have one or two address families"
+        roa.optional(constructed(0)).is_none(),
+        "it states a version, but 0 is the only one and DER omits it"
     );
-    let mut vrps = Vec::new();
-    for (family, prefixes) in families {
+    let asn = Asn(unsigned(&mut roa, "AS number")?);
+    let (mut vrps, mut seen) = (Vec::new(), [false; 2]);
+    roa.only(SEQUENCE, "list of address families")?.each("address family", |mut family| {
+        let is_ipv6 = match family.take(OCTET_STRING, "address family")?.0 {
+            [0, 1] => false,
+            [0, 2] => true,
+            _ => bail!("it has an unknown address family, or a SAFI"),
+        };
+        ensure!(!mem::replace(&mut seen[usize::from(is_ipv6)], true), "it has an address family twice");
+        let prefixes = family.only(SEQUENCE, "list of prefixes")?;
         ensure!(!prefixes.is_empty(), "an address family has no prefix");
-        for (bits, max_len) in prefixes {
-            let prefix = prefix(&family.to_bytes(), &bits)
-                .context("it has an unknown address family, or too long a prefix")?;
+        prefixes.each("prefix", |mut entry| {
+            let prefix = prefix(is_ipv6, entry.take(BIT_STRING, "prefix")?)
+                .context("a prefix is malformed or too long")?;
+            let max_len = (!entry.is_empty()).then(|| unsigned(&mut entry, "max length")).transpose()?;
+            ensure!(entry.is_empty(), "more follows its max length");
             vrps.push(Vrp::new(prefix, max_len, asn).context(prefix)?);
-        }
-    }
+            Ok(())
+        })
+    })?;
+    ensure!(!vrps.is_empty(), "it has no address family");
     Ok(vrps)
 }
 
 /// Section 5.
 pub fn check_resources(vrps: &[Vrp], ee: &ResourceCert) -> Result<()> {
-    let claimed = ee.as_cert();
-    ensure!(!claimed.as_resources().is_present(), "its certificate has AS resources");
-    ensure!(
-        !claimed.v4_resources().is_inherited() && !claimed.v6_resources().is_inherited(),
-        "its certificate inherits addresses"
-    );
     let [ipv4, ipv6] = [ee.v4_resources(), ee.v6_resources()]
         .map(|blocks| blocks.iter().map(|block| (block.min(), block.max())).collect::<Vec<_>>());
     for vrp in vrps {
@@ -55,36 +56,71 @@ pub fn check_resources(vrps: &[Vrp], ee: &ResourceCert) -> Result<()> {
             vrp.prefix()
         );
     }
+    let claimed = ee.as_cert();
+    ensure!(
+        !claimed.v4_resources().is_inherited() && !claimed.v6_resources().is_inherited(),
+        "its certificate inherits addresses"
+    );
+    ensure!(!claimed.as_resources().is_present(), "its certificate has AS resources");
+
     Ok(())
 }
 
-/// Version 0 is the default, which DER leaves out, so any version is an error.
-fn content<S: Source>(cons: &mut Constructed<S>) -> Result<(Asn, Vec<Family>), DecodeError<S::Error>> {
-    cons.take_sequence(|cons| {
-        let asn = Asn(cons.take_u32()?);
-        let families = list(cons, |cons| {
-            let family = OctetString::take_from(cons)?;
-            Ok((family, list(cons, |cons| Ok((BitString::take_from(cons)?, cons.take_opt_u8()?)))?))
-        })?;
-        Ok((asn, families))
-    })
+fn unsigned<T: TryFrom<u64>>(der: &mut Der, what: &str) -> Result<T> {
+    let octets = der.number(what)?;
+    ensure!(!matches!(octets, [] | [0, 0..0x80, ..]), "its {what} is malformed");
+    let number = octets.iter().try_fold(0, |sum: u64, &octet| Some(sum.checked_mul(256)? | u64::from(octet)));
+    number.and_then(|number| number.try_into().ok()).with_context(|| format!("its {what} is too large"))
 }
 
-/// A SEQUENCE OF SEQUENCE.
-fn list<S: Source, T>(
-    cons: &mut Constructed<S>,
-    item: impl Fn(&mut Constructed<S>) -> Result<T, DecodeError<S::Error>>,
-) -> Result<Vec<T>, DecodeError<S::Error>> {
-    cons.take_sequence(|cons| std::iter::from_fn(|| cons.take_opt_sequence(&item).transpose()).collect())
-}
-
-fn prefix(family: &[u8], bits: &BitString) -> Option<IpNet> {
+fn prefix(is_ipv6: bool, Der(bits): Der) -> Option<IpNet> {
+    let (&unused, bits) = bits.split_first().filter(|(unused, _)| **unused < 8)?;
     let mut octets = [0; 16];
-    octets.get_mut(..bits.octet_len())?.copy_from_slice(&bits.octet_bytes());
-    let address: IpAddr = match family {
-        [0, 1] => Ipv4Addr::from(*octets.first_chunk::<4>()?).into(),
-        [0, 2] => Ipv6Addr::from(octets).into(),
-        _ => return None,
+    octets.get_mut(..bits.len())?.copy_from_slice(bits);
+    let address: IpAddr = if is_ipv6 {
+        Ipv6Addr::from(octets).into()
+    } else {
+        Ipv4Addr::from(*octets.first_chunk::<4>()?).into()
     };
-    IpNet::new(address, bits.bit_len().try_into().ok()?).ok()
+    IpNet::new(address, (bits.len() as u8 * 8).checked_sub(unused)?).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn value(tag: u8, content: &[u8]) -> Vec<u8> {
+        [&[tag, content.len() as u8], content].concat()
+    }
+
+    fn ipv4(entry: &[u8]) -> Vec<u8> {
+        let entries = if entry.is_empty() { vec![] } else { value(SEQUENCE, entry) };
+        value(SEQUENCE, &[value(OCTET_STRING, &[0, 1]), value(SEQUENCE, &entries)].concat())
+    }
+
+    fn read(families: &[u8]) -> Result<Vec<Vrp>> {
+        vrps(&value(SEQUENCE, &[value(INTEGER, &[0, 200]), value(SEQUENCE, families)].concat()))
+    }
+
+    #[test]
+    fn content_that_the_third_party_suite_lacks_is_judged() {
+        let good = ipv4(&[BIT_STRING, 2, 1, 10, INTEGER, 1, 24]);
+        let expected = Vrp::new("10.0.0.0/7".parse().unwrap(), Some(24), Asn(200)).unwrap();
+        assert_eq!(read(&good).unwrap(), [expected]);
+        for (families, reason) in [
+            (vec![], "no address family"),
+            (good.repeat(2), "family twice"),
+            (ipv4(&[]), "no prefix"),
+            (ipv4(&[BIT_STRING, 0]), "malformed"),
+            (ipv4(&[BIT_STRING, 1, 1]), "malformed"),
+            (ipv4(&[BIT_STRING, 2, 8, 0]), "malformed"),
+            (ipv4(&[BIT_STRING, 2, 1, 11]), "11.0.0.0/7"),
+            (ipv4(&[BIT_STRING, 2, 0, 10, INTEGER, 2, 0, 24]), "max length is malformed"),
+            (ipv4(&[BIT_STRING, 2, 0, 10, INTEGER, 2, 1, 24]), "max length is too large"),
+            (ipv4(&[BIT_STRING, 2, 0, 10, INTEGER, 1, 24, NULL, 0]), "more follows"),
+        ] {
+            let error = format!("{:#}", read(&families).unwrap_err());
+            assert!(error.contains(reason), "{families:x?}: {error}");
+        }
+    }
 }

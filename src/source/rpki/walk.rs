@@ -1,7 +1,7 @@
 //! The walk down from the trust anchors. One thread keeps the books; others fetch and validate,
 //! so a slow repository holds up only the CAs that publish in it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
 
@@ -10,6 +10,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use rpki::repository::tal::Tal;
 
 use super::ca::Ca;
+use super::chains::Chains;
 use super::fetch::Repository;
 use super::manifest::contained;
 use super::point::{Good, Visit, Visitor};
@@ -32,6 +33,9 @@ enum Transfer {
     Over { is_good: bool },
 }
 
+/// A CA, and where its files are or why they cannot be had.
+type Errand = (Arc<Ca>, Result<Repository, String>);
+
 pub struct Walk<'a> {
     run: Arc<Run>,
     observer: &'a mut dyn Observer,
@@ -39,11 +43,11 @@ pub struct Walk<'a> {
     sender: Sender<Done>,
     pending: usize,
     transfers: HashMap<Repository, Transfer>,
-    /// A CA that is certified twice in just the same way is visited once, or a ladder of such would take for ever.
-    seen: HashSet<(usize, String)>,
+    chains: Chains,
     anchors: Vec<Anchor>,
     records: usize,
-    pub points: HashSet<String>,
+    /// By name, with the CAs that are being visited there: one at a time, since they share its stored state.
+    points: HashMap<String, VecDeque<Errand>>,
     pub data: Dataset,
     pub validation: Validation,
 }
@@ -60,10 +64,10 @@ impl<'a> Walk<'a> {
             sender,
             pending: 0,
             transfers: HashMap::new(),
-            seen: HashSet::new(),
+            chains: Chains::default(),
             anchors: vec![],
             records: 0,
-            points: HashSet::new(),
+            points: HashMap::new(),
             data: Dataset::default(),
             validation: Validation::default(),
         };
@@ -72,7 +76,6 @@ impl<'a> Walk<'a> {
             match done.recv()? {
                 Done::Anchor(anchor, ca, rejected) => {
                     rejected.into_iter().for_each(|rejection| walk.reject(anchor, rejection));
-
                     ca.into_iter().for_each(|ca| walk.admit(ca));
                 }
                 Done::Fetched(repository, anchor, outcome) => walk.fetched(repository, anchor, outcome),
@@ -81,7 +84,12 @@ impl<'a> Walk<'a> {
             walk.pending -= 1;
             walk.observer.progress(&walk.validation);
         }
+        std::mem::take(&mut walk.chains).shorten(&mut walk.data);
         Ok(walk)
+    }
+
+    pub fn has_visited(&self, point: &str) -> bool {
+        self.points.contains_key(point)
     }
 
     pub fn repositories(&self) -> impl Iterator<Item = &Repository> {
@@ -113,7 +121,7 @@ impl<'a> Walk<'a> {
     fn admit(&mut self, ca: Arc<Ca>) {
         match self.check_place(&ca) {
             Err(error) => self.reject(ca.anchor, Rejection::new(&ca.subject.manifest, &error)),
-            Ok(()) if self.seen.insert((ca.anchor, ca.subject.identity.clone())) => {
+            Ok(()) if self.chains.link(&ca) => {
                 self.validation.anchors[ca.anchor].cas += 1;
                 self.route(ca);
             }
@@ -171,8 +179,18 @@ impl<'a> Walk<'a> {
 
     fn visit(&mut self, ca: Arc<Ca>, repository: Result<Repository, String>) {
         let name = ca.subject.point_name();
-        let path = self.run.points().map(|dir| dir.join(&name));
-        self.points.insert(name);
+        let queue = self.points.entry(name.clone()).or_default();
+        queue.push_back((ca, repository));
+        if queue.len() == 1 {
+            self.visit_next(&name);
+        }
+    }
+
+    fn visit_next(&mut self, point: &str) {
+        let Some((ca, repository)) = self.points.get(point).and_then(VecDeque::front).cloned() else {
+            return;
+        };
+        let path = self.run.points().map(|dir| dir.join(point));
         self.spawn(false, move |run| {
             let visitor = Visitor { ca: &ca, clock: run.clock, limits: &run.limits, path: path.as_deref() };
             let visit = visitor
@@ -182,6 +200,13 @@ impl<'a> Walk<'a> {
     }
 
     fn visited(&mut self, ca: &Ca, Visit { mut failure, mut good }: Visit) {
+        let point = ca.subject.point_name();
+        if let Some(queue) = self.points.get_mut(&point) {
+            queue.pop_front();
+            queue.shrink_to_fit();
+        }
+        self.visit_next(&point);
+
         let most = self.run.limits.records;
         if good.take_if(|good| self.records + good.findings.records() > most).is_some() {
             failure = Some(anyhow!("its records would exceed input-records ({most})"));
@@ -199,7 +224,7 @@ impl<'a> Walk<'a> {
         summary.aspas += findings.aspas.len();
         summary.router_certificates += findings.routers.len();
         self.records += findings.records();
-        findings.add_to(&mut self.data, self.anchors[ca.anchor], ca.expires);
+        self.chains.record(ca, &mut self.data, |data| findings.add_to(data, self.anchors[ca.anchor]));
         findings.rejected.into_iter().for_each(|rejection| self.reject(ca.anchor, rejection));
         children.into_iter().for_each(|child| self.admit(child));
     }

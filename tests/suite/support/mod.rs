@@ -6,6 +6,8 @@ pub mod export;
 pub mod pdu;
 pub mod router;
 pub mod ssh;
+#[cfg(feature = "rpki")]
+pub mod tree;
 pub mod web;
 
 use std::io::ErrorKind;

@@ -1,0 +1,78 @@
+//! One measured run of each validator.
+
+use super::Args;
+use anyhow::{Context, Result, ensure};
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+use std::time::SystemTime;
+
+pub struct Bench<'a> {
+    pub args: &'a Args,
+    /// Holds the tree, and both caches.
+    pub dir: &'a Path,
+    pub at: Option<SystemTime>,
+}
+
+pub struct Sample {
+    pub cpu_seconds: f64,
+    pub peak_mib: f64,
+    pub vrps: BTreeSet<String>,
+}
+
+impl Bench<'_> {
+    pub fn empty_caches(&self) -> Result<()> {
+        let caches = ["vrpd", "stored"].map(|name| self.dir.join(name));
+        Ok(caches.iter().filter(|cache| cache.exists()).try_for_each(fs::remove_dir_all)?)
+    }
+
+    pub fn vrpd(&self) -> Result<Sample> {
+        let mut command = self.timed();
+        command.arg(&self.args.vrpd).args(["validate", "--format", "csv"]);
+        for (flag, name) in [("--tal", "ta.tal"), ("--mirror", "rsync"), ("--cache", "vrpd")] {
+            command.arg(flag).arg(self.dir.join(name));
+        }
+        command.args(self.at.map(|at| format!("--at={}", humantime::format_rfc3339_seconds(at))));
+        self.measure(command)
+    }
+
+    /// With `true` for rsync, it fetches nothing and finds the tree where rsync would have put it.
+    pub fn routinator(&self) -> Result<Sample> {
+        let mut command = self.timed();
+        if let Some(at) = self.at {
+            let at = humantime::format_rfc3339_seconds(at).to_string().replace('T', " ").replace('Z', "");
+            command.args(["faketime", "-m", "--exclude-monotonic", "-f", &format!("@{at}")]).env("TZ", "UTC");
+        }
+        command.arg(&self.args.routinator).env("HOME", self.dir);
+        command.arg("--repository-dir").arg(self.dir).arg("--extra-tals-dir").arg(self.dir);
+        command.args(["--no-rir-tals", "--disable-rrdp", "--rsync-command", "true", "--dirty-repository"]);
+        command.args(["--enable-aspa", "--enable-bgpsec", "vrps", "--format", "csv"]);
+        self.measure(command)
+    }
+
+    /// A child of this large process would start with its peak memory, so GNU time stands in between.
+    fn timed(&self) -> Command {
+        let mut command = Command::new("time");
+        command.args(["--format", "%M", "--output"]).arg(self.dir.join("peak"));
+        command
+    }
+
+    fn measure(&self, mut command: Command) -> Result<Sample> {
+        let before = children_cpu_seconds()?;
+        let output = command.output().context("cannot run GNU time")?;
+        let cpu_seconds = children_cpu_seconds()? - before;
+        ensure!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+        let peak_kib: f64 = fs::read_to_string(self.dir.join("peak"))?.trim().parse()?;
+        let csv = String::from_utf8(output.stdout)?;
+        let vrps = csv.lines().skip(1).map(|line| line.split(',').take(3).collect::<Vec<_>>().join(","));
+        Ok(Sample { cpu_seconds, peak_mib: peak_kib / 1024.0, vrps: vrps.collect() })
+    }
+}
+
+fn children_cpu_seconds() -> Result<f64> {
+    let usage = getrusage(UsageWho::RUSAGE_CHILDREN)?;
+    Ok((usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6)
+}

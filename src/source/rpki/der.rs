@@ -1,0 +1,143 @@
+//! Skimming DER in place. It allocates nothing, and its errors name the field where the rpki crate's give an offset.
+
+use anyhow::{Context, Result, ensure};
+use bcder::ConstOid;
+use rpki::oid;
+
+pub const BOOLEAN: u8 = 0x01;
+pub const INTEGER: u8 = 0x02;
+pub const BIT_STRING: u8 = 0x03;
+pub const OCTET_STRING: u8 = 0x04;
+pub const NULL: u8 = 0x05;
+pub const OID: u8 = 0x06;
+pub const UTF8_STRING: u8 = 0x0c;
+pub const PRINTABLE_STRING: u8 = 0x13;
+pub const IA5_STRING: u8 = 0x16;
+pub const UTC_TIME: u8 = 0x17;
+pub const GENERALIZED_TIME: u8 = 0x18;
+pub const SEQUENCE: u8 = 0x30;
+pub const SET: u8 = 0x31;
+
+pub const fn primitive(number: u8) -> u8 {
+    0x80 | number
+}
+
+pub const fn constructed(number: u8) -> u8 {
+    0xa0 | number
+}
+
+/// The values that are still to be read, or the content of a primitive one.
+#[derive(Clone, Copy)]
+pub struct Der<'a>(pub &'a [u8]);
+
+impl<'a> Der<'a> {
+    pub fn is_empty(self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn is(self, oid: &ConstOid) -> bool {
+        self.0 == oid.0
+    }
+
+    /// The content of the next value, if it has this tag and a length in the shortest form.
+    pub fn optional(&mut self, tag: u8) -> Option<Der<'a>> {
+        let (&first, rest) = self.0.strip_prefix(&[tag])?.split_first()?;
+        let (len, rest) = match first {
+            0..=0x7f => (first.into(), rest),
+            0x81..=0x84 => {
+                let (octets, rest) = rest.split_at_checked((first & 0x7f).into())?;
+                let len = octets.iter().fold(0, |len, &octet| len << 8 | usize::from(octet));
+                (octets[0] != 0 && len >= 0x80).then_some((len, rest))?
+            }
+            _ => return None,
+        };
+        let (content, rest) = rest.split_at_checked(len)?;
+        self.0 = rest;
+        Some(Der(content))
+    }
+
+    pub fn take(&mut self, tag: u8, what: &str) -> Result<Der<'a>> {
+        self.optional(tag).with_context(|| format!("its {what} is missing or malformed"))
+    }
+
+    /// Gives the value with its tag and length.
+    pub fn take_whole(&mut self, tag: u8, what: &str) -> Result<&'a [u8]> {
+        let before = self.0;
+        self.take(tag, what)?;
+        Ok(&before[..before.len() - self.0.len()])
+    }
+
+    pub fn only(mut self, tag: u8, what: &str) -> Result<Der<'a>> {
+        let value = self.take(tag, what)?;
+        ensure!(self.is_empty(), "more follows its {what}");
+        Ok(value)
+    }
+
+    /// Reads the rest as a SEQUENCE OF or SET OF SEQUENCE.
+    pub fn each(mut self, what: &str, mut read: impl FnMut(Der<'a>) -> Result<()>) -> Result<()> {
+        while !self.is_empty() {
+            read(self.take(SEQUENCE, what)?)?;
+        }
+        Ok(())
+    }
+
+    /// An AlgorithmIdentifier, which must be one of `allowed` (RFC 7935).
+    pub fn algorithm(&mut self, allowed: &[ConstOid], what: &str) -> Result<()> {
+        let mut algorithm = self.take(SEQUENCE, what)?;
+        let id = algorithm.take(OID, what)?;
+        let is_allowed = allowed.iter().any(|oid| id.is(oid)) && matches!(algorithm.0, [] | [NULL, 0]);
+        ensure!(is_allowed, "its {what} is not allowed");
+        Ok(())
+    }
+
+    /// The part of a certificate or CRL that is signed.
+    pub fn signed_part(self, what: &str) -> Result<Der<'a>> {
+        let mut signed = self.only(SEQUENCE, what)?;
+        let part = signed.take(SEQUENCE, what)?;
+        signed.algorithm(&[oid::SHA256_WITH_RSA_ENCRYPTION], "outer signature algorithm")?;
+        Ok(part)
+    }
+
+    /// An INTEGER from 0 up, of at most 20 octets (RFC 5280 section 4.1.2.2).
+    pub fn number(&mut self, what: &str) -> Result<&'a [u8]> {
+        let Der(number) = self.take(INTEGER, what)?;
+        ensure!(number.first().is_none_or(|&first| first < 0x80), "its {what} is negative");
+        ensure!(number.len() <= 20, "its {what} is longer than 20 octets");
+        Ok(number)
+    }
+
+    pub fn serial(&mut self, what: &str) -> Result<()> {
+        ensure!(self.number(what)? != [0], "its {what} is zero");
+        Ok(())
+    }
+
+    /// RFC 5280 sections 4.1.2.5 and 5.1.2.4.
+    pub fn time(&mut self, what: &str) -> Result<()> {
+        match self.optional(GENERALIZED_TIME) {
+            Some(Der(time)) => ensure!(time >= &b"2050"[..], "its {what} is before 2050, yet not a UTCTime"),
+            None => _ = self.take(UTC_TIME, what)?,
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_length_must_be_definite_shortest_and_within_the_input() {
+        let read =
+            |head: &[u8], len| Der(&[head, &vec![0; len]].concat()).optional(SET).map(|set| set.0.len());
+        assert_eq!(read(&[SET, 0x7f], 200), Some(0x7f));
+        assert_eq!(read(&[SET, 0x81, 0x80], 200), Some(0x80));
+        assert_eq!(read(&[SET, 0x82, 1, 0], 256), Some(256));
+        assert_eq!(read(&[SET, 0x82, 1, 0], 255), None);
+        assert_eq!(read(&[SET, 0x84], 3), None);
+        for head in
+            [&[SET, 0x80][..], &[SET, 0x81, 0x7f], &[SET, 0x82, 0, 0x80], &[SET, 0xff], &[SEQUENCE, 0]]
+        {
+            assert_eq!(read(head, 300), None, "{head:x?}");
+        }
+    }
+}

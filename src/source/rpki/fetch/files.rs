@@ -1,0 +1,41 @@
+//! Trees of files: a mirror, or the copy of an rsync module.
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+
+use super::Bounds;
+
+pub fn read(root: &Path, place: &str, most: u64) -> Result<Bytes> {
+    ensure!(
+        place.split('/').all(|part| !matches!(part, "" | "." | "..")),
+        "its URI has an empty or dot segment"
+    );
+    // Opening a FIFO would otherwise wait for a writer.
+    let file =
+        File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(root.join(place))?;
+    let metadata = file.metadata()?;
+    ensure!(metadata.is_file(), "it is not a regular file");
+    ensure!(metadata.len() <= most, "it is larger than {most} bytes");
+    let mut bytes = vec![0; metadata.len() as usize];
+    (&file).read_exact(&mut bytes)?;
+    Ok(bytes.into())
+}
+
+/// Directories count as objects too.
+pub fn check_size(root: &Path, bounds: &Bounds) -> Result<()> {
+    let (mut dirs, mut objects, mut bytes) = (vec![root.to_owned()], 0, 0);
+    while let Some(dir) = dirs.pop() {
+        for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
+            let Ok(metadata) = entry.metadata() else { continue };
+            dirs.extend(metadata.is_dir().then(|| entry.path()));
+            (objects, bytes) = (objects + 1, bytes + metadata.len());
+            bounds.check_repository(objects, bytes)?;
+        }
+    }
+    Ok(())
+}

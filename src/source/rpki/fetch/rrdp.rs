@@ -1,0 +1,174 @@
+//! Following an RRDP repository (RFC 8182).
+
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use rpki::rrdp::{Hash, NotificationFile, ObjectReader, ProcessDelta, ProcessError, ProcessSnapshot};
+use rpki::uri;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::Bounds;
+use super::https::Origin;
+use crate::store::archive::{Archive, Draft};
+
+pub type Replica = Archive<State>;
+
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct State {
+    session: String,
+    serial: u64,
+    /// For the next conditional request.
+    revision: String,
+    deltas: BTreeMap<u64, Hash>,
+}
+
+/// An object's name in the copy.
+pub fn name(uri: &uri::Rsync) -> String {
+    format!("{}/{}/{}", uri.canonical_authority(), uri.module_name(), uri.path())
+}
+
+pub fn update(origin: &Origin, deadline: Instant, dir: &Path) -> Result<Replica> {
+    let old = Replica::open(dir);
+    let known = old.as_ref().map(|old| &*old.about().revision);
+    let Some((mut file, revision)) = origin.notification(deadline, known)? else {
+        return old.context("there is no copy");
+    };
+    file.sort_deltas();
+    let newest = file.deltas().iter().rev().take(origin.bounds.deltas_remembered);
+    let state = State {
+        session: file.session_id().to_string(),
+        serial: file.serial(),
+        revision,
+        deltas: newest.map(|delta| (delta.serial(), delta.hash())).collect(),
+    };
+    let amended = match old {
+        Some(old) if *old.about() == state => return Ok(old),
+        Some(old) => by_deltas(origin, deadline, &file, &old)
+            .inspect_err(|error| log::info!("{}: taking the snapshot: {error:#}", origin.notify))
+            .ok(),
+        None => None,
+    };
+    let draft = match amended {
+        Some(draft) => draft,
+        None => by_snapshot(origin, deadline, &file, dir).context("its snapshot")?,
+    };
+    draft.commit(&state).with_context(|| format!("cannot write to {}", dir.display()))?;
+    Replica::open(dir).with_context(|| format!("cannot read {}", dir.display()))
+}
+
+fn by_snapshot(origin: &Origin, deadline: Instant, file: &NotificationFile, dir: &Path) -> Result<Draft> {
+    let mut draft = Draft::empty(dir).with_context(|| format!("cannot write to {}", dir.display()))?;
+    let mut edit =
+        Edit { draft: &mut draft, bounds: origin.bounds, expected: (file.session_id(), file.serial()) };
+    origin.file(deadline, file.snapshot(), origin.bounds.download_bytes, |xml| {
+        ProcessSnapshot::process(&mut edit, xml).map_err(|Fault(error)| error)
+    })?;
+    Ok(draft)
+}
+
+fn by_deltas(origin: &Origin, deadline: Instant, file: &NotificationFile, old: &Replica) -> Result<Draft> {
+    let (have, bounds) = (old.about(), origin.bounds);
+    ensure!(have.session == file.session_id().to_string(), "the session is new");
+    for delta in file.deltas() {
+        // RFC 9697.
+        let is_same = have.deltas.get(&delta.serial()).is_none_or(|hash| *hash == delta.hash());
+        ensure!(is_same, "the hash of delta {} has changed", delta.serial());
+    }
+    let behind = file.serial().checked_sub(have.serial).context("the serial has gone back")?;
+    ensure!(behind <= bounds.deltas_applied, "the copy is {behind} deltas behind");
+    let needed = &file.deltas()[file.deltas().partition_point(|delta| delta.serial() <= have.serial)..];
+    let serials = (have.serial..file.serial()).map(|before| before + 1);
+    ensure!(needed.iter().map(|delta| delta.serial()).eq(serials), "the deltas do not lead to the serial");
+
+    // Half the time is kept for the snapshot.
+    let deadline = deadline - deadline.saturating_duration_since(Instant::now()) / 2;
+    let (mut draft, mut budget) = (old.amend()?, bounds.download_bytes);
+    for delta in needed {
+        let mut edit = Edit { draft: &mut draft, bounds, expected: (file.session_id(), delta.serial()) };
+        let len = origin.file(deadline, delta, budget, |xml| {
+            ProcessDelta::process(&mut edit, xml).map_err(|Fault(error)| error)
+        });
+        budget -= len.with_context(|| format!("delta {}", delta.serial()))?;
+    }
+    Ok(draft)
+}
+
+/// The crate's errors repeat their causes, which anyhow would print twice.
+struct Fault(anyhow::Error);
+
+impl From<ProcessError> for Fault {
+    fn from(error: ProcessError) -> Self {
+        Fault(anyhow!("{error}"))
+    }
+}
+
+/// Applies one snapshot or delta to a draft.
+struct Edit<'a> {
+    draft: &'a mut Draft,
+    bounds: &'a Bounds,
+    expected: (Uuid, u64),
+}
+
+impl Edit<'_> {
+    fn check(&self, session: Uuid, serial: u64) -> Result<()> {
+        ensure!(
+            (session, serial) == self.expected,
+            "its session or serial is not the one in the notification file"
+        );
+        Ok(())
+    }
+
+    /// RFC 8182 section 3.4.2: `old` must be the hash of what is there.
+    fn replace(&mut self, uri: &uri::Rsync, old: Option<Hash>, new: Option<&mut ObjectReader>) -> Result<()> {
+        let found = match new {
+            Some(base64) => {
+                let mut object = Vec::new();
+                base64.read_to_end(&mut object).map_err(|_| anyhow!("{uri} is not in Base64"))?;
+                self.draft
+                    .put(&name(uri), &object, self.bounds.object_bytes)
+                    .context("cannot write to the cache")?
+            }
+            None => self.draft.remove(&name(uri)),
+        };
+        ensure!(old.is_some() || found.is_none(), "{uri} is published twice");
+        ensure!(old == found.map(Hash::from), "{uri} is not the object that is to be replaced or withdrawn");
+        self.bounds.check_repository(self.draft.objects(), self.draft.bytes())
+    }
+}
+
+impl ProcessSnapshot for Edit<'_> {
+    type Err = Fault;
+
+    fn meta(&mut self, session: Uuid, serial: u64) -> Result<(), Fault> {
+        self.check(session, serial).map_err(Fault)
+    }
+
+    fn publish(&mut self, uri: uri::Rsync, object: &mut ObjectReader) -> Result<(), Fault> {
+        self.replace(&uri, None, Some(object)).map_err(Fault)
+    }
+}
+
+impl ProcessDelta for Edit<'_> {
+    type Err = Fault;
+
+    fn meta(&mut self, session: Uuid, serial: u64) -> Result<(), Fault> {
+        self.check(session, serial).map_err(Fault)
+    }
+
+    fn publish(
+        &mut self,
+        uri: uri::Rsync,
+        old: Option<Hash>,
+        object: &mut ObjectReader,
+    ) -> Result<(), Fault> {
+        self.replace(&uri, old, Some(object)).map_err(Fault)
+    }
+
+    fn withdraw(&mut self, uri: uri::Rsync, old: Hash) -> Result<(), Fault> {
+        self.replace(&uri, Some(old), None).map_err(Fault)
+    }
+}

@@ -1,0 +1,100 @@
+//! What `publish` changes, over time and after accidents.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+
+use super::{Authority, FIRST, files, succeeded, vrps};
+
+/// The content of a CA's files, but for its manifest and CRL.
+fn objects(authority: &Authority, ca: &str) -> BTreeMap<String, Vec<u8>> {
+    let is_object = |path: &Path| !["mft", "crl"].map(Some).contains(&path.extension().unwrap().to_str());
+    let paths = files(&authority.point(ca)).into_iter().filter(|path| is_object(path));
+    paths.map(|path| (path.file_name().unwrap().display().to_string(), fs::read(path).unwrap())).collect()
+}
+
+fn session(authority: &Authority) -> String {
+    let xml = fs::read_to_string(authority.path("public/rrdp/notification.xml")).unwrap();
+    xml.split("session_id=").nth(1).unwrap()[..38].to_owned()
+}
+
+#[test]
+fn a_ca_changes_only_its_own_point() {
+    let authority = Authority::new();
+    authority.run("issue other 10.1.0.0/16");
+    authority.run("roa add other AS64512 10.1.0.0/16-24");
+    authority.publish();
+    let before = ["lab", "pop"].map(|ca| objects(&authority, ca));
+    authority.run("roa revoke other AS64512 10.1.0.0/16-24");
+    authority.run("issue site 10.1.0.0/24 --parent other");
+    assert_eq!(authority.publish(), [FIRST]);
+    assert_eq!(["lab", "pop"].map(|ca| objects(&authority, ca)), before);
+    assert_eq!(objects(&authority, "other").into_keys().collect::<Vec<_>>(), ["site.cer"]);
+}
+
+#[test]
+fn publishing_keeps_the_repository_valid_for_years() {
+    let authority = Authority::new();
+    let stale = authority.vrpd(&["faketime", "-f", "+8d"], "validate --tal lab.tal --mirror public/rsync");
+    assert!(String::from_utf8_lossy(&stale.stderr).contains("it is stale"));
+    for later in ["+8d", "+200d", "+400d", "+3700d"] {
+        let clock = ["faketime", "-m", "--exclude-monotonic", "-f", later];
+        succeeded(authority.vrpd(&clock, "ca publish"));
+        assert_eq!(vrps(&authority.validate(&clock, "csv")), [FIRST], "{later}");
+    }
+    authority.refuses("publish", "before the last publication");
+}
+
+#[test]
+fn old_trees_stay_whole_for_the_grace_time() {
+    let authority = Authority::new();
+    let old = authority.point("pop").canonicalize().unwrap();
+    authority.run("roa revoke pop AS64512 10.1.0.0/16-24");
+    authority.publish();
+    assert_eq!((files(&old).len(), files(&authority.point("pop")).len()), (3, 2));
+    authority.run("publish --grace 0s");
+    assert_eq!(fs::read_dir(authority.path("public/trees")).unwrap().count(), 1);
+    let notification = fs::read_to_string(authority.path("public/rrdp/notification.xml")).unwrap();
+    assert_eq!(files(&authority.path("public/rrdp/data")).len(), notification.matches(" uri=").count());
+}
+
+#[test]
+fn a_publication_that_fails_shows_nothing() {
+    let authority = Authority::new();
+    let public = || {
+        let notification = fs::read(authority.path("public/rrdp/notification.xml")).unwrap();
+        (fs::read_link(authority.path("public/rsync")).unwrap(), notification)
+    };
+    let before = public();
+    authority.run("roa add pop AS1 10.2.0.0/16");
+    // The last step before the announcement is to save the state.
+    fs::create_dir(authority.path("private/state.json.new")).unwrap();
+    authority.refuses("publish", "cannot write");
+    assert_eq!(public(), before);
+    assert_eq!(vrps(&authority.validate(&[], "csv")), [FIRST]);
+    fs::remove_dir(authority.path("private/state.json.new")).unwrap();
+    assert_eq!(authority.publish(), ["AS1,10.2.0.0/16,16", FIRST]);
+}
+
+#[test]
+fn a_restored_state_starts_a_new_session() {
+    let (authority, state) = (Authority::new(), "private/state.json");
+    let (backup, first) = (fs::read(authority.path(state)).unwrap(), session(&authority));
+    authority.run("publish");
+    assert_eq!(session(&authority), first);
+    fs::write(authority.path(state), backup).unwrap();
+    authority.run("publish");
+    assert_ne!(session(&authority), first);
+}
+
+#[test]
+fn a_state_of_another_format_or_a_damaged_one_is_left_alone() {
+    let (authority, state) = (Authority::new(), "private/state.json");
+    let json = fs::read_to_string(authority.path(state)).unwrap();
+    for (bad, cause) in
+        [(&*json.replace("\"format\": 1", "\"format\": 2"), "its format is 2"), (&json[..99], state)]
+    {
+        fs::write(authority.path(state), bad).unwrap();
+        authority.refuses("publish", cause);
+    }
+}
