@@ -13,7 +13,7 @@ use std::process::Command;
 use tempfile::TempDir;
 use validators::{Bench, Sample};
 
-const RUNS: usize = 5;
+const RUNS: usize = 9;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -68,7 +68,7 @@ fn compare(name: &str, bench: &Bench, expected: Option<usize>) -> Result<()> {
     let mut rounds = Vec::new();
     for _ in 0..RUNS {
         bench.empty_caches()?;
-        rounds.push([bench.routinator()?, bench.vrpd()?, bench.vrpd()?]);
+        rounds.push([bench.routinator()?, bench.vrpd(false)?, bench.vrpd(true)?, bench.vrpd(true)?]);
     }
     let vrps = &rounds[0][0].vrps;
     ensure!(!vrps.is_empty(), "Routinator finds no VRP in {name}; is --at right?");
@@ -80,7 +80,11 @@ fn compare(name: &str, bench: &Bench, expected: Option<usize>) -> Result<()> {
     let median = |row: usize, figure: fn(&Sample) -> f64| {
         percentile(&rounds.iter().map(|round| figure(&round[row])).collect::<Vec<_>>(), 50)
     };
-    for (row, label) in ["Routinator, full", "vrpd, full", "vrpd, unchanged"].into_iter().enumerate() {
+    for (row, label) in
+        ["Routinator, full", "vrpd, full, no cache", "vrpd, full, filling its cache", "vrpd, unchanged"]
+            .into_iter()
+            .enumerate()
+    {
         let [cpu, theirs] = [row, 0].map(|row| median(row, |sample| sample.cpu_seconds));
         println!(
             "| {name}, {} VRPs | {label} | {} s | {} µs | {}× | {} MiB |",

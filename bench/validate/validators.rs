@@ -29,10 +29,13 @@ impl Bench<'_> {
         Ok(caches.iter().filter(|cache| cache.exists()).try_for_each(fs::remove_dir_all)?)
     }
 
-    pub fn vrpd(&self) -> Result<Sample> {
+    pub fn vrpd(&self, is_cached: bool) -> Result<Sample> {
         let mut command = self.timed();
         command.arg(&self.args.vrpd).args(["validate", "--format", "csv"]);
-        for (flag, name) in [("--tal", "ta.tal"), ("--mirror", "rsync"), ("--cache", "vrpd")] {
+        for (flag, name) in [("--tal", "ta.tal"), ("--mirror", "rsync")]
+            .into_iter()
+            .chain(is_cached.then_some(("--cache", "vrpd")))
+        {
             command.arg(flag).arg(self.dir.join(name));
         }
         command.args(self.at.map(|at| format!("--at={}", humantime::format_rfc3339_seconds(at))));

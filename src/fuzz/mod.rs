@@ -22,6 +22,8 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("generation", state::generation),
     ("http", wire::http),
     ("json", files::export),
+    #[cfg(feature = "rpki")]
+    ("object", crate::source::rpki::fuzz::object),
     ("proxy", wire::proxy),
     ("router", wire::router),
     ("rpsl", files::rpsl),
@@ -64,7 +66,10 @@ impl Drop for Scratch {
 #[test]
 fn every_target_accepts_its_seeds_and_survives_what_once_failed() {
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fuzz/seeds");
-    assert_eq!(fs::read_dir(&root).unwrap().count(), TARGETS.len());
+    assert_eq!(
+        fs::read_dir(&root).unwrap().count(),
+        TARGETS.len() + usize::from(cfg!(not(feature = "rpki")))
+    );
     for (name, target) in TARGETS {
         let mut accepted = 0;
         for path in fs::read_dir(root.join(name)).unwrap().map(|entry| entry.unwrap().path()) {

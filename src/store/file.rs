@@ -157,11 +157,18 @@ struct Draft {
 
 impl Draft {
     fn create(target: &Path, mode: u32) -> io::Result<Self> {
-        create_dir(parent(target))?;
         let path = with_suffix(target, ".new");
-        // A new inode, in case a dying worker still has the old draft open.
-        let _ = fs::remove_file(&path);
-        let file = File::options().write(true).create_new(true).mode(mode).open(&path)?;
+        let open = || File::options().write(true).create_new(true).mode(mode).open(&path);
+        let file = match open() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                create_dir(parent(target)).and_then(|()| open())
+            }
+            // A new inode, in case a dying worker still has the old draft open.
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                fs::remove_file(&path).and_then(|()| open())
+            }
+            opened => opened,
+        }?;
         Ok(Draft { file, path, target: target.to_owned() })
     }
 

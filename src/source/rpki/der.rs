@@ -56,6 +56,15 @@ impl<'a> Der<'a> {
         Some(Der(content))
     }
 
+    /// The content of the only value.
+    pub fn sole(mut self, tag: u8) -> Option<Der<'a>> {
+        self.optional(tag).filter(|_| self.is_empty())
+    }
+
+    pub fn after(self, bytes: &[u8]) -> Option<Der<'a>> {
+        self.0.strip_prefix(bytes).map(Der)
+    }
+
     pub fn take(&mut self, tag: u8, what: &str) -> Result<Der<'a>> {
         self.optional(tag).with_context(|| format!("its {what} is missing or malformed"))
     }

@@ -9,6 +9,9 @@ use super::ca::Subject;
 use crate::payload::{Anchor, Asn, Aspa, Dataset, Entry, RouterKey, Ski, Timestamp, Vrp};
 use crate::source::validation::Rejection;
 
+/// With its maximum length.
+type RoaPrefix = (IpNet, u8);
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Findings {
     /// The rules and the CA that they were reached under.
@@ -20,7 +23,7 @@ pub struct Findings {
     pub this_update: Timestamp,
     /// The earliest end of the manifest, its certificate and the CRL.
     pub expires: Timestamp,
-    pub roas: Vec<(Timestamp, Asn, Vec<(IpNet, u8)>)>,
+    pub roas: Vec<(Timestamp, Asn, Vec<RoaPrefix>)>,
     pub aspas: Vec<(Timestamp, Asn, Vec<Asn>)>,
     /// The SKI and the key are in hex.
     pub routers: Vec<(Timestamp, Vec<Asn>, String, String)>,

@@ -18,6 +18,7 @@ use super::ca::{Ca, Subject};
 use super::der::*;
 use super::findings::Findings;
 use super::object::{Issuer, Product};
+use super::plain::Shortcut;
 use super::profile::{self, Clock, reason, timestamp};
 use super::signed::{self, Signed};
 use super::x509;
@@ -54,7 +55,7 @@ pub fn contained<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 }
 
 /// Section 4.2.
-fn decode(content: Bytes) -> Result<ManifestContent> {
+pub fn decode(content: Bytes) -> Result<ManifestContent> {
     let mut fields = Der(&content).only(SEQUENCE, "content")?;
     ensure!(
         fields.optional(constructed(0)).is_none(),
@@ -107,7 +108,7 @@ impl Task<'_> {
             bail!("it must list exactly one CRL")
         };
         let (crl, crl_end) = self.crl(crl.clone(), cert).with_context(|| crl_uri.to_string())?;
-        let issuer = Issuer { cert, crl: &crl, crl_uri, clock };
+        let issuer = Issuer { cert, crl: &crl, crl_uri, clock, shortcut: Shortcut::new(cert, crl_uri) };
         issuer.check_revocation(&ee)?;
         signing_time.require()?;
 

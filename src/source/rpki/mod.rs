@@ -1,5 +1,6 @@
 //! The relying party: from trust anchors to records.
 
+mod addresses;
 mod anchor;
 mod aspa;
 mod ca;
@@ -8,11 +9,14 @@ mod der;
 mod fetch;
 mod fetcher;
 mod findings;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod ghostbusters;
 mod limits;
 
 mod manifest;
 mod object;
+mod plain;
 mod point;
 mod profile;
 mod roa;

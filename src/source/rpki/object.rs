@@ -6,6 +6,7 @@ use bytes::Bytes;
 use rpki::repository::{Cert, Crl, ResourceCert};
 use rpki::{oid, uri};
 
+use super::plain::Shortcut;
 use super::profile::{self, Clock, timestamp};
 use super::signed::{self, Signed};
 use super::{aspa, ghostbusters, roa, x509};
@@ -29,6 +30,7 @@ pub struct Issuer<'a> {
     pub crl: &'a Crl,
     pub crl_uri: &'a uri::Rsync,
     pub clock: Clock,
+    pub shortcut: Option<Shortcut<'a>>,
 }
 
 /// When the certificate of an object becomes valid, and when it ends.
@@ -37,7 +39,13 @@ pub type Validity = [Timestamp; 2];
 impl Issuer<'_> {
     /// Sets `validity` as soon as it is known, since time may change even a bad verdict.
     pub fn examine(&self, uri: &uri::Rsync, der: Bytes, validity: &mut Validity) -> Result<Product> {
-        match uri.path().rsplit('.').next().unwrap_or_default() {
+        let kind = uri.path().rsplit('.').next().unwrap_or_default();
+        let shortcut = self.shortcut.as_ref().filter(|_| kind == "roa");
+        if let Some((vrps, period)) = shortcut.and_then(|shortcut| shortcut.roa(&der, self.crl, self.clock)) {
+            *validity = ends(period);
+            return Ok(Product::Roa(vrps));
+        }
+        match kind {
             "roa" => self.signed(&der, &oid::ROUTE_ORIGIN_AUTHZ, validity, |content, ee| {
                 let vrps = roa::vrps(content)?;
                 roa::check_resources(&vrps, ee)?;
@@ -54,7 +62,7 @@ impl Issuer<'_> {
             }),
             "cer" => {
                 let cert = x509::certificate(der)?;
-                *validity = validity_of(&cert);
+                *validity = ends(cert.validity());
                 if cert.basic_ca().is_some() || cert.extended_key_usage().is_none() {
                     let cert = profile::ca(cert, self.cert, self.clock)?;
                     self.check_revocation(&cert)?;
@@ -76,7 +84,7 @@ impl Issuer<'_> {
         read: impl FnOnce(&[u8], &ResourceCert) -> Result<Product>,
     ) -> Result<Product> {
         let Signed { content, cert, signing_time } = Signed::decode(der, content_type)?;
-        *validity = validity_of(&cert);
+        *validity = ends(cert.validity());
         let ee = signed::validate(cert, self.cert, self.clock)?;
         self.check_revocation(&ee)?;
         let product = read(&content, &ee)?;
@@ -94,8 +102,8 @@ impl Issuer<'_> {
     }
 }
 
-fn validity_of(cert: &Cert) -> Validity {
-    [cert.validity().not_before(), cert.validity().not_after()].map(timestamp)
+fn ends(period: rpki::repository::x509::Validity) -> Validity {
+    [period.not_before(), period.not_after()].map(timestamp)
 }
 
 pub fn router_keys(cert: &Cert) -> Result<Vec<RouterKey>> {

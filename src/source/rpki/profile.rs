@@ -82,10 +82,14 @@ fn check_issuer(cert: &Cert, issuer: &ResourceCert) -> Result<()> {
     Ok(())
 }
 
+pub fn is_rsa_2048(key: &[u8]) -> bool {
+    let modulus = key.strip_prefix(RSA_2048.0).and_then(|rest| rest.strip_suffix(RSA_2048.1));
+    modulus.is_some_and(|modulus| modulus.len() == 256 && modulus[0] >= 0x80)
+}
+
 pub fn check_rsa(cert: &Cert) -> Result<()> {
-    let bits = cert.subject_public_key_info().bits();
     ensure!(
-        bits.starts_with(RSA_2048.0) && bits.ends_with(RSA_2048.1),
+        is_rsa_2048(cert.subject_public_key_info().bits()),
         "its key is not RSA with 2,048 bits and exponent 65,537"
     );
     Ok(())

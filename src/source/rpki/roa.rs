@@ -1,13 +1,12 @@
 //! ROAs (RFC 9582). The rpki crate checks one only against the wall clock, so its content is read here.
 
 use std::mem;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, Result, bail, ensure};
-use ipnet::IpNet;
-use rpki::repository::ResourceCert;
-use rpki::repository::resources::Prefix;
 
+use rpki::repository::ResourceCert;
+
+use super::addresses::{Addresses, prefix};
 use super::der::*;
 use crate::payload::{Asn, Vrp};
 
@@ -44,17 +43,9 @@ pub fn vrps(content: &[u8]) -> Result<Vec<Vrp>> {
 
 /// Section 5.
 pub fn check_resources(vrps: &[Vrp], ee: &ResourceCert) -> Result<()> {
-    let [ipv4, ipv6] = [ee.v4_resources(), ee.v6_resources()]
-        .map(|blocks| blocks.iter().map(|block| (block.min(), block.max())).collect::<Vec<_>>());
-    for vrp in vrps {
-        let (blocks, (first, last)) =
-            (if vrp.is_ipv6() { &ipv6 } else { &ipv4 }, Prefix::new(vrp.addr(), vrp.prefix_len()).range());
-        let covering = blocks[..blocks.partition_point(|&(min, _)| min <= first)].last();
-        ensure!(
-            covering.is_some_and(|&(_, max)| last <= max),
-            "{} is not among its certificate's resources",
-            vrp.prefix()
-        );
+    let held = Addresses::of(ee);
+    if let Some(vrp) = vrps.iter().find(|vrp| !held.covers(vrp)) {
+        bail!("{} is not among its certificate's resources", vrp.prefix());
     }
     let claimed = ee.as_cert();
     ensure!(
@@ -71,18 +62,6 @@ fn unsigned<T: TryFrom<u64>>(der: &mut Der, what: &str) -> Result<T> {
     ensure!(!matches!(octets, [] | [0, 0..0x80, ..]), "its {what} is malformed");
     let number = octets.iter().try_fold(0, |sum: u64, &octet| Some(sum.checked_mul(256)? | u64::from(octet)));
     number.and_then(|number| number.try_into().ok()).with_context(|| format!("its {what} is too large"))
-}
-
-fn prefix(is_ipv6: bool, Der(bits): Der) -> Option<IpNet> {
-    let (&unused, bits) = bits.split_first().filter(|(unused, _)| **unused < 8)?;
-    let mut octets = [0; 16];
-    octets.get_mut(..bits.len())?.copy_from_slice(bits);
-    let address: IpAddr = if is_ipv6 {
-        Ipv6Addr::from(octets).into()
-    } else {
-        Ipv4Addr::from(*octets.first_chunk::<4>()?).into()
-    };
-    IpNet::new(address, (bits.len() as u8 * 8).checked_sub(unused)?).ok()
 }
 
 #[cfg(test)]
@@ -114,7 +93,7 @@ mod tests {
             (ipv4(&[BIT_STRING, 0]), "malformed"),
             (ipv4(&[BIT_STRING, 1, 1]), "malformed"),
             (ipv4(&[BIT_STRING, 2, 8, 0]), "malformed"),
-            (ipv4(&[BIT_STRING, 2, 1, 11]), "11.0.0.0/7"),
+            (ipv4(&[BIT_STRING, 2, 1, 11]), "malformed"),
             (ipv4(&[BIT_STRING, 2, 0, 10, INTEGER, 2, 0, 24]), "max length is malformed"),
             (ipv4(&[BIT_STRING, 2, 0, 10, INTEGER, 2, 1, 24]), "max length is too large"),
             (ipv4(&[BIT_STRING, 2, 0, 10, INTEGER, 1, 24, NULL, 0]), "more follows"),

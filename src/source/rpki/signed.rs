@@ -3,9 +3,10 @@
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use aws_lc_rs::digest::{SHA256, digest};
+use aws_lc_rs::signature::{RSA_PKCS1_2048_8192_SHA256, VerificationAlgorithm};
 use bcder::{ConstOid, Mode};
 use bytes::Bytes;
-use rpki::crypto::{RpkiSignature, RpkiSignatureAlgorithm};
+
 use rpki::oid;
 use rpki::repository::x509::Time;
 use rpki::repository::{Cert, ResourceCert};
@@ -33,6 +34,26 @@ impl SigningTime {
 impl Signed {
     /// Also verifies the signature, which needs no issuer.
     pub fn decode(der: &Bytes, content_type: &ConstOid) -> Result<Signed> {
+        let envelope = Envelope::open(der, content_type)?;
+        let cert = x509::certificate(der.slice_ref(envelope.cert)).context("its EE certificate")?;
+        profile::check_rsa(&cert).context("its EE certificate")?;
+        let signing_time = envelope
+            .verify(cert.subject_key_identifier().as_slice(), cert.subject_public_key_info().bits())?;
+        Ok(Signed { content: der.slice_ref(envelope.content), cert, signing_time })
+    }
+}
+
+/// A signed object of which nothing is verified yet.
+pub struct Envelope<'a> {
+    pub content: &'a [u8],
+    pub cert: &'a [u8],
+    content_type: &'a ConstOid,
+    /// What follows the certificate.
+    rest: Der<'a>,
+}
+
+impl<'a> Envelope<'a> {
+    pub fn open(der: &'a [u8], content_type: &'a ConstOid) -> Result<Self> {
         let mut info = Der(der).only(SEQUENCE, "CMS wrapping")?;
         ensure!(info.take(OID, "CMS type")?.is(&oid::SIGNED_DATA), "its CMS type is not signed-data");
         let mut data = info.only(constructed(0), "signed data")?.only(SEQUENCE, "signed data")?;
@@ -46,41 +67,39 @@ impl Signed {
         ensure!(found.is(content_type), "its content type does not fit its file name");
         let Der(content) = inner.only(constructed(0), "content")?.only(OCTET_STRING, "content")?;
 
-        let certs = data.take(constructed(0), "certificate")?;
-        let cert = x509::certificate(der.slice_ref(certs.0)).context("its EE certificate")?;
-        profile::check_rsa(&cert).context("its EE certificate")?;
-        ensure!(data.optional(constructed(1)).is_none(), "it holds a CRL");
-        let signer = data.only(SET, "set of signers")?.only(SEQUENCE, "signer")?;
-        let signing_time = verify(der, signer, &cert, content_type, content)?;
-        Ok(Signed { content: der.slice_ref(content), cert, signing_time })
+        let Der(cert) = data.take(constructed(0), "certificate")?;
+        Ok(Envelope { content, cert, content_type, rest: data })
+    }
+
+    /// With the identifier and the RSA key of its certificate.
+    pub fn verify(&self, ski: &[u8], key: &[u8]) -> Result<SigningTime> {
+        ensure!(self.rest.0.first() != Some(&constructed(1)), "it holds a CRL");
+        let mut signer = self.rest.only(SET, "set of signers")?.only(SEQUENCE, "signer")?;
+        ensure!(signer.take(INTEGER, "signer's version")?.0 == [3], "its signer's version is not 3");
+        ensure!(
+            signer.take(primitive(0), "signer's key identifier")?.0 == ski,
+            "its signer's key identifier is not its certificate's"
+        );
+        signer.algorithm(&[oid::SHA256], "signer's digest algorithm")?;
+        let attributes = signer.take_whole(constructed(0), "set of signed attributes")?;
+        let signing_time = check_attributes(Der(attributes), self.content_type, self.content)?;
+        signer.algorithm(&[oid::RSA_ENCRYPTION, oid::SHA256_WITH_RSA_ENCRYPTION], "signature algorithm")?;
+        let Der(signature) = signer.take(OCTET_STRING, "signature")?;
+        ensure!(signer.optional(constructed(1)).is_none(), "it has unsigned attributes");
+        ensure!(signer.is_empty(), "more follows its signature");
+
+        // RFC 5652 section 5.4: they are signed as a SET.
+        let message = [&[SET], &attributes[1..]].concat();
+        RSA_PKCS1_2048_8192_SHA256
+            .verify_sig(key, &message, signature)
+            .map_err(|_| anyhow!("its signature is wrong"))?;
+        Ok(signing_time)
     }
 }
 
 /// The EE certificate of a signed object.
 pub fn validate(cert: Cert, issuer: &ResourceCert, clock: Clock) -> Result<ResourceCert> {
     profile::ee(cert, issuer, clock).context("its EE certificate")
-}
-
-fn verify(der: &Bytes, mut signer: Der, cert: &Cert, kind: &ConstOid, content: &[u8]) -> Result<SigningTime> {
-    ensure!(signer.take(INTEGER, "signer's version")?.0 == [3], "its signer's version is not 3");
-    ensure!(
-        signer.take(primitive(0), "signer's key identifier")?.0 == cert.subject_key_identifier().as_slice(),
-        "its signer's key identifier is not its certificate's"
-    );
-    signer.algorithm(&[oid::SHA256], "signer's digest algorithm")?;
-    let attributes = signer.take_whole(constructed(0), "set of signed attributes")?;
-    let signing_time = check_attributes(Der(attributes), kind, content)?;
-    signer.algorithm(&[oid::RSA_ENCRYPTION, oid::SHA256_WITH_RSA_ENCRYPTION], "signature algorithm")?;
-    let Der(signature) = signer.take(OCTET_STRING, "signature")?;
-    ensure!(signer.optional(constructed(1)).is_none(), "it has unsigned attributes");
-    ensure!(signer.is_empty(), "more follows its signature");
-
-    // RFC 5652 section 5.4: they are signed as a SET.
-    let message = [&[SET], &attributes[1..]].concat();
-    let signature = RpkiSignature::new(RpkiSignatureAlgorithm::default(), der.slice_ref(signature));
-    let key = cert.subject_public_key_info();
-    key.verify(&message, &signature).map_err(|_| anyhow!("its signature is wrong"))?;
-    Ok(signing_time)
 }
 
 fn check_attributes(attributes: Der, kind: &ConstOid, content: &[u8]) -> Result<SigningTime> {

@@ -10,7 +10,7 @@ use super::der::*;
 use super::profile::reason;
 
 const CPS_QUALIFIER: ConstOid = Oid(&[43, 6, 1, 5, 5, 7, 2, 1]);
-const URI: u8 = primitive(6);
+pub const URI: u8 = primitive(6);
 const EXTENSIONS: u8 = constructed(3);
 
 pub fn certificate(der: Bytes) -> Result<Cert> {

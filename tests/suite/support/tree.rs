@@ -10,6 +10,8 @@ use std::sync::{LazyLock, OnceLock};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use bcder::Mode;
+use bcder::encode::Values;
 use bytes::Bytes;
 use ipnet::IpNet;
 use rayon::prelude::*;
@@ -25,7 +27,7 @@ use rpki::repository::crl::{CrlEntry, TbsCertList};
 use rpki::repository::manifest::{FileAndHash, ManifestContent};
 use rpki::repository::resources::{Asn, IpResources};
 use rpki::repository::roa::RoaBuilder;
-use rpki::repository::sigobj::SignedObjectBuilder;
+use rpki::repository::sigobj::{SignedObject, SignedObjectBuilder};
 use rpki::repository::x509::{Serial, Time, Validity};
 use rpki::uri;
 
@@ -167,6 +169,15 @@ impl Ca {
         roa.push_addr(prefix.addr(), prefix.prefix_len(), None);
         let roa = roa.finalize(self.object(file, &self.issuing), &Pool, &self.key).unwrap();
         self.files.insert(file.into(), roa.to_captured().into_bytes());
+    }
+
+    /// A ROA with the content of `model`, whose own certificate holds only `held`.
+    pub fn roa_within(&mut self, file: &str, model: &str, held: &str) {
+        let model = SignedObject::decode(self.files[model].clone(), true).unwrap();
+        let mut object = self.object(file, &self.issuing);
+        object.set_v4_resources(IpResources::blocks(held.parse().unwrap()));
+        let roa = object.finalize(model.content_type().clone(), model.content().to_bytes(), &Pool, &self.key);
+        self.files.insert(file.into(), roa.unwrap().encode_ref().to_captured(Mode::Der).into_bytes());
     }
 
     pub fn aspa(&mut self, file: &str, customer: u32, providers: &[u32]) {

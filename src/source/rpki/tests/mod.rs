@@ -1,4 +1,5 @@
 mod loose;
+mod shortcut;
 mod width;
 
 use std::path::Path;

@@ -191,6 +191,36 @@ fn an_object_that_overclaims_costs_only_itself() {
 }
 
 #[test]
+fn a_roa_with_any_one_byte_changed_is_rejected() {
+    let tree = Tree::with(|tree| {
+        let good = tree.left.files.remove("a.roa").unwrap();
+        for at in 0..good.len() {
+            let mut changed = good.to_vec();
+            changed[at] ^= 1 << (at % 8);
+            tree.left.files.insert(format!("{at:04}.roa"), changed.into());
+        }
+    });
+    let names = tree.left.files.keys().filter(|name| name.ends_with(".roa"));
+    let names: Vec<_> = names.map(|name| format!("left/{name}")).collect();
+    tree.fresh(0).expect(&[RIGHT], &names.iter().map(|name| (&**name, "")).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_roa_must_fit_its_certificate_its_issuer_and_its_crl() {
+    let tree = Tree::with(|tree| {
+        tree.left.roa_within("b.roa", "a.roa", "10.1.0.0-10.1.255.254");
+        tree.left.roa_within("c.roa", "a.roa", "10.0.255.255-10.1.255.255");
+        tree.left.files.remove("a.roa");
+        for (file, mut signer) in [("d.roa", Ca::new("left", 3)), ("e.roa", Ca::new("elsewhere", 1))] {
+            signer.roa(file, NEW, "10.3.0.0/16");
+            tree.left.files.append(&mut signer.files);
+        }
+    });
+    let rejections = [("left/b.roa", "not among"), ("left/d.roa", "issuer"), ("left/e.roa", "another CRL")];
+    tree.fresh(0).expect(&[LEFT, RIGHT], &rejections);
+}
+
+#[test]
 fn a_ca_that_overclaims_gives_nothing() {
     let tree = Tree::with(|tree| {
         tree.left.ipv4 = "10.0.0.0/8, 192.0.2.0/24".into();

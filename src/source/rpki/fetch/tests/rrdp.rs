@@ -111,7 +111,8 @@ fn a_copy_starts_with_the_snapshot_and_goes_on_by_deltas() {
 
 #[test]
 fn whatever_is_wrong_with_the_deltas_leads_to_the_snapshot() {
-    let faults: [(&str, fn(&mut Server)); 10] = [
+    type Fault = fn(&mut Server);
+    let faults: [(&str, Fault); 10] = [
         ("a new session", |server| server.session = 2),
         ("a serial that goes back", |server| (server.serial, server.deltas) = (1, vec![])),
         ("a gap", |server| {
