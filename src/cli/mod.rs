@@ -65,6 +65,9 @@ enum Command {
     Dump(dump::Args),
     /// Compare two files, URLs or caches
     Diff(diff::Args),
+    /// Validate the RPKI from trust anchors, and print the records
+    #[cfg(feature = "rpki")]
+    Validate(validate::Args),
     /// Run a local certification authority
     #[cfg(feature = "rpki")]
     Ca(ca::Args),
@@ -72,9 +75,6 @@ enum Command {
     Manual(manual::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
-    /// Validate the RPKI from trust anchors, and print the records
-    #[cfg(feature = "rpki")]
-    Validate(validate::Args),
     #[command(hide = true)]
     Worker {
         /// Only for the process list

@@ -2,9 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::process::Command;
+
+use tempfile::TempDir;
 
 use super::{Authority, FIRST, files, succeeded, vrps};
+use crate::support::run;
 
 /// The content of a CA's files, but for its manifest and CRL.
 fn objects(authority: &Authority, ca: &str) -> BTreeMap<String, Vec<u8>> {
@@ -97,4 +102,22 @@ fn a_state_of_another_format_or_a_damaged_one_is_left_alone() {
         fs::write(authority.path(state), bad).unwrap();
         authority.refuses("publish", cause);
     }
+}
+
+/// The fixture's keys protect nothing. Never write it anew: a new format gets one more.
+#[test]
+fn an_authority_and_a_validators_cache_of_format_1_carry_on() {
+    let authority = Authority { dir: TempDir::new().unwrap(), rsync: "rpki.example".into() };
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/ca-1/.");
+    run(Command::new("cp").args(["-R", fixture]).arg(authority.dir.path()), "coreutils");
+    fs::set_permissions(authority.path("private"), PermissionsExt::from_mode(0o700)).unwrap();
+    let clock = ["faketime", "-m", "--exclude-monotonic", "-f", "@2026-12-21 00:00:00"];
+    let expected = [FIRST, "AS64512,fd00:1::/32,32"];
+
+    let from_cache =
+        authority.vrpd(&clock, "validate --tal lab.tal --mirror none --cache cache --format csv");
+    assert_eq!(vrps(&succeeded(from_cache)), expected);
+    assert!(succeeded(authority.vrpd(&clock, "ca publish")).starts_with("published serial 3;"));
+    assert_eq!(vrps(&authority.validate(&clock, "csv")), expected);
+    assert_eq!(objects(&authority, "pop").len(), 4);
 }
