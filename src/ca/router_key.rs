@@ -12,6 +12,8 @@ use rpki::repository::x509::SignedData;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateSigningRequestDer, SubjectPublicKeyInfoDer};
 
+use crate::format::text;
+
 const MAX_FILE_LEN: u64 = 64 << 10;
 const UNCOMPRESSED_POINT_LEN: usize = 65;
 
@@ -25,9 +27,10 @@ pub fn read_router_key(path: &Path) -> Result<PublicKey> {
 }
 
 fn parse(bytes: &[u8]) -> Result<PublicKey> {
-    let der = SubjectPublicKeyInfoDer::from_pem_slice(bytes)
+    let pem = text::decode(bytes).unwrap_or_default();
+    let der = SubjectPublicKeyInfoDer::from_pem_slice(pem.as_bytes())
         .map(|der| der.to_vec())
-        .or_else(|_| CertificateSigningRequestDer::from_pem_slice(bytes).map(|der| der.to_vec()))
+        .or_else(|_| CertificateSigningRequestDer::from_pem_slice(pem.as_bytes()).map(|der| der.to_vec()))
         .unwrap_or_else(|_| bytes.to_vec());
     let key = match PublicKey::decode(der.as_slice()) {
         Ok(key) => key,

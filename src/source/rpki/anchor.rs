@@ -19,7 +19,7 @@ use crate::store;
 
 pub fn read_tal(path: &Path) -> Result<Tal> {
     let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
-    let text = text::read_file(path)?;
+    let text = text::read_file(path)?.replace("\r\n", "\n").replace('\r', "\n");
     let lines: Vec<_> = text.trim().lines().map(str::trim).collect();
     let tal = Tal::read_named(name, &mut (lines.join("\n") + "\n").as_bytes()).map_err(reason);
     let mut tal = tal.with_context(|| {

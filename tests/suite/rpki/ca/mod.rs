@@ -140,8 +140,12 @@ fn aspas_and_router_keys_come_and_go() {
     };
     let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).unwrap();
     let request = CertificateParams::default().serialize_request(&key).unwrap();
-    let forms =
-        [key.public_key_pem().into_bytes(), key.subject_public_key_info(), request.pem().unwrap().into()];
+    let forms = [
+        key.public_key_pem().into_bytes(),
+        format!("\u{feff}{}", key.public_key_pem()).encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        key.subject_public_key_info(),
+        request.pem().unwrap().into(),
+    ];
     let skis = forms.map(|form| {
         fs::write(authority.path("key"), form).unwrap();
         authority.run("router add pop AS64512 key").trim().to_owned()

@@ -167,6 +167,16 @@ fn one_failed_trust_anchor_fails_the_command_but_not_the_others() {
 }
 
 #[test]
+fn a_tal_may_have_comments_and_be_saved_by_any_editor() {
+    let tree = Tree::new();
+    let tal = format!("\u{feff}# A comment.\n{}\n", fs::read_to_string(tree.dir().join("ta.tal")).unwrap());
+    for end in ["\n", " \r\n", "\r"] {
+        fs::write(tree.dir().join("ta.tal"), tal.replace('\n', end)).unwrap();
+        tree.fresh(0).expect(&[LEFT, RIGHT], &[]);
+    }
+}
+
+#[test]
 fn a_file_that_is_no_tal_is_named() {
     let tree = Tree::new();
     for text in ["", "rsync://rpki.example/repo/ta/self.cer\n", "rsync://rpki.example/a/b.cer\n\nAAAA\n"] {
