@@ -21,7 +21,7 @@ groups:
         annotations:
           summary: View {{ $labels.view }} cannot be rebuilt; vrpd status says why.
       - alert: VrpdSourceStale
-        expr: vrpd_source_state{state=~"stale|stale-kept|expired"} == 1
+        expr: vrpd_source_state{state=~"stale|stale-kept|expired|withdrawn"} == 1
         for: 5m
         labels: {severity: warning}
         annotations:

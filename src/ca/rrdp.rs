@@ -83,11 +83,11 @@ impl Session {
         Ok(Session { id: id.to_string(), serial, snapshot, deltas })
     }
 
-    /// Whether more has been announced than the state knows, as after it is restored from a backup.
+    /// Whether more may have been announced than the state knows, as after it is restored from a backup.
     pub(super) fn is_behind(&self, public: &Public) -> bool {
         let xml = fs::read(public.rrdp(NOTIFICATION)).unwrap_or_default();
-        NotificationFile::parse(xml.as_slice())
-            .is_ok_and(|seen| seen.session_id().to_string() != self.id || seen.serial() > self.serial)
+        !NotificationFile::parse(xml.as_slice())
+            .is_ok_and(|seen| seen.session_id().to_string() == self.id && seen.serial() <= self.serial)
     }
 
     pub(super) fn notification(&self, uris: &Uris) -> Result<Vec<u8>> {

@@ -1,4 +1,5 @@
 use std::collections::BTreeMap;
+use std::fs;
 use std::io::{self, Write};
 
 use anyhow::{Result, ensure};
@@ -41,8 +42,21 @@ pub fn run(args: Args) -> Result<()> {
     }
     let faults = server::check_access(&setup).unwrap_or_else(|error| vec![format!("{error:#}")]);
     faults.into_iter().for_each(|fault| checker.fault(fault));
+    if let Some(name) = &setup.config.user
+        && nix::unistd::User::from_name(name)?.is_none()
+    {
+        checker.fault(format!("there is no user {name:?}"));
+    }
     let mut unread = Vec::new();
     for source in &setup.config.sources {
+        let Source { ca_file, client_cert, client_key, ssh_key, password_file, known_hosts, .. } = source;
+        for path in
+            [ca_file, client_cert, client_key, ssh_key, password_file, known_hosts].into_iter().flatten()
+        {
+            if let Err(error) = fs::metadata(path) {
+                checker.fault(format!("source {}: {}: {error}", source.name, path.display()));
+            }
+        }
         if source.from.is_rpki() {
             #[cfg(feature = "rpki")]
             if let Err(error) = source::rpki::check_tals(&source.tals) {

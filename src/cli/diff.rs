@@ -8,6 +8,7 @@ use super::dump::Selection;
 use super::from::{FromOptions, note};
 use super::output;
 use crate::config::Location;
+use crate::format::Format;
 use crate::format::write::changes::Changes;
 use crate::logging::printable;
 use crate::payload::{Dataset, Diff, Table, Timestamp};
@@ -23,6 +24,12 @@ pub struct Args {
     a: Location,
     /// Another; what only it has is marked +
     b: Location,
+    /// What A holds, in place of --input-format
+    #[arg(long, value_name = "FORMAT", value_enum)]
+    format_a: Option<Format>,
+    /// What B holds, in place of --input-format
+    #[arg(long, value_name = "FORMAT", value_enum)]
+    format_b: Option<Format>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -56,7 +63,10 @@ pub fn run(args: Args) -> ExitCode {
 fn compare(args: &Args) -> Result<Diff> {
     // One moment for both, or a record could expire between the readings.
     let (exceptions, now) = (args.options.exceptions()?, Timestamp::now());
-    let sides = [read(args, &args.a, &exceptions, now)?, read(args, &args.b, &exceptions, now)?];
+    let sides = [
+        read(args, &args.a, args.format_a, &exceptions, now)?,
+        read(args, &args.b, args.format_b, &exceptions, now)?,
+    ];
     let lacking = |carries: fn(Content) -> bool| sides.iter().find(|side| !carries(side.carries));
     let (no_keys, no_aspas) = (lacking(|has| has.router_keys), lacking(|has| has.aspas));
     let [a, b] = [&sides[0].table, &sides[1].table];
@@ -99,8 +109,16 @@ fn compare(args: &Args) -> Result<Diff> {
     Ok(diff)
 }
 
-fn read(args: &Args, from: &Location, exceptions: &Exceptions, now: Timestamp) -> Result<Side> {
-    let (mut data, position) = args.options.read_with_position(from)?;
+fn read(
+    args: &Args,
+    from: &Location,
+    format: Option<Format>,
+    exceptions: &Exceptions,
+    now: Timestamp,
+) -> Result<Side> {
+    let mut options = args.options.clone();
+    options.input_format = format.unwrap_or(options.input_format);
+    let (mut data, position) = options.read_with_position(from)?;
     let (carries, limit) = match position {
         Some(at) => (Content::ALL.within(at.version), format!("{from} speaks version {}", at.version)),
         None => {

@@ -17,7 +17,7 @@ use crate::source::{self, SlurmReader, upstream};
 use crate::store::snapshot::Manifest;
 use crate::worker::guard;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Reading a source")]
 pub struct FromOptions {
     /// Apply a SLURM file, directory or https URL; may be repeated
@@ -28,7 +28,7 @@ pub struct FromOptions {
     pub ignore_age: bool,
     /// What a file or URL holds
     #[arg(long, value_name = "FORMAT", value_enum, default_value_t)]
-    input_format: Format,
+    pub input_format: Format,
     /// The limit for a whole transfer [default: 2m]
     #[arg(long, value_name = "DURATION")]
     timeout: Option<Span>,

@@ -74,6 +74,11 @@ fn explain(error: &toml::de::Error, text: &str) -> String {
         && let Some(unknown) = quoted.next()
         && let Some(nearest) = quoted.max_by_key(|known| (strsim::jaro_winkler(unknown, known) * 1e6) as u32)
     {
+        if ["state-dir", "user", "slurm"].contains(&unknown) {
+            return format!(
+                "{line}: unknown key `{unknown}` in this table; it belongs before the first table"
+            );
+        }
         return format!("{line}: unknown key `{unknown}`; the nearest known key is `{nearest}`");
     }
     format!("{line}: {message}")

@@ -29,7 +29,9 @@ impl Reloads {
 impl Server {
     pub(super) fn start_reload(&mut self) -> Ticket<Outcome> {
         systemd::tell(NotifyState::Reloading);
-        let errand = Errand::Load { recipe: self.reloads.recipe.clone(), state: self.pipeline.state.clone() };
+        let sources = self.config.sources.iter().map(|source| source.name.clone()).collect();
+        let errand =
+            Errand::Load { recipe: self.reloads.recipe.clone(), state: self.pipeline.state.clone(), sources };
         let outcome = Ticket::new();
         self.reloads.pending.push_back((self.pipeline.supervisor.ask(errand), outcome.clone()));
         outcome

@@ -83,6 +83,7 @@ fn tls(url: &Url, source: &Source, timeout: Duration) -> Result<StreamOwned<Clie
         );
         tls.process_new_packets()
             .inspect_err(|_| _ = tls.write_tls(&mut socket))
+            .map_err(|error| anyhow::Error::msg(pem::explain(error.to_string())))
             .context("the TLS handshake failed")?;
     }
     Ok(StreamOwned::new(tls, socket))

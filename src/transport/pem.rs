@@ -89,3 +89,14 @@ pub fn system_roots() -> Result<Vec<CertificateDer<'static>>> {
     ensure!(!roots.is_empty(), "the system trusts no authority; install ca-certificates or set ca-file");
     Ok(roots)
 }
+
+/// Puts into words the two ways in which a server's certificate is most often refused.
+pub fn explain(cause: String) -> String {
+    if cause.contains("UnknownIssuer") {
+        "the server's certificate is from an unknown authority; name that in ca-file".into()
+    } else if cause.contains("CaUsedAsEndEntity") {
+        "the server's certificate is an authority's; make one with basicConstraints=CA:FALSE".into()
+    } else {
+        cause
+    }
+}

@@ -1,12 +1,15 @@
 //! A worker that answers the server's questions, one after another.
 
-use anyhow::Result;
+use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
+
+use anyhow::{Context, Result};
 use serde_json::{Value, to_value};
 
 use super::link::{Link, report};
 use super::messages::{Command, Errand, Report};
 use super::{exceptions, export, lookup};
-use crate::config::{Recipe, Setup};
+use crate::config::{Config, Recipe, Setup};
 use crate::store::StateDir;
 use crate::sys;
 use crate::transport::ssh;
@@ -30,7 +33,7 @@ fn run(errand: Errand, views: &mut lookup::Cache) -> Result<Value> {
         Errand::Verify { password, hashes } => {
             to_value(hashes.iter().position(|hash| ssh::password::verify(&password.0, &hash.0)))?
         }
-        Errand::Load { recipe, state } => to_value(load(&recipe, &state)?)?,
+        Errand::Load { recipe, state, sources } => to_value(load(&recipe, &state, &sources)?)?,
         Errand::Export { view, gzip, has } => {
             to_value(export::export(&view, gzip, &has).inspect(|_| sys::trim_heap())?)?
         }
@@ -39,14 +42,28 @@ fn run(errand: Errand, views: &mut lookup::Cache) -> Result<Value> {
 }
 
 /// Reads all that a reload needs, and refuses a configuration whose SLURM is bad.
-fn load(recipe: &Recipe, state: &StateDir) -> Result<Setup> {
+fn load(recipe: &Recipe, state: &StateDir, sources: &[String]) -> Result<Setup> {
     let mut setup = Setup::read(recipe.cook()?)?;
     anyhow::ensure!(
         StateDir::new(&setup.config.state_dir()) == *state,
         "state-dir can change only with a restart"
     );
+    check_successors(&setup.config, sources)?;
     // A web server that is down must not stand in the way of revoking a key.
     exceptions::require(&setup.config, |view| view.slurm.iter().any(|location| location.path().is_none()))?;
     ssh::provide_host_keys(&mut setup, state)?;
     Ok(setup)
+}
+
+/// A source without a name is known by its file's, so a slip in a path would replace it by one without data.
+fn check_successors(config: &Config, known: &[String]) -> Result<()> {
+    let is_dropped = |name: &&String| config.sources.iter().all(|source| source.name != **name);
+    let Some(dropped) = known.iter().find(is_dropped) else { return Ok(()) };
+    let new = config.sources.iter().filter(|source| !known.contains(&source.name));
+    for path in new.filter_map(|source| source.from.path()) {
+        let context =
+            || format!("source {dropped} would be dropped for {}, which cannot be read", path.display());
+        File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path).with_context(context)?;
+    }
+    Ok(())
 }

@@ -33,7 +33,7 @@ pub enum Errand {
     /// Gives the place of the first hash that is of this password, if any is.
     Verify { password: Secret, hashes: Vec<Secret> },
     /// Gives a [`crate::config::Setup`].
-    Load { recipe: Recipe, state: StateDir },
+    Load { recipe: Recipe, state: StateDir, sources: Vec<String> },
     /// Gives an [`Export`]. `has` lists the client's entity tags.
     Export { view: ViewRef, gzip: bool, has: Vec<String> },
     /// Gives the JSON of the verdicts, as text.
@@ -186,6 +186,8 @@ pub enum Standing {
     /// Past `max-age`, with `on-stale = "keep"`.
     StaleKept,
     Empty,
+    /// From a cache that has withdrawn everything, as one does that has lost its own sources.
+    Withdrawn,
     Stale,
     Expired,
     NoData,

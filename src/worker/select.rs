@@ -28,6 +28,7 @@ pub fn standing(
     let standing = match source.on_stale {
         OnStale::Withdraw if now >= stale => Standing::Stale,
         _ if now >= expired => Standing::Expired,
+        _ if data.counts == Counts::default() && source.from.is_upstream() => Standing::Withdrawn,
         _ if data.counts == Counts::default() => Standing::Empty,
         OnStale::Keep if now >= stale => Standing::StaleKept,
         _ if matches!(tenure, Some(Tenure::Until(_))) => Standing::Disconnected,

@@ -78,6 +78,7 @@ pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
                 follower.known = None;
                 follower.conclude(Err(error));
             }
+            follower.renew_lease();
         }
         follower.report_change(&mut reported);
         commands = link.next();
@@ -111,7 +112,9 @@ impl Follower {
             self.status.upstream.iter_mut().for_each(|upstream| upstream.is_connected = false);
             return;
         }
-        self.status.upstream = Some(Upstream::of(lease, is_connected));
+        // While the guard holds what it had, a cache that has withdrawn everything yields like one that is lost.
+        let is_emptied = self.held.as_ref().is_some_and(|(data, ..)| data.is_empty());
+        self.status.upstream = Some(Upstream::of(lease, is_connected && !is_emptied));
         if self.lease.as_ref() != Some(lease) {
             match lease.write(&self.lease_path) {
                 Ok(()) => self.lease = Some(lease.clone()),

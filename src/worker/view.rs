@@ -182,6 +182,9 @@ impl Builder {
             match standing {
                 Standing::Stale => log::error!("source {name} is stale, {why}, and unusable"),
                 Standing::StaleKept => log::warn!("source {name} is stale, {why}, but kept"),
+                Standing::Withdrawn => {
+                    log::error!("source {name} is unusable: it has withdrawn all its records")
+                }
                 Standing::Expired => log::error!("source {name} is unusable: all its records have expired"),
                 _ => {}
             }

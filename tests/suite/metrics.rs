@@ -152,7 +152,8 @@ fn bad_input_shows() {
 
 /// Adds a source that has the validator's series, though its mirror is empty.
 fn add_validator(daemon: &Daemon) {
-    let key = BASE64_STANDARD.encode(rcgen::KeyPair::generate().unwrap().subject_public_key_info());
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+    let key = BASE64_STANDARD.encode(key.subject_public_key_info());
     daemon.write("ta.tal", format!("rsync://rpki.example/repo/ta.cer\n\n{key}\n"));
     let config = fs::read_to_string(daemon.path("vrpd.toml")).unwrap();
     daemon.write(

@@ -30,7 +30,7 @@ fn loaded<S: std::io::Read + std::io::Write>(stream: S) -> Router<S> {
     router
 }
 
-fn asserting(asn: u32) -> String {
+pub fn asserting(asn: u32) -> String {
     format!(
         r#"{{"slurmVersion": 1, "validationOutputFilters": {{"prefixFilters": [], "bgpsecFilters": []}},
         "locallyAddedAssertions": {{"prefixAssertions": [{{"asn": {asn}, "prefix": "10.0.0.0/8"}}], "bgpsecAssertions": []}}}}"#
@@ -212,4 +212,21 @@ fn sigterm_leaves_no_worker_and_no_socket() {
     assert!(daemon.stop(Signal::TERM).success());
     assert!(workers.iter().all(|dir| !dir.exists()), "{workers:?}");
     assert!(!daemon.path("state/status.sock").exists());
+}
+
+#[test]
+fn a_slip_in_the_path_of_an_unnamed_source_does_not_drop_its_records() {
+    let mut daemon = Daemon::new();
+    let config = |path: &str| format!("{TCP}{SOURCE}[[source]]\nfrom = '{path}'\n");
+    daemon.write_export(&numbered(0..2));
+    daemon.write("more.json", export::json(&numbered(2..9)));
+    daemon.configure(&config("more.json"));
+    daemon.start();
+    daemon.wait_for_table();
+    daemon.configure(&config("moor.json"));
+    assert_says(&fail(&daemon, "reload"), "moor.json, which cannot be read");
+    assert_eq!(daemon.router(2).load(), &numbered(0..9));
+    daemon.write("moor.json", export::json(&numbered(2..5)));
+    succeed(&daemon, "reload");
+    wait_for_table(&daemon, &numbered(0..5));
 }

@@ -1,11 +1,12 @@
 //! JSON as rpki-client spells it, which StayRTR, RTRTR and vrpd all read.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use base64::prelude::*;
 use serde_json::{Map, Value, json};
 
-use crate::payload::{Dataset, Entry, Timestamp};
+use crate::payload::{Aspa, Dataset, Entry, Timestamp};
 
 /// `metadata` is written after the counts and the time that the data itself gives.
 pub fn json(out: &mut impl Write, data: &Dataset, metadata: Map<String, Value>) -> io::Result<()> {
@@ -28,10 +29,27 @@ pub fn json(out: &mut impl Write, data: &Dataset, metadata: Map<String, Value>) 
         let spki = BASE64_STANDARD.encode(key.spki);
         write!(out, r#""asn": {}, "ski": "{}", "pubkey": "{spki}""#, key.asn.0, key.ski)
     })?;
-    list(out, "aspas", &data.aspas, &anchors, |out, aspa| {
+    list(out, "aspas", &united(&data.aspas), &anchors, |out, aspa| {
         write!(out, r#""customer_asid": {}, "providers": {}"#, aspa.customer().0, json!(aspa.providers()))
     })?;
     writeln!(out, "\n}}")
+}
+
+/// One for each customer, since a reader may keep only the last. It ends when its first provider does.
+fn united(entries: &[Entry<Aspa>]) -> Vec<Entry<Aspa>> {
+    let unite = |group: &[Entry<Aspa>]| {
+        let mut ends = BTreeMap::new();
+        for entry in group {
+            for &provider in entry.record.providers() {
+                let end = ends.entry(provider).or_insert(entry.expires);
+                *end = entry.expires.max(*end);
+            }
+        }
+        let record = Aspa::new(group[0].record.customer(), ends.keys().copied().collect()).ok()?;
+        let expires = record.providers().iter().map(|provider| ends[provider]).min()?;
+        Some(Entry { record, anchor: group[0].anchor, expires })
+    };
+    entries.chunk_by(|a, b| a.record.customer() == b.record.customer()).filter_map(unite).collect()
 }
 
 fn list<W: Write, T>(

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use base64::prelude::*;
 use serde_json::{Value, json};
 
-use crate::payload::{Dataset, Entry, Table};
+use crate::payload::{Asn, Dataset, Entry, Table};
 
 pub fn slurm(out: &mut impl Write, data: &Dataset) -> io::Result<()> {
     let united = Table::new(vec![], vec![], data.aspas.iter().map(|entry| entry.record.clone()).collect());
@@ -28,10 +28,13 @@ pub fn slurm(out: &mut impl Write, data: &Dataset) -> io::Result<()> {
     array(out, "bgpsecAssertions", keys)?;
     if version == 2 {
         writeln!(out, ",")?;
-        let aspas = united
-            .aspas()
-            .iter()
-            .map(|aspa| json!({ "customerAsn": aspa.customer(), "providerAsns": aspa.providers() }));
+        let aspas = united.aspas().iter().map(|aspa| {
+            // SLURM forbids a customer among its own providers, where it means nothing.
+            let mut providers: Vec<_> =
+                aspa.providers().iter().filter(|&&asn| asn != aspa.customer()).collect();
+            providers.extend(providers.is_empty().then_some(&Asn::ZERO));
+            json!({ "customerAsn": aspa.customer(), "providerAsns": providers })
+        });
         array(out, "aspaAssertions", aspas)?;
     }
     writeln!(out, "\n}}\n}}")

@@ -151,11 +151,12 @@ const PER_ROUTER: &[(Type, Metric<Session>)] = &[
     ),
 ];
 
-const STANDINGS: [Standing; 7] = [
+const STANDINGS: [Standing; 8] = [
     Standing::Fresh,
     Standing::Disconnected,
     Standing::StaleKept,
     Standing::Empty,
+    Standing::Withdrawn,
     Standing::Stale,
     Standing::Expired,
     Standing::NoData,

@@ -157,7 +157,7 @@ impl Status {
                     format!("source {name}: nothing is valid under trust anchor {}", anchor.name)
                 }),
             );
-            if let Standing::Stale | Standing::StaleKept | Standing::Expired = state {
+            if let Standing::Stale | Standing::StaleKept | Standing::Expired | Standing::Withdrawn = state {
                 problems.push(format!("source {name}: its data is {state}"));
             }
             problems.extend(held.iter().map(|Held { until, reason, .. }| {

@@ -190,10 +190,7 @@ fn explain(error: ureq::Error, timeout: Duration) -> String {
         ureq::Error::Io(error) => error.to_string(),
         error => error.to_string(),
     };
-    if cause.contains("UnknownIssuer") {
-        return "the server's certificate is from an unknown authority; name that in ca-file".into();
-    }
-    cause
+    pem::explain(cause)
 }
 
 /// Keeps failing once it has failed, where ureq's reader would go on to report a clean end.

@@ -33,7 +33,7 @@ pub fn read_tal(path: &Path) -> Result<Tal> {
 /// The first good certificate at the TAL's URIs, unless the one seen before is good and newer.
 pub fn certificate(run: &Run, tal: &Tal, rejected: &mut Vec<Rejection>) -> Option<ResourceCert> {
     let validate =
-        |der: &Bytes| contained(|| profile::trust_anchor(x509::certificate(der.clone())?, tal, run.clock));
+        |der: &Bytes| contained(|| profile::trust_anchor(x509::certificate(der.clone())?, tal, run.clock()));
     let path =
         run.cache.as_ref().map(|cache| cache.join("anchors").join(digest(&[tal.key_info().bits()]) + ".cer"));
     let old_der = path.as_ref().and_then(|path| fs::read(path).ok()).map(Bytes::from);

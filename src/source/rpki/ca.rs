@@ -117,6 +117,17 @@ impl Ca {
         cert.as_ref().map_err(|cause| anyhow!("its CA certificate: {cause}"))
     }
 
+    /// The key of the highest CA in its chain that does not publish where its trust anchor does.
+    pub fn delegation(&self) -> &str {
+        let chain: Vec<_> = [self].into_iter().chain(self.ancestors()).map(|ca| &ca.subject).collect();
+        let root = chain[chain.len() - 1];
+        let is_elsewhere = |subject: &&&Subject| {
+            subject.notify != root.notify
+                || (root.notify.is_none() && subject.manifest.module() != root.manifest.module())
+        };
+        &chain.iter().rev().find(is_elsewhere).unwrap_or(&root).key
+    }
+
     pub fn ancestors(&self) -> impl Iterator<Item = &Ca> {
         std::iter::successors(self.parent.as_deref(), |ca| ca.parent.as_deref())
     }

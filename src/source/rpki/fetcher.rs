@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use super::{Limits, Observer, RUN_TIME, Settings};
+use super::{Limits, Observer, Settings};
 use crate::config::{self, Source};
 use crate::payload::Timestamp;
 use crate::source::validation::{Rejection, Validation};
@@ -69,7 +69,7 @@ impl Fetcher for RpkiFetcher {
     }
 
     fn patience(&self) -> Option<Duration> {
-        Some(RUN_TIME + self.settings.timeout)
+        Some(self.settings.limits.run_time)
     }
 
     fn validation(&self) -> Option<&Validation> {

@@ -1,5 +1,7 @@
 //! Bounds on the tree. Those on transfers are in `fetch`.
 
+use std::time::Duration;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     /// CAs from a trust anchor down.
@@ -10,6 +12,13 @@ pub struct Limits {
     pub object_bytes: u64,
     pub point_bytes: usize,
     pub records: usize,
+    pub records_per_point: usize,
+    /// For the CAs that `Repeats` holds back.
+    pub repeat_time: Duration,
+    /// After this, no more is fetched.
+    pub fetch_time: Duration,
+    /// After this, no more is validated, and a run ends with what it has.
+    pub run_time: Duration,
 }
 
 impl Default for Limits {
@@ -22,6 +31,10 @@ impl Default for Limits {
             object_bytes: 8 << 20,
             point_bytes: 1 << 30,
             records: 50_000_000,
+            records_per_point: 1_000_000,
+            repeat_time: Duration::from_secs(120),
+            fetch_time: Duration::from_secs(60 * 60),
+            run_time: Duration::from_secs(70 * 60),
         }
     }
 }

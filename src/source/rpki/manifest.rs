@@ -126,7 +126,7 @@ impl Task<'_> {
             rejected: vec![],
         };
         let mut state = State { findings, files, certs: vec![] };
-        state.examine(&issuer, &listed);
+        state.examine(&issuer, &listed, self.limits.records_per_point)?;
         Ok(state)
     }
 
@@ -195,14 +195,21 @@ impl Task<'_> {
 }
 
 impl State {
-    fn examine(&mut self, issuer: &Issuer, listed: &[(uri::Rsync, ManifestHash)]) {
+    fn examine(&mut self, issuer: &Issuer, listed: &[(uri::Rsync, ManifestHash)], most: usize) -> Result<()> {
+        let total = AtomicUsize::new(0);
         let verdicts =
             listed.par_iter().zip(&self.files).with_min_len(FILES_PER_TASK).map(|((uri, _), file)| {
                 let mut validity = [Timestamp::NEVER; 2];
-                (contained(|| issuer.examine(uri, file.clone(), &mut validity)), validity)
+                let product = contained(|| issuer.examine(uri, file.clone(), &mut validity));
+                let records = product.as_ref().map_or(0, Product::records);
+                ensure!(
+                    total.fetch_add(records, Ordering::Relaxed) + records <= most,
+                    "its files hold more than {most} records"
+                );
+                Ok((product, validity))
             });
         let findings = &mut self.findings;
-        for (at, (product, validity)) in verdicts.collect::<Vec<_>>().into_iter().enumerate() {
+        for (at, (product, validity)) in verdicts.collect::<Result<Vec<_>>>()?.into_iter().enumerate() {
             // A certificate still holds in its last second, so the findings change just after it.
             let changes = [validity[0], Timestamp(validity[1].0.saturating_add(1))]
                 .into_iter()
@@ -223,5 +230,6 @@ impl State {
             });
             findings.rejected.extend(added.err().map(|error| Rejection::new(&listed[at].0, &error)));
         }
+        Ok(())
     }
 }

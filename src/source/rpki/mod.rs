@@ -12,6 +12,7 @@ mod findings;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
 mod ghostbusters;
+mod lanes;
 mod limits;
 
 mod manifest;
@@ -19,6 +20,7 @@ mod object;
 mod plain;
 mod point;
 mod profile;
+mod repeats;
 mod roa;
 mod signed;
 #[cfg(test)]
@@ -30,7 +32,7 @@ use std::collections::HashSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 
@@ -41,10 +43,9 @@ pub use limits::Limits;
 use profile::Clock;
 use walk::Walk;
 
-/// After this, no more is fetched, and a run ends with what it has.
-const RUN_TIME: Duration = Duration::from_secs(3600);
+const DAY: Duration = Duration::from_secs(86_400);
 /// How long the state of a point that is out of the tree is kept, in case its parent is only broken.
-const UNUSED_FOR: Duration = Duration::from_secs(7 * 86_400);
+const UNUSED_FOR: Duration = DAY.saturating_mul(7);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -71,11 +72,17 @@ pub trait Observer {
 struct Run {
     fetch: fetch::Fetch,
     cache: Option<PathBuf>,
-    clock: Clock,
+    at: Option<Timestamp>,
+    start: Instant,
     limits: Limits,
 }
 
 impl Run {
+    /// Read anew after each fetch, since what was fetched may be younger than the run.
+    fn clock(&self) -> Clock {
+        Clock(self.at.unwrap_or_else(Timestamp::now))
+    }
+
     fn points(&self) -> Option<PathBuf> {
         self.cache.as_ref().map(|cache| cache.join("points"))
     }
@@ -90,16 +97,22 @@ pub fn validate(settings: &Settings, observer: &mut dyn Observer) -> Result<(Dat
     let names: HashSet<_> = tals.iter().map(|tal| tal.info().name()).collect();
     ensure!(names.len() == tals.len(), "two TALs have the same file name");
     let _lock = settings.cache.as_deref().map(lock).transpose()?;
-    let (start, clock) = (Instant::now(), Clock(settings.at.unwrap_or_else(Timestamp::now)));
-    let fetch = fetch::Fetch::new(settings, start + RUN_TIME)?;
-    let run = Arc::new(Run { fetch, cache: settings.cache.clone(), clock, limits: settings.limits });
+    let start = Instant::now();
+    let fetch = fetch::Fetch::new(settings, start + settings.limits.fetch_time)?;
+    let run = Arc::new(Run {
+        fetch,
+        cache: settings.cache.clone(),
+        at: settings.at,
+        start,
+        limits: settings.limits,
+    });
 
     let walk = Walk::complete(run.clone(), tals, observer)?;
     run.fetch.clean(&walk.repositories().collect());
     run.points().into_iter().for_each(|dir| forget_points(&dir, &walk));
     let Walk { mut data, mut validation, .. } = walk;
     data.normalise();
-    data.generated = Some(clock.0);
+    data.generated = Some(run.clock().0);
     validation.rejected.sort();
     validation.seconds = start.elapsed().as_secs_f64();
     Ok((data, validation))
@@ -114,15 +127,14 @@ fn lock(cache: &Path) -> Result<File> {
     Ok(dir)
 }
 
+/// A file's time is that of its last use, to within a day.
 fn forget_points(dir: &Path, walk: &Walk) {
     for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
-        let is_old = || {
-            entry
-                .metadata()
-                .and_then(|meta| meta.modified())
-                .is_ok_and(|at| at.elapsed().is_ok_and(|age| age > UNUSED_FOR))
-        };
-        if !walk.has_visited(&entry.file_name().to_string_lossy()) && is_old() {
+        let age = entry.metadata().and_then(|meta| meta.modified()).ok().and_then(|at| at.elapsed().ok());
+        let is_used = walk.has_visited(&entry.file_name().to_string_lossy());
+        if is_used && age > Some(DAY) {
+            let _ = File::open(entry.path()).and_then(|file| file.set_modified(SystemTime::now()));
+        } else if !is_used && age > Some(UNUSED_FOR) {
             let _ = fs::remove_file(entry.path());
         }
     }

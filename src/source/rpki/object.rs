@@ -24,6 +24,17 @@ pub enum Product {
     Other,
 }
 
+impl Product {
+    pub fn records(&self) -> usize {
+        match self {
+            Product::Roa(vrps) => vrps.len(),
+            Product::Aspa(aspa) => aspa.providers().len(),
+            Product::Router(keys) => keys.len(),
+            Product::Ca(_) | Product::Other => 0,
+        }
+    }
+}
+
 /// What the products of one CA are checked against.
 pub struct Issuer<'a> {
     pub cert: &'a ResourceCert,

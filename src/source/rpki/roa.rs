@@ -38,6 +38,9 @@ pub fn vrps(content: &[u8]) -> Result<Vec<Vrp>> {
         })
     })?;
     ensure!(!vrps.is_empty(), "it has no address family");
+    vrps.sort_unstable();
+    vrps.dedup();
+    vrps.shrink_to_fit();
     Ok(vrps)
 }
 
@@ -86,6 +89,11 @@ mod tests {
         let good = ipv4(&[BIT_STRING, 2, 1, 10, INTEGER, 1, 24]);
         let expected = Vrp::new("10.0.0.0/7".parse().unwrap(), Some(24), Asn(200)).unwrap();
         assert_eq!(read(&good).unwrap(), [expected]);
+        let twice = value(SEQUENCE, &value(SEQUENCE, &[BIT_STRING, 2, 1, 10, INTEGER, 1, 24]).repeat(2));
+        assert_eq!(
+            read(&value(SEQUENCE, &[value(OCTET_STRING, &[0, 1]), twice].concat())).unwrap(),
+            [expected]
+        );
         for (families, reason) in [
             (vec![], "no address family"),
             (good.repeat(2), "family twice"),

@@ -4,6 +4,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
+use std::time::Instant;
 
 use anyhow::{Result, anyhow, ensure};
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -12,19 +13,21 @@ use rpki::repository::tal::Tal;
 use super::ca::Ca;
 use super::chains::Chains;
 use super::fetch::Repository;
+use super::lanes::{Lanes, TRANSFERS};
 use super::manifest::contained;
 use super::point::{Good, Visit, Visitor};
+use super::repeats::Repeats;
 use super::{Observer, Run, anchor};
 use crate::payload::{Anchor, Dataset};
 use crate::source::validation::{AnchorSummary, Rejection, Validation};
 
-const TRANSFERS_AT_ONCE: usize = 16;
 /// Those that the status lists.
 const MAX_REJECTIONS: usize = 1000;
 
 enum Done {
     Anchor(usize, Option<Arc<Ca>>, Vec<Rejection>),
-    Fetched(Repository, usize, Result<()>),
+    /// With the CA that first asked for it.
+    Fetched(Repository, Arc<Ca>, Result<()>),
     Visited(Arc<Ca>, Box<Visit>),
 }
 
@@ -43,7 +46,10 @@ pub struct Walk<'a> {
     sender: Sender<Done>,
     pending: usize,
     transfers: HashMap<Repository, Transfer>,
+    lanes: Lanes<(Repository, Arc<Ca>)>,
     chains: Chains,
+    repeats: Repeats,
+    repeating_since: Option<Instant>,
     anchors: Vec<Anchor>,
     records: usize,
     /// By name, with the CAs that are being visited there: one at a time, since they share its stored state.
@@ -55,8 +61,7 @@ pub struct Walk<'a> {
 impl<'a> Walk<'a> {
     pub fn complete(run: Arc<Run>, tals: Vec<Tal>, observer: &'a mut dyn Observer) -> Result<Walk<'a>> {
         let (sender, done) = mpsc::channel();
-        let pool =
-            run.fetch.is_online().then(|| ThreadPoolBuilder::new().num_threads(TRANSFERS_AT_ONCE).build());
+        let pool = run.fetch.is_online().then(|| ThreadPoolBuilder::new().num_threads(TRANSFERS).build());
         let mut walk = Walk {
             run,
             observer,
@@ -64,7 +69,10 @@ impl<'a> Walk<'a> {
             sender,
             pending: 0,
             transfers: HashMap::new(),
+            lanes: Lanes::new(),
             chains: Chains::default(),
+            repeats: Repeats::default(),
+            repeating_since: None,
             anchors: vec![],
             records: 0,
             points: HashMap::new(),
@@ -78,10 +86,13 @@ impl<'a> Walk<'a> {
                     rejected.into_iter().for_each(|rejection| walk.reject(anchor, rejection));
                     ca.into_iter().for_each(|ca| walk.admit(ca));
                 }
-                Done::Fetched(repository, anchor, outcome) => walk.fetched(repository, anchor, outcome),
+                Done::Fetched(repository, ca, outcome) => walk.fetched(repository, &ca, outcome),
                 Done::Visited(ca, visit) => walk.visited(&ca, *visit),
             }
             walk.pending -= 1;
+            while walk.pending == 0 && !walk.repeats.waiting.is_empty() {
+                walk.repeat();
+            }
             walk.observer.progress(&walk.validation);
         }
         std::mem::take(&mut walk.chains).shorten(&mut walk.data);
@@ -123,9 +134,22 @@ impl<'a> Walk<'a> {
             Err(error) => self.reject(ca.anchor, Rejection::new(&ca.subject.manifest, &error)),
             Ok(()) if self.chains.link(&ca) => {
                 self.validation.anchors[ca.anchor].cas += 1;
-                self.route(ca);
+                self.repeats.screen(ca).into_iter().for_each(|ca| self.route(ca));
             }
             Ok(()) => {}
+        }
+    }
+
+    fn repeat(&mut self) {
+        if self.repeating_since.is_none_or(|since| since.elapsed() < self.run.limits.repeat_time) {
+            self.repeating_since.get_or_insert_with(Instant::now);
+            return self.repeats.next_round().into_iter().for_each(|ca| self.route(ca));
+        }
+        for ca in std::mem::take(&mut self.repeats.waiting) {
+            let issuer = ca.ancestors().next().unwrap_or(&ca);
+            let error = anyhow!("it certifies {}, which is certified too many times", ca.subject.manifest);
+            self.validation.anchors[ca.anchor].cas_failed += 1;
+            self.reject(ca.anchor, Rejection::new(&issuer.subject.manifest, &error));
         }
     }
 
@@ -154,18 +178,26 @@ impl<'a> Walk<'a> {
                 }
                 None => {
                     self.validation.anchors[anchor].repositories += 1;
-                    self.transfers.insert(repository.clone(), Transfer::Running(vec![ca]));
-                    return self.spawn(true, move |run| {
-                        let outcome = contained(|| run.fetch.update(&repository));
-                        Done::Fetched(repository, anchor, outcome)
-                    });
+                    self.transfers.insert(repository.clone(), Transfer::Running(vec![ca.clone()]));
+                    let transfer = self.lanes.enter(ca.delegation(), (repository, ca.clone()));
+                    return self.fetch(transfer);
                 }
             }
         }
         self.visit(ca, Err("its repository could not be fetched".into()));
     }
 
-    fn fetched(&mut self, repository: Repository, anchor: usize, outcome: Result<()>) {
+    fn fetch(&mut self, transfer: Option<(Repository, Arc<Ca>)>) {
+        let Some((repository, ca)) = transfer else { return };
+        self.spawn(true, move |run| {
+            let outcome = contained(|| run.fetch.update(&repository));
+            Done::Fetched(repository, ca, outcome)
+        });
+    }
+
+    fn fetched(&mut self, repository: Repository, ca: &Ca, outcome: Result<()>) {
+        let (anchor, next) = (ca.anchor, self.lanes.leave(ca.delegation()));
+        self.fetch(next);
         if let Err(error) = &outcome {
             self.validation.anchors[anchor].repositories_failed += 1;
             self.reject(anchor, Rejection::new(&repository, error));
@@ -192,7 +224,11 @@ impl<'a> Walk<'a> {
         };
         let path = self.run.points().map(|dir| dir.join(point));
         self.spawn(false, move |run| {
-            let visitor = Visitor { ca: &ca, clock: run.clock, limits: &run.limits, path: path.as_deref() };
+            if run.start.elapsed() >= run.limits.run_time {
+                let failure = Some(anyhow!("the run has no time left to validate it"));
+                return Done::Visited(ca, Box::new(Visit { failure, good: None }));
+            }
+            let visitor = Visitor { ca: &ca, clock: run.clock(), limits: &run.limits, path: path.as_deref() };
             let visit = visitor
                 .visit(|uri| run.fetch.read(repository.as_ref().map_err(|cause| anyhow!("{cause}"))?, uri));
             Done::Visited(ca, Box::new(visit))

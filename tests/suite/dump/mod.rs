@@ -13,7 +13,7 @@ use rustix::pty::{self, OpenptFlags};
 use serde_json::{Value, json};
 
 use crate::support::daemon::{Daemon, SSH, TCP, VRPD};
-use crate::support::export::{self, Table, numbered, sample, visible};
+use crate::support::export::{self, Table, numbered, sample, visible, vrp};
 use crate::support::{ssh, wait_until};
 
 const SAMPLE: &str = "\
@@ -235,4 +235,28 @@ fn only_a_terminal_shows_progress() {
     }
     wait_until("the line to be wiped", || screen().ends_with("    \r"));
     assert_eq!(fs::read(dir.path("stderr")).unwrap(), b"");
+}
+
+#[test]
+fn diff_compares_route_objects_with_an_export() {
+    let dir = holding(&Table::from([vrp("192.0.2.0/24", 24, 64496)]));
+    dir.write("irr", dump(&dir, "export.json -f rpsl"));
+    vrpd(&dir, "diff export.json irr --format-b rpsl", 0);
+    let (changes, _) = vrpd(&dir, "diff irr empty.json --format-a rpsl", 1);
+    assert_eq!(without_comments(&changes), "- 192.0.2.0/24-24 AS64496\n");
+}
+
+#[test]
+fn each_customer_is_written_once_and_never_as_its_own_provider_in_slurm() {
+    let dir = Daemon::new();
+    let aspa = |customer: u32, providers: &[u32], expires: u32| json!({ "customer_asid": customer, "providers": providers, "expires": 4_000_000_000 + expires });
+    let aspas = [aspa(1, &[0], 1), aspa(1, &[2], 2), aspa(1, &[2, 3], 3), aspa(1, &[4], 4), aspa(5, &[5], 5)];
+    dir.write("in.json", json!({ "roas": [], "aspas": aspas }).to_string());
+    let written: serde_json::Value = serde_json::from_str(&dump(&dir, "in.json")).unwrap();
+    assert_eq!(written["aspas"], json!([aspa(1, &[2, 3, 4], 3), aspa(5, &[5], 5)]));
+    dir.write("out.slurm", dump(&dir, "in.json -f slurm"));
+    dir.write("empty.json", export::json([]));
+    let expected = "+ aspa AS1 providers AS2 AS3 AS4\n+ aspa AS5 providers AS0\n";
+    dir.write("again.json", dump(&dir, "empty.json --slurm out.slurm"));
+    assert_eq!(records(&dir, "again.json"), expected);
 }

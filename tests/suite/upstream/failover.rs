@@ -6,7 +6,7 @@ use rustix::process::Signal;
 
 use super::mock::{Mock, table};
 use super::{first_source, following, served, wait_for_states, wait_to_serve};
-use crate::support::daemon::VRPD;
+use crate::support::daemon::{Daemon, PROMPT_NOTIFY, TCP, VRPD};
 use crate::support::{run, wait_until};
 
 #[test]
@@ -74,4 +74,43 @@ fn data_lasts_until_expire_and_is_then_loaded_anew() {
     let mut call = mock.accept_reset(2);
     call.respond(1, &[1, 2], &[]);
     wait_to_serve(&daemon, &table(&[1, 2]));
+}
+
+#[test]
+fn a_cache_that_withdraws_everything_yields_while_the_guard_holds_it() {
+    let (first, second) = (Mock::new(), Mock::new());
+    let daemon =
+        following(&[&first.source("first"), &second.source("second"), "preference = 200\n"].concat());
+    let (mut preferred, mut backup) = (first.accept_reset(2), second.accept_reset(2));
+    preferred.respond(1, &[1, 2], &[]);
+    backup.respond(1, &[2, 3], &[]);
+    wait_for_states(&daemon, &["fresh", "fresh"]);
+    preferred.notify(1);
+    preferred.respond(2, &[], &[1, 2]);
+    wait_for_states(&daemon, &["disconnected", "fresh"]);
+    wait_to_serve(&daemon, &table(&[2, 3]));
+    preferred.notify(2);
+    preferred.respond(3, &[1], &[]);
+    wait_to_serve(&daemon, &table(&[1]));
+}
+
+#[test]
+fn assertions_are_not_served_alone_below_a_cache_that_has_withdrawn_everything() {
+    let (mock, mut daemon) = (Mock::new(), Daemon::new());
+    daemon.write("local.slurm", crate::reload::asserting(64510));
+    daemon.configure(&format!(
+        "slurm = ['local.slurm']\n{PROMPT_NOTIFY}{TCP}{}max-shrink = 'off'\n",
+        mock.source("above")
+    ));
+    daemon.start();
+    let mut call = mock.accept_reset(2);
+    call.respond(1, &[1], &[]);
+    daemon.wait_for_table();
+    let mut router = daemon.router(2);
+    assert_eq!(router.load().len(), 2);
+    call.notify(1);
+    call.respond(2, &[], &[1]);
+    router.notified();
+    assert_eq!(router.sync().withdrawn.len(), 2);
+    wait_for_states(&daemon, &["withdrawn"]);
 }

@@ -16,8 +16,13 @@ impl Observer for Vec<String> {
 
 /// Validates 30 ROAs, 10 in each of three CAs under a registry, and gives the VRPs' count and the rejections.
 fn validate_within(limits: Limits) -> (usize, Vec<String>) {
-    let (dir, mut rejected) = (TempDir::new().unwrap(), Vec::new());
+    let dir = TempDir::new().unwrap();
     tree::large(dir.path(), 30);
+    validate_tree(&dir, limits)
+}
+
+fn validate_tree(dir: &TempDir, limits: Limits) -> (usize, Vec<String>) {
+    let mut rejected = Vec::new();
     let settings = Settings {
         tals: vec![dir.path().join("ta.tal")],
         cache: None,
@@ -25,7 +30,7 @@ fn validate_within(limits: Limits) -> (usize, Vec<String>) {
         at: None,
         allow_local_hosts: false,
         ca_file: None,
-        timeout: RUN_TIME,
+        timeout: Duration::ZERO,
         limits,
     };
     (validate(&settings, &mut rejected).unwrap().0.vrps.len(), rejected)
@@ -46,6 +51,7 @@ fn a_tree_may_reach_every_limit() {
         repositories_per_anchor: 1,
         files_per_manifest: 11,
         records: 30,
+        records_per_point: 10,
         ..Limits::default()
     };
     assert_eq!(validate_within(limits), (30, vec![]));
@@ -59,4 +65,33 @@ fn what_passes_a_limit_is_rejected_and_the_rest_is_kept() {
     expect(Limits { files_per_manifest: 10, ..all }, 0, 3, "more than 10 files");
     expect(Limits { point_bytes: 10_000, ..all }, 0, 3, "more than 10000 bytes");
     expect(Limits { records: 29, ..all }, 20, 1, "input-records (29)");
+    expect(Limits { records_per_point: 9, ..all }, 0, 3, "more than 9 records");
+    expect(Limits { run_time: Duration::ZERO, ..all }, 0, 1, "no time left");
+}
+
+/// `rogue` certifies the key of `victim` 100 times, and two levels before the victim's own parent does.
+#[test]
+fn a_flood_of_certificates_for_anothers_key_waits_behind_the_real_one_and_is_cut_off() {
+    let dir = TempDir::new().unwrap();
+    let names = ["ta", "rogue", "a", "b", "victim"];
+    let [mut ta, mut rogue, mut a, mut b, mut victim] =
+        std::array::from_fn(|key| tree::Ca::new(names[key], key));
+    victim.roa("a.roa", 1, "10.1.0.0/16");
+    for n in 0..100 {
+        rogue.certify(&format!("{n}.cer"), &tree::Ca { ipv4: format!("10.9.{n}.0/24"), ..victim.clone() });
+    }
+    b.certify("victim.cer", &victim);
+    a.certify("b.cer", &b);
+    ta.certify("a.cer", &a);
+    ta.certify("0.cer", &rogue);
+    ta.anchor(dir.path());
+    [ta, rogue, a, b, victim].iter_mut().for_each(|ca| ca.publish(dir.path()));
+    let cut_off =
+        |rejected: &[String]| rejected.iter().filter(|line| line.contains("too many times")).count();
+
+    let (vrps, rejected) = validate_tree(&dir, Limits::default());
+    assert_eq!((vrps, rejected.len(), cut_off(&rejected)), (1, 100, 0));
+    // There is always one round, of 32.
+    let (vrps, rejected) = validate_tree(&dir, Limits { repeat_time: Duration::ZERO, ..Limits::default() });
+    assert_eq!((vrps, rejected.len(), cut_off(&rejected)), (1, 100, 101 - 4 - 32));
 }

@@ -9,7 +9,7 @@ use super::{Authority, FIRST, succeeded, vrps, without_rejections};
 use crate::peers::Cache;
 use crate::peers::bird::Bird;
 use crate::peers::process::Process;
-use crate::support::daemon::{Daemon, PROMPT_NOTIFY, TCP};
+use crate::support::daemon::{Daemon, PROMPT_NOTIFY, TCP, VRPD};
 use crate::support::export::{Table, vrp};
 use crate::support::{certs, run, wait_until};
 
@@ -222,4 +222,22 @@ fn revoking_a_roa_withdraws_it_from_bird() {
     authority.run("publish");
     bird.wait_for_serial(serial.wrapping_add(1));
     assert_eq!((bird.table(), bird.received()), (Table::from([vrp("fd00:1::/32", 32, 64513)]), (2, 1)));
+}
+
+#[test]
+fn what_is_published_during_a_run_is_not_premature() {
+    let repository = Repository::only(Protocol::Rsync);
+    let authority = &repository.authority;
+    // Each rsync waits for a publication that is dated now, and not set back.
+    let publish = format!("faketime -m --exclude-monotonic -f +300 {VRPD} ca publish");
+    fs::create_dir(authority.path("bin")).unwrap();
+    fs::write(
+        authority.path("bin/rsync"),
+        format!("#!/bin/sh\nPATH=${{PATH#*:}}\nsleep 1\n{publish}\nexec rsync \"$@\"\n"),
+    )
+    .unwrap();
+    fs::set_permissions(authority.path("bin/rsync"), PermissionsExt::from_mode(0o755)).unwrap();
+    let path = format!("PATH={}:{}", authority.path("bin").display(), std::env::var("PATH").unwrap());
+    assert_eq!(vrps(&succeeded(authority.vrpd(&["env", &path], VALIDATE))), [FIRST]);
+    assert!(authority.run("list").contains("published serial 3"));
 }

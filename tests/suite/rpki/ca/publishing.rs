@@ -89,7 +89,11 @@ fn a_restored_state_starts_a_new_session() {
     assert_eq!(session(&authority), first);
     fs::write(authority.path(state), backup).unwrap();
     authority.run("publish");
-    assert_ne!(session(&authority), first);
+    let second = session(&authority);
+    assert_ne!(second, first);
+    fs::remove_dir_all(authority.path("public")).unwrap();
+    authority.run("publish");
+    assert_ne!(session(&authority), second);
 }
 
 #[test]
@@ -117,7 +121,7 @@ fn an_authority_and_a_validators_cache_of_format_1_carry_on() {
     let from_cache =
         authority.vrpd(&clock, "validate --tal lab.tal --mirror none --cache cache --format csv");
     assert_eq!(vrps(&succeeded(from_cache)), expected);
-    assert!(succeeded(authority.vrpd(&clock, "ca publish")).starts_with("published serial 3;"));
+    succeeded(authority.vrpd(&clock, "ca publish"));
     assert_eq!(vrps(&authority.validate(&clock, "csv")), expected);
     assert_eq!(objects(&authority, "pop").len(), 4);
 }

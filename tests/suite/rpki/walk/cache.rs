@@ -1,6 +1,7 @@
 //! Last good states, and findings that are not reached again.
 
-use std::fs;
+use std::fs::{self, File};
+use std::time::{Duration, SystemTime};
 
 use super::{LEFT, NEW, RIGHT, Tree};
 use crate::support::tree::{Ca, DAY, HOUR};
@@ -165,4 +166,23 @@ fn a_damaged_cache_is_rebuilt() {
         fs::write(path, bytes).unwrap();
     }
     assert_cache_changes_nothing(&tree, 0, &[LEFT, RIGHT], &[]);
+}
+
+#[test]
+fn a_state_is_forgotten_a_week_after_its_last_use_and_not_its_last_change() {
+    let mut tree = Tree::new();
+    let dir = tree.dir().join("cache/points");
+    let points = || fs::read_dir(&dir).unwrap().map(|entry| entry.unwrap().path());
+    let then = SystemTime::now() - Duration::from_secs(8 * DAY as u64);
+    let age = || points().for_each(|path| File::open(path).unwrap().set_modified(then).unwrap());
+    tree.cached(0);
+    age();
+    tree.cached(0);
+    tree.ta.files.remove("left.cer");
+    tree.ta.publish(tree.dir.path());
+    tree.cached(0).expect(&[RIGHT], &[]);
+    assert_eq!(points().count(), 3);
+    age();
+    tree.cached(0);
+    assert_eq!(points().count(), 2);
 }

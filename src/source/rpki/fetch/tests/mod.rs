@@ -13,7 +13,7 @@ mod web;
 use tempfile::TempDir;
 
 use super::*;
-use crate::source::rpki::{Limits, RUN_TIME};
+use crate::source::rpki::Limits;
 use certs::Authority;
 use web::Web;
 
@@ -47,7 +47,7 @@ impl Rig {
             timeout: Duration::from_secs(60),
             limits: Limits::default(),
         };
-        let mut fetch = Fetch::new(&settings, Instant::now() + RUN_TIME).unwrap();
+        let mut fetch = Fetch::new(&settings, Instant::now() + settings.limits.fetch_time).unwrap();
         (self.tighten)(&mut fetch);
         fetch
     }
