@@ -121,7 +121,7 @@ fn restart(trial: &Trial) -> Result<Vec<Figure>> {
     Ok(vec![Figure::time("Restart with state to first byte", &samples, 50)])
 }
 
-/// The load over SSH makes vrpd touch its mapped table, which PSS would otherwise leave out.
+/// After a load over SSH, so that whatever one leaves behind is counted.
 fn mib_at_rest(cache: &Cache) -> Result<f64> {
     if cache.kind.has_ssh() {
         cache.fleet(Transport::Ssh)?.join(1, 1, None)?;

@@ -106,6 +106,7 @@ pub fn run(args: &Args) -> Result<()> {
         args.table.as_deref().and_then(Path::file_name).map_or("made up".into(), |n| n.to_string_lossy());
     let mut report = Report {
         hardware: report::hardware(),
+        congestion_control: report::congestion_control(),
         versions,
         table: format!("{origin}, {} VRPs", table.content.vrps),
         peers: peers.iter().map(|peer| peer.kind.name()).collect(),

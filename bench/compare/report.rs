@@ -8,6 +8,7 @@ use std::{fmt, fs, path::Path};
 #[derive(Default, Serialize)]
 pub struct Report {
     pub hardware: String,
+    pub congestion_control: String,
     pub versions: Vec<String>,
     pub table: String,
     pub peers: Vec<&'static str>,
@@ -77,6 +78,7 @@ impl fmt::Display for Report {
         }
         writeln!(f, "\nLess is better. In brackets: the peer's figure divided by vrpd's.\n")?;
         writeln!(f, "- Table: {}\n- Hardware: {}", self.table, self.hardware)?;
+        writeln!(f, "- TCP congestion control: {}", self.congestion_control)?;
         writeln!(f, "- Versions: {}", self.versions.join(", "))?;
         for Failure { measure, peer, error } in &self.failures {
             writeln!(f, "- {peer} failed `{measure}`: {error}")?;
@@ -85,8 +87,16 @@ impl fmt::Display for Report {
     }
 }
 
+fn read(path: &str) -> String {
+    fs::read_to_string(path).unwrap_or_default()
+}
+
+/// One that paces, as BBR does, can multiply what a load over loopback costs its sender.
+pub fn congestion_control() -> String {
+    read("/proc/sys/net/ipv4/tcp_congestion_control").trim().into()
+}
+
 pub fn hardware() -> String {
-    let read = |path| fs::read_to_string(path).unwrap_or_default();
     let cpus = read("/proc/cpuinfo");
     let model = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
     format!(

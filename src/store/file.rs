@@ -114,17 +114,19 @@ impl Writer {
     #[inline]
     pub fn append(&mut self, encode: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
         encode(&mut self.buffer);
-        if self.buffer.len() >= BUFFER_LEN { self.flush() } else { Ok(()) }
+        // Aligned writes get large folios in the page cache, which sendfile passes on more cheaply.
+        let aligned = self.buffer.len() / BUFFER_LEN * BUFFER_LEN;
+        if aligned > 0 { self.flush(aligned) } else { Ok(()) }
     }
 
-    fn flush(&mut self) -> io::Result<()> {
-        self.hasher.write(&self.buffer);
-        self.draft.file.write_all(&self.buffer)?;
-        self.written += self.buffer.len();
+    fn flush(&mut self, len: usize) -> io::Result<()> {
+        self.hasher.write(&self.buffer[..len]);
+        self.draft.file.write_all(&self.buffer[..len])?;
+        self.written += len;
         if self.written - self.handed_to_disk >= WRITEBACK_LEN {
             sys::start_writeback(&self.draft.file, std::mem::replace(&mut self.handed_to_disk, self.written));
         }
-        self.buffer.clear();
+        self.buffer.drain(..len);
         Ok(())
     }
 
@@ -143,7 +145,7 @@ impl Writer {
         let manifest = serde_json::to_vec(manifest)?;
         self.buffer.extend(&manifest);
         self.buffer.extend((manifest.len() as u64).to_be_bytes());
-        self.flush()?;
+        self.flush(self.buffer.len())?;
         self.draft.file.write_all(&self.hasher.finish().to_be_bytes())?;
         Ok(self.draft)
     }
