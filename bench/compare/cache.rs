@@ -172,6 +172,10 @@ impl Cache {
         usage::pss_kib(Pid::from_child(&self.process.0))
     }
 
+    pub fn peak_kib(&self) -> f64 {
+        usage::peak_kib(Pid::from_child(&self.process.0))
+    }
+
     fn last_words(&self) -> String {
         let log = fs::read_to_string(self.directory.path().join(LOG)).unwrap_or_default();
         let lines: Vec<&str> = log.lines().collect();

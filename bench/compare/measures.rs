@@ -263,7 +263,7 @@ fn hold(trial: &Trial) -> Result<Vec<Figure>> {
 }
 
 fn large(trial: &Trial) -> Result<Vec<Figure>> {
-    let cost = |times: usize| -> Result<(f64, f64)> {
+    let cost = |times: usize| -> Result<[f64; 3]> {
         let size = trial.table.content.vrps as usize * times;
         let table = Table::made_up(size, trial.scratch.join("large.json"))?;
         let mut last = None;
@@ -271,13 +271,15 @@ fn large(trial: &Trial) -> Result<Vec<Figure>> {
             last = None;
             Ok(last.insert(trial.start(&table)?).2)
         })?;
-        Ok((percentile(&starts, 50), mib_at_rest(&last.expect("one start at least").0)?))
+        let (cache, ..) = last.expect("one start at least");
+        Ok([percentile(&starts, 50), mib_at_rest(&cache)?, cache.peak_kib() / 1024.0])
     };
-    let ((time, memory), (large_time, large_memory)) = (cost(1)?, cost(10)?);
+    let ([time, _, peak], [large_time, large_rest, large_peak]) = (cost(1)?, cost(10)?);
     Ok(vec![
         Figure::single("Table 10 times as large: start to first byte", "ms", large_time),
         Figure::single("Table 10 times as large: growth of that time", "times", large_time / time),
-        Figure::single("Table 10 times as large: memory at rest", "MiB", large_memory),
-        Figure::single("Table 10 times as large: growth of that memory", "times", large_memory / memory),
+        Figure::single("Table 10 times as large: memory at rest", "MiB", large_rest),
+        Figure::single("Table 10 times as large: peak memory", "MiB", large_peak),
+        Figure::single("Table 10 times as large: growth of that peak", "times", large_peak / peak),
     ])
 }

@@ -64,7 +64,16 @@ pub fn cpu(root: Pid) -> Duration {
     family(root).iter().map(Process::cpu).sum()
 }
 
+fn total(root: Pid, file: &str, label: &str) -> f64 {
+    let number = |process: &Process| number_after(&process.directory.join(file), label);
+    family(root).iter().filter_map(number).sum::<u64>() as f64
+}
+
 pub fn pss_kib(root: Pid) -> f64 {
-    let pss = |process: &Process| number_after(&process.directory.join("smaps_rollup"), "Pss:");
-    family(root).iter().filter_map(pss).sum::<u64>() as f64
+    total(root, "smaps_rollup", "Pss:")
+}
+
+/// The sum of each process's largest resident set, whether or not they coincided.
+pub fn peak_kib(root: Pid) -> f64 {
+    total(root, "status", "VmHWM:")
 }
