@@ -4,10 +4,22 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use super::mock::{Mock, table};
+use super::mock::{Call, Mock, table};
 use super::{first_source, following, served, wait_for_states, wait_to_serve};
 use crate::support::daemon::{Daemon, PROMPT_NOTIFY, TCP, VRPD};
 use crate::support::{run, wait_until};
+
+/// A daemon that has records 1 and 2 from the cache it prefers, and 2 and 3 from another.
+fn preferred_and_backup() -> (Daemon, [Mock; 2], [Call; 2]) {
+    let (first, second) = (Mock::new(), Mock::new());
+    let daemon =
+        following(&[&first.source("first"), &second.source("second"), "preference = 200\n"].concat());
+    let (mut preferred, mut backup) = (first.accept_reset(2), second.accept_reset(2));
+    preferred.respond(1, &[1, 2], &[]);
+    backup.respond(1, &[2, 3], &[]);
+    wait_for_states(&daemon, &["fresh", "fresh"]);
+    (daemon, [first, second], [preferred, backup])
+}
 
 #[test]
 fn a_restart_resumes_with_a_serial_query_on_both_sides() {
@@ -26,13 +38,7 @@ fn a_restart_resumes_with_a_serial_query_on_both_sides() {
 
 #[test]
 fn a_lost_cache_yields_and_takes_over_again_by_minimal_deltas() {
-    let (first, second) = (Mock::new(), Mock::new());
-    let daemon =
-        following(&[&first.source("first"), &second.source("second"), "preference = 200\n"].concat());
-    let (mut preferred, mut backup) = (first.accept_reset(2), second.accept_reset(2));
-    preferred.respond(1, &[1, 2], &[]);
-    backup.respond(1, &[2, 3], &[]);
-    wait_for_states(&daemon, &["fresh", "fresh"]);
+    let (daemon, [first, _second], [preferred, _backup]) = preferred_and_backup();
     wait_to_serve(&daemon, &table(&[1, 2]));
     let mut router = daemon.router(2);
     router.load();
@@ -78,13 +84,7 @@ fn data_lasts_until_expire_and_is_then_loaded_anew() {
 
 #[test]
 fn a_cache_that_withdraws_everything_yields_while_the_guard_holds_it() {
-    let (first, second) = (Mock::new(), Mock::new());
-    let daemon =
-        following(&[&first.source("first"), &second.source("second"), "preference = 200\n"].concat());
-    let (mut preferred, mut backup) = (first.accept_reset(2), second.accept_reset(2));
-    preferred.respond(1, &[1, 2], &[]);
-    backup.respond(1, &[2, 3], &[]);
-    wait_for_states(&daemon, &["fresh", "fresh"]);
+    let (daemon, _mocks, [mut preferred, _backup]) = preferred_and_backup();
     preferred.notify(1);
     preferred.respond(2, &[], &[1, 2]);
     wait_for_states(&daemon, &["disconnected", "fresh"]);
