@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::os::fd::AsRawFd;
+use std::panic::{self, AssertUnwindSafe};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -177,7 +178,9 @@ impl Sessions {
         let Some(slot) = self.slab.get_mut(key).filter(|slot| slot.is_queued) else { return };
         slot.is_queued = false;
         let was_serving = slot.session.is_serving();
-        let turn = match slot.session.turn(now) {
+        // Whatever a router's bytes do to a library, they must cost no other router its session.
+        let turn = panic::catch_unwind(AssertUnwindSafe(|| slot.session.turn(now)));
+        let turn = match turn.unwrap_or_else(|_| Err(io::Error::other("a bug in vrpd; please report it"))) {
             Ok(turn) => turn,
             Err(error) => return self.end(key, &error),
         };

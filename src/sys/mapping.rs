@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::Once;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -36,9 +37,9 @@ pub fn shielded<T>(map: &Mmap, read: impl FnOnce() -> T) -> Option<T> {
     });
     START.store(map.as_ptr() as usize, SeqCst);
     END.store(map.as_ptr() as usize + map.len(), SeqCst);
-    let value = read();
+    let value = panic::catch_unwind(AssertUnwindSafe(read));
     END.store(0, SeqCst);
-    (!HAS_FAULTED.swap(false, SeqCst)).then_some(value)
+    (!HAS_FAULTED.swap(false, SeqCst)).then(|| value.unwrap_or_else(|cause| panic::resume_unwind(cause)))
 }
 
 extern "C" fn on_bus_error(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut libc::c_void) {

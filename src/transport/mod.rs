@@ -98,7 +98,7 @@ pub trait Stream {
         true
     }
 
-    /// Tells the router that nothing more will come.
+    /// Tells the router that nothing more will come. What it sends afterwards may be counted but not kept.
     fn finish(&mut self);
 
     fn socket(&self) -> Option<BorrowedFd<'_>>;

@@ -72,13 +72,15 @@ pub struct Tls {
     tls: ServerConnection,
     is_readable: bool,
     is_silent: bool,
+    /// Once close_notify is queued, rustls gets no more input: a fault in it would call for a second alert.
+    is_finished: bool,
     verdict: Option<bool>,
 }
 
 impl Tls {
     pub fn accept(host: &Host, socket: TcpStream) -> io::Result<Tls> {
         let tls = ServerConnection::new(host.config.clone()).map_err(io::Error::other)?;
-        Ok(Tls { socket, tls, is_readable: true, is_silent: true, verdict: None })
+        Ok(Tls { socket, tls, is_readable: true, is_silent: true, is_finished: false, verdict: None })
     }
 
     fn send(&mut self) -> io::Result<bool> {
@@ -89,7 +91,7 @@ impl Tls {
     }
 
     fn receive(&mut self) -> io::Result<bool> {
-        if !self.is_readable || !self.tls.wants_read() {
+        if self.is_finished || !self.is_readable || !self.tls.wants_read() {
             return Ok(false);
         }
         let read = self.tls.read_tls(&mut self.socket);
@@ -148,6 +150,9 @@ impl Stream for Tls {
 
     fn read(&mut self, into: &mut Vec<u8>) -> io::Result<usize> {
         let mut buffer = [0; READ_LEN];
+        if self.is_finished {
+            return self.socket.read(&mut buffer);
+        }
         let len = match self.tls.reader().read(&mut buffer) {
             // PDUs carry their own lengths, so a missing close_notify hides nothing.
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => 0,
@@ -170,6 +175,7 @@ impl Stream for Tls {
     }
 
     fn finish(&mut self) {
+        self.is_finished = true;
         self.tls.send_close_notify();
     }
 

@@ -209,10 +209,13 @@ impl Drop for Daemon {
             let _ = child.kill();
             let _ = child.wait();
         }
+        let log = self.log();
         if std::thread::panicking() {
-            let log = self.log();
             let lines: Vec<_> = log.lines().collect();
             eprintln!("The end of vrpd's log:\n{}", lines[lines.len().saturating_sub(60)..].join("\n"));
+        } else {
+            // vrpd outlives a panic in a session or a worker, so a test might not notice one.
+            assert!(!log.contains("panicked at"), "{log}");
         }
     }
 }

@@ -110,6 +110,21 @@ fn no_vice_disturbs_other_routers_or_leaves_anything_behind() {
 }
 
 #[test]
+fn rubbish_after_the_caches_last_words_is_ignored() {
+    let mut rig = Rig::serving(50, "");
+    for transport in TRANSPORTS {
+        let socket = rig.dial(transport);
+        let mut raw = socket.try_clone().unwrap();
+        let mut stream = rig.log_in(socket, transport);
+        stream.write_all(&[2, 2, 0, 0, 0xff, 0xff, 0xff, 0xff]).unwrap();
+        assert_eq!(read_rest(&mut stream)[..2], [2, 10], "an Error Report over {transport}");
+        let _ = raw.write_all(&[0xff; 100]);
+        rig.update();
+    }
+    rig.assert_only_deltas();
+}
+
+#[test]
 fn a_stalled_router_is_dropped_with_nothing_put_inside_its_response() {
     let rig = Rig::new(LARGE, DEADLINES);
     let mut witness = rig.enter("tcp");
