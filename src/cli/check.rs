@@ -43,9 +43,9 @@ pub fn run(args: Args) -> Result<()> {
     let faults = server::check_access(&setup).unwrap_or_else(|error| vec![format!("{error:#}")]);
     faults.into_iter().for_each(|fault| checker.fault(fault));
     if let Some(name) = &setup.config.user
-        && nix::unistd::User::from_name(name)?.is_none()
+        && let Err(error) = server::find_user(name)
     {
-        checker.fault(format!("there is no user {name:?}"));
+        checker.fault(format!("{error:#}"));
     }
     let mut unread = Vec::new();
     for source in &setup.config.sources {

@@ -1,8 +1,6 @@
 //! Text as people save it: UTF-8 or UTF-16, with or without a byte-order mark.
 
-use std::fs::File;
 use std::io::Read;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -10,6 +8,8 @@ use base64::Engine;
 use base64::alphabet::{STANDARD, URL_SAFE};
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::sys;
 
 const MAX_FILE_MIB: u64 = 64;
 const BYTE_ORDER_MARK: char = '\u{feff}';
@@ -47,8 +47,7 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
 pub fn read_file(path: impl AsRef<Path>) -> Result<String> {
     let path = path.as_ref();
     let read = || {
-        // Without O_NONBLOCK, opening a FIFO would wait for its writer.
-        let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+        let file = sys::open_at_once(path)?;
         ensure!(file.metadata()?.is_file(), "not a regular file");
         let mut bytes = Vec::new();
         file.take((MAX_FILE_MIB << 20) + 1).read_to_end(&mut bytes)?;

@@ -41,6 +41,7 @@ use feed::Feed;
 use listener::{Caps, Listener};
 use pipeline::Pipeline;
 use ports::Ports;
+pub use privileges::find_user;
 use reload::Reloads;
 use sessions::Sessions;
 use stats::Lag;

@@ -10,10 +10,14 @@ use nix::unistd::{self, User};
 
 use crate::config::Config;
 
+pub fn find_user(name: &str) -> Result<User> {
+    User::from_name(name)?.with_context(|| format!("there is no user {name:?}"))
+}
+
 /// The user to become, unless none is set or the process is that user already.
 pub fn wanted(config: &Config) -> Result<Option<User>> {
     let Some(name) = &config.user else { return Ok(None) };
-    let user = User::from_name(name)?.with_context(|| format!("there is no user {name:?}"))?;
+    let user = find_user(name)?;
     let uid = unistd::geteuid();
     ensure!(uid == user.uid || uid.is_root(), "only root can become the user {name}");
     Ok((uid != user.uid).then_some(user))

@@ -1,7 +1,7 @@
 //! A file that a validator renames into place or writes over.
 
 use std::fs::{self, File, Metadata};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -47,8 +47,7 @@ impl FileFetcher {
     }
 
     fn read(&mut self, known: Option<&str>) -> Result<Fetched> {
-        // Without O_NONBLOCK, opening a FIFO would wait for its writer.
-        let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&self.path)?;
+        let file = sys::open_at_once(&self.path)?;
         let meta = file.metadata()?;
         ensure!(meta.is_file(), "not a regular file");
         let current = revision(&meta);

@@ -9,9 +9,16 @@ mod tcp_option;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 
 pub use mapping::{map, shielded, unmap_pages};
 pub use tcp_option::set_tcp_option;
+
+/// Opens a file to read it. A plain open would wait for the writer of a FIFO.
+pub fn open_at_once(path: &Path) -> io::Result<File> {
+    File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)
+}
 
 /// Hands freed memory back to the system; glibc would keep what a burst of work once needed.
 pub fn trim_heap() {

@@ -1,8 +1,5 @@
 //! A worker that answers the server's questions, one after another.
 
-use std::fs::File;
-use std::os::unix::fs::OpenOptionsExt;
-
 use anyhow::{Context, Result};
 use serde_json::{Value, to_value};
 
@@ -63,7 +60,7 @@ fn check_successors(config: &Config, known: &[String]) -> Result<()> {
     for path in new.filter_map(|source| source.from.path()) {
         let context =
             || format!("source {dropped} would be dropped for {}, which cannot be read", path.display());
-        File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path).with_context(context)?;
+        sys::open_at_once(path).with_context(context)?;
     }
     Ok(())
 }
