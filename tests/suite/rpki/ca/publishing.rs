@@ -121,7 +121,8 @@ fn an_authority_and_a_validators_cache_of_format_1_carry_on() {
     let from_cache =
         authority.vrpd(&clock, "validate --tal lab.tal --mirror none --cache cache --format csv");
     assert_eq!(vrps(&succeeded(from_cache)), expected);
-    succeeded(authority.vrpd(&clock, "ca publish"));
+    // The fixture has no notification file, so a new session starts.
+    assert!(succeeded(authority.vrpd(&clock, "ca publish")).starts_with("published serial 1;"));
     assert_eq!(vrps(&authority.validate(&clock, "csv")), expected);
     assert_eq!(objects(&authority, "pop").len(), 4);
 }
