@@ -164,9 +164,10 @@ impl Pipeline {
             } else if let Some(view) = self.views.iter_mut().find(|view| view.worker == worker) {
                 let is_changed = match news {
                     News::Report(Report::Generation(manifest)) => view.adopt(&self.state, *manifest),
-                    News::Report(Report::View(status)) => {
+                    News::Report(Report::View(status, manifest)) => {
                         view.status = *status;
-                        view.status.is_settled && view.feed.settle()
+                        let is_new = manifest.is_some_and(|manifest| view.adopt(&self.state, *manifest));
+                        is_new || (view.status.is_settled && view.feed.settle())
                     }
                     News::Died(cause) => {
                         view.status.last_error = Some(cause);

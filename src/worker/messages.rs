@@ -77,8 +77,10 @@ pub enum Report {
     Done,
     Answer(Result<serde_json::Value, String>),
     Source(Box<SourceStatus>),
-    View(Box<ViewStatus>),
-    /// This generation is durable and whole.
+    /// The outcome of a build. A new generation comes with it, so that its serial is never shown with the
+    /// sources and SLURM hits of the table before.
+    View(Box<ViewStatus>, Option<Box<generation::Manifest>>),
+    /// A generation found on disk, to serve until the build ends. Like a new one, it is durable and whole.
     Generation(Box<generation::Manifest>),
 }
 

@@ -94,7 +94,10 @@ impl Builder {
     fn update(&mut self) {
         let now = Timestamp::now();
         self.valid = now..Timestamp::NEVER;
-        let error = self.build(now).err().map(|error| format!("{error:#}"));
+        let (published, error) = match self.build(now) {
+            Ok(published) => (published, None),
+            Err(error) => (None, Some(format!("{error:#}"))),
+        };
         if let Some(cause) = &error {
             if self.status.last_error != error {
                 log::error!("view {}: {cause}; routers keep what they have", self.job.name);
@@ -102,10 +105,12 @@ impl Builder {
             (self.valid.end, self.status.is_settled) = (now + RETRY, true);
         }
         (self.status.last_error, self.status.slurm) = (error, self.exceptions.status.clone());
-        report(&Report::View(Box::new(self.status.clone())));
+        let news = published.and_then(|manifest| self.take_as_news(&manifest));
+        report(&Report::View(Box::new(self.status.clone()), news));
     }
 
-    fn build(&mut self, now: Timestamp) -> Result<()> {
+    /// Gives the generation to serve, unless that is to stay as it is.
+    fn build(&mut self, now: Timestamp) -> Result<Option<Manifest>> {
         let stored = self.open()?;
         let inputs = self.job.inputs.clone();
         let candidates = inputs.iter().map(|input| self.appraise(input, now)).collect::<Result<Vec<_>>>()?;
@@ -114,12 +119,14 @@ impl Builder {
         let is_orphaned =
             !has_table && stored.as_ref().is_some_and(|s| self.may_outlive(s, &candidates, now));
         // After a restart routers are served at once, unless the table is about to be withdrawn.
-        if let Some(stored) = stored.as_ref().filter(|_| has_table || is_orphaned) {
-            self.announce(stored.manifest());
+        if let Some(stored) = stored.as_ref().filter(|_| has_table || is_orphaned)
+            && let Some(news) = self.take_as_news(stored.manifest())
+        {
+            report(&Report::Generation(news));
         }
         self.exceptions.current();
         if self.awaits_first_attempt(&candidates, winner, now) {
-            return Ok(());
+            return Ok(None);
         }
         self.status.is_settled = true;
         let chosen: Vec<_> = candidates
@@ -129,11 +136,12 @@ impl Builder {
         self.note_choice(&chosen, !has_table && !is_orphaned);
         if has_table {
             let table = self.table(&chosen, now)?;
-            self.publish(stored, Some(table), now)?;
+            self.publish(stored, Some(table), now)
         } else if stored.is_some() && !is_orphaned {
-            self.publish(stored, None, now)?;
+            self.publish(stored, None, now)
+        } else {
+            Ok(None)
         }
-        Ok(())
     }
 
     /// The generation on disk, if a history may continue from it.
@@ -278,7 +286,12 @@ impl Builder {
         Ok(table)
     }
 
-    fn publish(&mut self, stored: Option<Stored>, table: Option<Table>, now: Timestamp) -> Result<()> {
+    fn publish(
+        &mut self,
+        stored: Option<Stored>,
+        table: Option<Table>,
+        now: Timestamp,
+    ) -> Result<Option<Manifest>> {
         let old_ids = self.announced.as_ref().map(|old| old.session_ids);
         let start = Lineage::Start(SessionIds::random(old_ids), Serial::random());
         let old_file = File::open(&self.path);
@@ -287,19 +300,16 @@ impl Builder {
         if let Err(OpenError::Damaged(cause)) = &published {
             store::set_aside(&self.path, cause);
         }
-        if let Some(new) = published.with_context(|| format!("cannot write {}", self.path.display()))? {
-            self.announce(&new);
+        let new = published.with_context(|| format!("cannot write {}", self.path.display()))?;
+        if new.is_some() {
             self.replaced = old_file.ok().map(|file| (file, Instant::now()));
-        } else if let Some(stored) = stored {
-            self.announce(stored.manifest());
         }
-        Ok(())
+        Ok(new.or_else(|| Some(stored?.manifest().clone())))
     }
 
-    fn announce(&mut self, manifest: &Manifest) {
-        if self.announced.as_ref() != Some(manifest) {
-            report(&Report::Generation(Box::new(manifest.clone())));
-            self.announced = Some(manifest.clone());
-        }
+    /// Gives the manifest if the server has yet to hear of it, which the caller must then see to.
+    fn take_as_news(&mut self, manifest: &Manifest) -> Option<Box<Manifest>> {
+        let known = self.announced.replace(manifest.clone());
+        (known.as_ref() != Some(manifest)).then(|| Box::new(manifest.clone()))
     }
 }

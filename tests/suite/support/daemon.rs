@@ -99,6 +99,18 @@ impl Daemon {
         Pid::from_child(self.child.as_ref().expect("not running"))
     }
 
+    pub fn children(&self) -> Vec<i32> {
+        let list = fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.pid().as_raw_pid()));
+        list.unwrap().split_whitespace().map(|pid| pid.parse().unwrap()).collect()
+    }
+
+    pub fn worker(&self, label: &str) -> Pid {
+        let is_it = |pid: &i32| {
+            fs::read_to_string(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.contains(label))
+        };
+        Pid::from_raw(wait_for(label, || self.children().into_iter().find(is_it))).unwrap()
+    }
+
     pub fn wait_for_exit(&mut self) -> ExitStatus {
         let status = wait_for("vrpd to end", || self.child.as_mut().unwrap().try_wait().unwrap());
         self.child = None;

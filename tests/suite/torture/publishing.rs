@@ -5,11 +5,14 @@ use std::os::unix::fs::MetadataExt;
 use std::process::{Child, Command};
 
 use rustix::process::{Pid, Signal, kill_process};
+use serde_json::json;
 use tempfile::NamedTempFile;
 
 use super::rig::{GENERATION, Rig, SNAPSHOT, WORKERS};
 use super::routers::storm;
 use super::state::HARMS;
+use crate::support::daemon::{Daemon, SOURCE, TCP};
+use crate::support::export::numbered;
 use crate::support::wait_until;
 
 const RENAME: &str = "/^rename";
@@ -51,7 +54,8 @@ fn at_every_step(calls: &[&str], fault: &str, mut aftermath: impl FnMut(&mut Rig
     let (mut rig, mut strikes) = (Rig::serving(50, ""), 0);
     for (worker, call) in WORKERS.iter().flat_map(|worker| calls.iter().map(move |call| (worker, call))) {
         for nth in 1.. {
-            let injector = Injector::attach(rig.worker(worker), call, &format!("{fault}:when={nth}"), &[]);
+            let injector =
+                Injector::attach(rig.daemon.worker(worker), call, &format!("{fault}:when={nth}"), &[]);
             rig.offer();
             wait_until("the fault or the table", || injector.has_struck() || rig.poll() == rig.fleet.len());
             if !injector.has_struck() {
@@ -106,7 +110,7 @@ fn as_root_the_disk_may_fail_at_every_step() {
 fn as_root_a_full_disk_is_reported_and_outlasted() {
     for worker in WORKERS {
         let mut rig = Rig::serving(50, "");
-        let injector = Injector::attach(rig.worker(worker), "write", "error=ENOSPC", &[]);
+        let injector = Injector::attach(rig.daemon.worker(worker), "write", "error=ENOSPC", &[]);
         let served = rig.table.clone();
         rig.offer();
         rig.daemon.wait_for_log("No space left on device");
@@ -124,7 +128,7 @@ fn as_root_no_router_hears_of_a_serial_whose_rename_is_not_durable() {
     let mut rig = Rig::serving(50, "");
     let directory = rig.daemon.path(GENERATION).parent().unwrap().canonicalize().unwrap();
     let only_there = ["-P", directory.to_str().unwrap()];
-    let injector = Injector::attach(rig.worker(WORKERS[1]), "fsync", "error=EIO", &only_there);
+    let injector = Injector::attach(rig.daemon.worker(WORKERS[1]), "fsync", "error=EIO", &only_there);
     rig.offer();
     rig.daemon.wait_for_log("Input/output error");
     let failures = || injector.log().matches("(INJECTED)").count();
@@ -147,7 +151,7 @@ fn as_root_harm_between_the_rename_and_the_report_is_noticed() {
             let path = rig.daemon.path(file);
             let inode = || fs::metadata(&path).ok().map(|meta| meta.ino());
             let (old, injector) =
-                (inode(), Injector::attach(rig.worker(worker), RENAME, "delay_exit=1s:when=1", &[]));
+                (inode(), Injector::attach(rig.daemon.worker(worker), RENAME, "delay_exit=1s:when=1", &[]));
             rig.offer();
             wait_until("the rename", || inode() != old);
             harm.inflict(&path, 0.5);
@@ -159,10 +163,28 @@ fn as_root_harm_between_the_rename_and_the_report_is_noticed() {
 }
 
 #[test]
+fn as_root_the_status_of_a_view_changes_together_with_its_serial() {
+    let mut daemon = Daemon::new();
+    let filter = json!({
+        "slurmVersion": 1,
+        "validationOutputFilters": {"prefixFilters": [{"prefix": "10.0.0.0/8"}], "bgpsecFilters": []},
+        "locallyAddedAssertions": {"prefixAssertions": [], "bgpsecAssertions": []},
+    });
+    daemon.write("local.slurm", filter.to_string());
+    daemon.write_export(&numbered(0..4));
+    daemon.configure(&format!("slurm = ['local.slurm']\n{TCP}{SOURCE}"));
+    daemon.start();
+    daemon.wait_for_table();
+    let _slow_reports = Injector::attach(daemon.worker(WORKERS[1]), "sendto", "delay_enter=500ms", &[]);
+    daemon.publish(&numbered(0..8));
+    assert_eq!(daemon.status()["views"][0]["slurm"]["rules"][0]["hits"], 6);
+}
+
+#[test]
 fn a_hung_worker_is_replaced() {
     let mut rig = Rig::serving(50, "[limits]\nworker-timeout = '3s'");
     for worker in WORKERS {
-        kill_process(rig.worker(worker), Signal::STOP).unwrap();
+        kill_process(rig.daemon.worker(worker), Signal::STOP).unwrap();
         rig.update();
         rig.daemon.wait_for_log(&format!("the worker for {worker} hung"));
     }

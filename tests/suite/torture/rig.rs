@@ -3,7 +3,7 @@
 use std::fs;
 use std::net::{SocketAddr, TcpStream};
 
-use rustix::process::{Pid, Signal};
+use rustix::process::Signal;
 
 use super::fleet::{Member, Oracle};
 use crate::access::client::{Duplex, Via, open};
@@ -11,7 +11,7 @@ use crate::support::certs::Authority;
 use crate::support::daemon::{Daemon, PROMPT_NOTIFY, SOURCE, SSH, TCP};
 use crate::support::export::{Table, aspa, key, numbered, visible};
 use crate::support::ssh::Key;
-use crate::support::{connect, wait_for, wait_until};
+use crate::support::{connect, wait_until};
 
 pub const TRANSPORTS: [&str; 3] = ["tcp", "ssh", "tls"];
 pub const WORKERS: [&str; 2] = ["source export", "view default"];
@@ -132,18 +132,6 @@ impl Rig {
     #[track_caller]
     pub fn assert_only_deltas(&self) {
         assert!(self.fleet.iter().all(|member| member.full_loads == 1), "a router had to load again");
-    }
-
-    pub fn children(&self) -> Vec<i32> {
-        let list = fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.daemon.pid().as_raw_pid()));
-        list.unwrap().split_whitespace().map(|pid| pid.parse().unwrap()).collect()
-    }
-
-    pub fn worker(&self, label: &str) -> Pid {
-        let is_it = |pid: &i32| {
-            fs::read_to_string(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.contains(label))
-        };
-        Pid::from_raw(wait_for(label, || self.children().into_iter().find(is_it))).unwrap()
     }
 }
 

@@ -35,12 +35,12 @@ fn routers_hold_only_published_tables_whatever_happens() {
                     "server killed"
                 }
                 6..12 => {
-                    let _ = kill_process(rig.worker(worker), Signal::KILL);
+                    let _ = kill_process(rig.daemon.worker(worker), Signal::KILL);
                     deaths += 1;
                     "worker killed"
                 }
                 12 => {
-                    let _ = kill_process(rig.worker(worker), Signal::STOP);
+                    let _ = kill_process(rig.daemon.worker(worker), Signal::STOP);
                     deaths += 1;
                     "worker hung"
                 }

@@ -28,7 +28,7 @@ fn anonymous_memory(pid: i32) -> u64 {
 fn nothing_piles_up() {
     let updates = setting("VRPD_SOAK_UPDATES", 200);
     let mut rig = Rig::serving(20, "history-size = '16KiB'");
-    let processes = [vec![rig.daemon.pid().as_raw_pid()], rig.children()].concat();
+    let processes = [vec![rig.daemon.pid().as_raw_pid()], rig.daemon.children()].concat();
     let open = || processes.iter().map(|&pid| descriptors(pid).len()).sum::<usize>();
     let mut first = None;
     println!("updates, connections, KiB of server and workers, descriptors, bytes on disk");
