@@ -41,8 +41,10 @@ fn parse(bytes: &[u8]) -> Result<PublicKey> {
             key
         }
     };
+    let has_no_unused_bits = key.to_info_bytes().ends_with(&[&[0], key.bits()].concat());
     ensure!(
         key.allow_router_cert()
+            && has_no_unused_bits
             && key.bits().len() == UNCOMPRESSED_POINT_LEN
             && ParsedPublicKey::new(&ECDSA_P256_SHA256_ASN1, key.bits()).is_ok(),
         "a router's key must be an uncompressed point on P-256 (RFC 8608)"

@@ -104,7 +104,15 @@ impl<'a> Der<'a> {
         let mut signed = self.only(SEQUENCE, what)?;
         let part = signed.take(SEQUENCE, what)?;
         signed.algorithm(&[oid::SHA256_WITH_RSA_ENCRYPTION], "outer signature algorithm")?;
+        signed.octets("signature")?;
         Ok(part)
+    }
+
+    /// A BIT STRING with no unused bits. The rpki crate ignores their count.
+    pub fn octets(&mut self, what: &str) -> Result<()> {
+        let Der(bits) = self.take(BIT_STRING, what)?;
+        ensure!(bits.first() == Some(&0), "its {what} is not a whole number of octets");
+        Ok(())
     }
 
     /// An INTEGER from 0 up, of at most 20 octets (RFC 5280 section 4.1.2.2).

@@ -23,11 +23,13 @@ pub fn certificate(der: Bytes) -> Result<Cert> {
     validity.time("notBefore")?;
     validity.time("notAfter")?;
     name(&mut tbs, "subject")?;
-    let algorithm = tbs.take(SEQUENCE, "key")?.take(SEQUENCE, "key")?.take(OID, "key algorithm")?;
+    let mut key = tbs.take(SEQUENCE, "key")?;
+    let algorithm = key.take(SEQUENCE, "key")?.take(OID, "key algorithm")?;
     ensure!(
         algorithm.is(&oid::RSA_ENCRYPTION) || algorithm.is(&oid::EC_PUBLIC_KEY),
         "its key algorithm is not allowed"
     );
+    key.octets("key")?;
     ensure!(matches!(tbs.0.first(), None | Some(&EXTENSIONS)), "it has a unique identifier");
     let mut has_sia = false;
     extensions(tbs.take(EXTENSIONS, "list of extensions")?, |id, is_critical, value| {

@@ -1,3 +1,4 @@
+mod form;
 mod loose;
 mod shortcut;
 mod width;

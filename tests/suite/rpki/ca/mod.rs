@@ -192,6 +192,10 @@ fn what_is_refused_changes_nothing() {
     let authority = Authority::new();
     let other_curve = KeyPair::generate_for(&PKCS_ECDSA_P384_SHA384).unwrap();
     fs::write(authority.path("key"), other_curve.public_key_pem()).unwrap();
+    let p256 = || KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).unwrap().subject_public_key_info();
+    let mut last_bit_unused = std::iter::repeat_with(p256).find(|key| key[90] & 1 == 0).unwrap();
+    last_bit_unused[25] = 1;
+    fs::write(authority.path("short"), last_bit_unused).unwrap();
     for (args, cause) in [
         ("issue site 10.1.0.0/16 10.3.0.0/16 --parent pop", "pop does not hold 10.3.0.0/16"),
         ("issue site AS1", "lab does not hold AS1"),
@@ -208,6 +212,7 @@ fn what_is_refused_changes_nothing() {
         ("aspa add pop AS64512 AS64512", "its own provider"),
         ("aspa add pop AS64512 AS0 AS1", "must stand alone"),
         ("router add pop AS64512 key", "P-256"),
+        ("router add pop AS64512 short", "uncompressed point"),
         ("publish --valid-for 1s", "1m to 180d"),
         ("init again 10.0.0.0/8 --rsync rsync://a.example/b/ --rrdp https://a.example/", "authority already"),
         ("init again 10.0.0.0/8 --rsync rsync://a.example/../ --rrdp https://a.example/", "is not a URI"),
