@@ -224,6 +224,7 @@ impl Builder {
     }
 
     /// Keeps half of a union, or a needless withdrawal, from routers while the sources start.
+    /// A snapshot that its worker has yet to report is awaited too, or the status would show no source for the table.
     fn awaits_first_attempt(
         &mut self,
         candidates: &[Candidate],
@@ -232,7 +233,7 @@ impl Builder {
     ) -> bool {
         let is_awaited = |Candidate { input, standing, .. }: &Candidate| {
             !input.is_tried
-                && !standing.is_usable()
+                && (!standing.is_usable() || input.origin.is_none())
                 && winner.is_none_or(|best| input.source.preference == best)
         };
         if !candidates.iter().any(is_awaited) {

@@ -11,7 +11,7 @@ use tempfile::NamedTempFile;
 use super::rig::{GENERATION, Rig, SNAPSHOT, WORKERS};
 use super::routers::storm;
 use super::state::HARMS;
-use crate::support::daemon::{Daemon, SOURCE, TCP};
+use crate::support::daemon::{Daemon, SOURCE, TCP, VRPD};
 use crate::support::export::numbered;
 use crate::support::wait_until;
 
@@ -178,6 +178,24 @@ fn as_root_the_status_of_a_view_changes_together_with_its_serial() {
     let _slow_reports = Injector::attach(daemon.worker(WORKERS[1]), "sendto", "delay_enter=500ms", &[]);
     daemon.publish(&numbered(0..8));
     assert_eq!(daemon.status()["views"][0]["slurm"]["rules"][0]["hits"], 6);
+}
+
+#[test]
+fn as_root_a_first_table_is_not_served_before_the_status_shows_its_source() {
+    let mut daemon = Daemon::new();
+    daemon.write_export(&numbered(0..4));
+    daemon.configure(&format!("{TCP}{SOURCE}"));
+    // The pause follows the snapshot's rename, and outlasts the view's next look for it.
+    let snapshot = daemon.dir().canonicalize().unwrap().join(SNAPSHOT);
+    let only_there = snapshot.parent().unwrap().to_str().unwrap();
+    let pause = ["strace", "-Df", "-P", only_there, "-etrace=fsync", "-einject=fsync:delay_exit=4s"];
+    daemon.set_command(&[&pause[..], &[VRPD, "serve", "--config", "vrpd.toml"]].concat());
+    daemon.start();
+    daemon.wait_for_table();
+    let status = daemon.status();
+    assert_eq!(status["sources"][0]["state"], "fresh");
+    assert_eq!(status["views"][0]["is_ready"], true);
+    daemon.wait_for_log("(DELAYED)");
 }
 
 #[test]
