@@ -49,11 +49,8 @@ pub fn run(args: Args) -> Result<()> {
     }
     let mut unread = Vec::new();
     for source in &setup.config.sources {
-        let Source { ca_file, client_cert, client_key, ssh_key, password_file, known_hosts, .. } = source;
-        for path in
-            [ca_file, client_cert, client_key, ssh_key, password_file, known_hosts].into_iter().flatten()
-        {
-            if let Err(error) = fs::metadata(path) {
+        for path in source.clone().credential_files() {
+            if let Err(error) = fs::metadata(&path) {
                 checker.fault(format!("source {}: {}: {error}", source.name, path.display()));
             }
         }

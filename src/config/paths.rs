@@ -30,15 +30,12 @@ impl Config {
     /// Makes every relative path start at `base`.
     pub(super) fn resolve(&mut self, base: &Path) {
         self.key_files().for_each(|path| *path = base.join(&*path));
-        let sources = self.sources.iter_mut().flat_map(|source| source.files());
-        for path in sources
-            .chain(&mut self.state_dir)
-            .chain(&mut self.slurm_options.ca_file)
-            .chain(&mut self.status.socket)
+        for path in
+            self.state_dir.iter_mut().chain(&mut self.slurm_options.ca_file).chain(&mut self.status.socket)
         {
             *path = base.join(&*path);
         }
-        self.sources.iter_mut().for_each(|source| source.from.resolve(base));
+        self.sources.iter_mut().for_each(|source| source.resolve(base));
         let of_views = self.views.iter_mut().flat_map(|view| &mut view.slurm);
         of_views.chain(&mut self.slurm).for_each(|location| location.resolve(base));
     }

@@ -1,4 +1,4 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
@@ -152,7 +152,8 @@ impl Source {
         (self.max_age, self.check_expiry) = (OrOff(None), false);
     }
 
-    pub(super) fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+    /// What it takes to trust a server and to log in there.
+    pub fn credential_files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         [
             &mut self.ca_file,
             &mut self.client_cert,
@@ -160,11 +161,15 @@ impl Source {
             &mut self.ssh_key,
             &mut self.password_file,
             &mut self.known_hosts,
-            &mut self.mirror,
         ]
         .into_iter()
         .flatten()
-        .chain(&mut self.tals)
+    }
+
+    pub(super) fn resolve(&mut self, base: &Path) {
+        self.from.resolve(base);
+        self.credential_files().for_each(|path| *path = base.join(&*path));
+        self.mirror.iter_mut().chain(&mut self.tals).for_each(|path| *path = base.join(&*path));
     }
 }
 
