@@ -15,9 +15,9 @@ use std::path::Path;
 pub use mapping::{map, shielded, unmap_pages};
 pub use tcp_option::set_tcp_option;
 
-/// Opens a file to read it. A plain open would wait for the writer of a FIFO.
+/// Opens a file to read it. A plain open would wait for the writer of a FIFO, and might adopt a terminal.
 pub fn open_at_once(path: &Path) -> io::Result<File> {
-    File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)
+    File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)
 }
 
 /// Hands freed memory back to the system; glibc would keep what a burst of work once needed.

@@ -1,23 +1,21 @@
 //! Trees of files: a mirror, or the copy of an rsync module.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::Read;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 
 use super::Bounds;
+use crate::sys;
 
 pub fn read(root: &Path, place: &str, most: u64) -> Result<Bytes> {
     ensure!(
         place.split('/').all(|part| !matches!(part, "" | "." | "..")),
         "its URI has an empty or dot segment"
     );
-    // Opening a FIFO would otherwise wait for a writer.
-    let file =
-        File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(root.join(place))?;
+    let file = sys::open_at_once(&root.join(place))?;
     let metadata = file.metadata()?;
     ensure!(metadata.is_file(), "it is not a regular file");
     ensure!(metadata.len() <= most, "it is larger than {most} bytes");
