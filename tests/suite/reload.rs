@@ -1,6 +1,5 @@
 //! Changing a running daemon, and stopping it.
 
-use std::fs;
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::path::Path;
 
@@ -203,11 +202,8 @@ fn sigterm_leaves_no_worker_and_no_socket() {
     let mut daemon = Daemon::serving(&sample(), TCP);
     succeed(&daemon, "reload");
     daemon.get("/rpki.json");
-    let parent = format!("PPid:\t{}\n", daemon.pid().as_raw_nonzero());
-    let is_worker =
-        |dir: &Path| fs::read_to_string(dir.join("status")).is_ok_and(|text| text.contains(&parent));
-    let processes = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.path());
-    let workers: Vec<_> = processes.filter(|dir| is_worker(dir)).collect();
+    let workers: Vec<_> =
+        daemon.children().iter().map(|pid| Path::new("/proc").join(pid.to_string())).collect();
     assert!(workers.len() >= 2, "{workers:?}");
     assert!(daemon.stop(Signal::TERM).success());
     assert!(workers.iter().all(|dir| !dir.exists()), "{workers:?}");

@@ -12,10 +12,10 @@ use crate::support::export::{self, Record, Table, aspa, key, numbered, sample, v
 use crate::support::router::Router;
 use crate::support::{connect, wait_for, wait_until};
 
-const LOCAL: &str = "slurm = ['local.slurm']\n";
+pub const LOCAL: &str = "slurm = ['local.slurm']\n";
 
 /// A version 2 file with these entries, each in the array named.
-fn slurm(entries: &[(&str, Value)]) -> String {
+pub fn slurm(entries: &[(&str, Value)]) -> String {
     let mut file = json!({
         "slurmVersion": 2,
         "validationOutputFilters": {"prefixFilters": [], "bgpsecFilters": [], "aspaFilters": []},
@@ -38,7 +38,7 @@ fn sample_and(prefixes: &[&str]) -> Table {
     sample().into_iter().chain(prefixes.iter().map(|prefix| vrp(prefix, 16, 64511))).collect()
 }
 
-fn prepared(config: &str, files: &[(&str, &str)]) -> Daemon {
+pub fn prepared(config: &str, files: &[(&str, &str)]) -> Daemon {
     let mut daemon = Daemon::new();
     daemon.write_export(&sample());
     for (name, text) in files {
@@ -49,7 +49,7 @@ fn prepared(config: &str, files: &[(&str, &str)]) -> Daemon {
     daemon
 }
 
-fn started(mut daemon: Daemon) -> Daemon {
+pub fn started(mut daemon: Daemon) -> Daemon {
     daemon.start();
     daemon.wait_for_table();
     daemon
@@ -71,7 +71,7 @@ fn status(daemon: &Daemon) -> Value {
     daemon.status()["views"][0]["slurm"].take()
 }
 
-fn hits(daemon: &Daemon) -> Vec<u64> {
+pub fn hits(daemon: &Daemon) -> Vec<u64> {
     status(daemon)["rules"].as_array().unwrap().iter().map(|rule| rule["hits"].as_u64().unwrap()).collect()
 }
 

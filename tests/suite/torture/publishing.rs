@@ -11,8 +11,9 @@ use tempfile::NamedTempFile;
 use super::rig::{GENERATION, Rig, SNAPSHOT, WORKERS};
 use super::routers::storm;
 use super::state::HARMS;
+use crate::slurm::{LOCAL, hits, prepared, slurm, started};
 use crate::support::daemon::{Daemon, SOURCE, TCP, VRPD};
-use crate::support::export::numbered;
+use crate::support::export::{numbered, sample};
 use crate::support::wait_until;
 
 const RENAME: &str = "/^rename";
@@ -164,20 +165,11 @@ fn as_root_harm_between_the_rename_and_the_report_is_noticed() {
 
 #[test]
 fn as_root_the_status_of_a_view_changes_together_with_its_serial() {
-    let mut daemon = Daemon::new();
-    let filter = json!({
-        "slurmVersion": 1,
-        "validationOutputFilters": {"prefixFilters": [{"prefix": "10.0.0.0/8"}], "bgpsecFilters": []},
-        "locallyAddedAssertions": {"prefixAssertions": [], "bgpsecAssertions": []},
-    });
-    daemon.write("local.slurm", filter.to_string());
-    daemon.write_export(&numbered(0..4));
-    daemon.configure(&format!("slurm = ['local.slurm']\n{TCP}{SOURCE}"));
-    daemon.start();
-    daemon.wait_for_table();
+    let filter = slurm(&[("prefixFilters", json!({"prefix": "10.0.0.0/8"}))]);
+    let daemon = started(prepared(LOCAL, &[("local.slurm", &filter)]));
     let _slow_reports = Injector::attach(daemon.worker(WORKERS[1]), "sendto", "delay_enter=500ms", &[]);
-    daemon.publish(&numbered(0..8));
-    assert_eq!(daemon.status()["views"][0]["slurm"]["rules"][0]["hits"], 6);
+    daemon.publish(&(&sample() | &numbered(0..8)));
+    assert_eq!(hits(&daemon), [6]);
 }
 
 #[test]
