@@ -17,9 +17,10 @@ const WINDOW: Duration = Duration::from_secs(5);
 const MAX_LINE_LEN: usize = 4000;
 
 static OUTPUT: OnceLock<env_logger::Logger> = OnceLock::new();
-static RATIONS: Mutex<Rations> = Mutex::new(Rations { kinds: BTreeMap::new(), window_end: None, dropped: 0 });
+static RATIONS: Mutex<RateLimits> =
+    Mutex::new(RateLimits { kinds: BTreeMap::new(), window_end: None, dropped: 0 });
 
-struct Rations {
+struct RateLimits {
     /// By the place in the source that logs them, and by level, since one place relays all the workers' lines.
     kinds: BTreeMap<(&'static str, u32, Level), Tally>,
     window_end: Option<Instant>,
@@ -47,7 +48,7 @@ pub fn init(level: LevelFilter) {
         }
     });
     OUTPUT.get_or_init(|| builder.build());
-    let _ = log::set_logger(&Rationed);
+    let _ = log::set_logger(&RateLimited);
     set_level(level);
 }
 
@@ -98,9 +99,9 @@ pub fn printable(text: &str) -> String {
     out
 }
 
-struct Rationed;
+struct RateLimited;
 
-impl Log for Rationed {
+impl Log for RateLimited {
     fn enabled(&self, metadata: &Metadata) -> bool {
         OUTPUT.get().is_some_and(|output| output.enabled(metadata))
     }
@@ -135,7 +136,7 @@ fn write(record: &Record) -> bool {
     OUTPUT.get().filter(|_| is_ready).map(|output| output.log(record)).is_some()
 }
 
-fn rations() -> MutexGuard<'static, Rations> {
+fn rations() -> MutexGuard<'static, RateLimits> {
     RATIONS.lock().unwrap_or_else(PoisonError::into_inner)
 }
 

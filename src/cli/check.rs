@@ -6,12 +6,12 @@ use anyhow::{Result, ensure};
 
 use super::settings::Settings;
 use super::table;
-use crate::config::{Config, Setup, Source, View};
+use crate::config::{Config, LoadedConfig, Source, View};
 use crate::logging::printable;
 use crate::payload::{Dataset, Timestamp};
 use crate::store::StateDir;
-use crate::store::snapshot::Manifest;
-use crate::worker::messages::{Standing, Tenure};
+use crate::store::snapshot::Metadata;
+use crate::worker::messages::{SourceState, UpstreamExpiry};
 use crate::worker::{exceptions, guard, select};
 use crate::{server, source};
 
@@ -29,26 +29,26 @@ struct Checker<W> {
     config: Config,
     now: Timestamp,
     problems: usize,
-    read: BTreeMap<String, (Dataset, Standing)>,
+    read: BTreeMap<String, (Dataset, SourceState)>,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let setup = Setup::read(args.settings.recipe()?.cook()?)?;
-    let (out, config) = (io::stdout().lock(), setup.config.clone());
+    let loaded = LoadedConfig::read(args.settings.config_source()?.load()?)?;
+    let (out, config) = (io::stdout().lock(), loaded.config.clone());
     let mut checker = Checker { out, config, now: Timestamp::now(), problems: 0, read: BTreeMap::new() };
-    for listen in &setup.config.listeners {
+    for listen in &loaded.config.listeners {
         checker.say(format!("listener {listen}: serves view {}", listen.view))?;
         listen.hazards().try_for_each(|hazard| writeln!(io::stderr(), "warning: {hazard}"))?;
     }
-    let faults = server::check_access(&setup).unwrap_or_else(|error| vec![format!("{error:#}")]);
+    let faults = server::check_access(&loaded).unwrap_or_else(|error| vec![format!("{error:#}")]);
     faults.into_iter().for_each(|fault| checker.fault(fault));
-    if let Some(name) = &setup.config.user
+    if let Some(name) = &loaded.config.user
         && let Err(error) = server::find_user(name)
     {
         checker.fault(format!("{error:#}"));
     }
     let mut unread = Vec::new();
-    for source in &setup.config.sources {
+    for source in &loaded.config.sources {
         for path in source.clone().credential_files() {
             if let Err(error) = fs::metadata(&path) {
                 checker.fault(format!("source {}: {}: {error}", source.name, path.display()));
@@ -71,8 +71,8 @@ pub fn run(args: Args) -> Result<()> {
             unread.push(source.clone());
         }
     }
-    for view in setup.config.all_views().into_iter().filter(|view| !view.marks_irr) {
-        checker.view(&view, setup.config.sources_of(&view).iter().any(|source| unread.contains(source)))?;
+    for view in loaded.config.all_views().into_iter().filter(|view| !view.marks_irr) {
+        checker.view(&view, loaded.config.sources_of(&view).iter().any(|source| unread.contains(source)))?;
     }
     ensure!(checker.problems == 0, "problems found: {}", checker.problems);
     Ok(())
@@ -91,32 +91,32 @@ impl<W: Write> Checker<W> {
     fn source(&mut self, source: &Source) -> io::Result<()> {
         let name = &source.name;
         let checked = source::read_once(source, &self.config.limits).and_then(|(data, origin)| {
-            let manifest = Manifest::of(&data, origin);
-            guard::check_age(source, &manifest, self.now).map(|()| (data, manifest))
+            let metadata = Metadata::of(&data, origin);
+            guard::check_age(source, &metadata, self.now).map(|()| (data, metadata))
         });
-        let (mut data, manifest) = match checked {
+        let (mut data, metadata) = match checked {
             Ok(checked) => checked,
             Err(error) => {
                 self.fault(format!("source {name}: {error:#}"));
                 return Ok(());
             }
         };
-        let (standing, _) = select::standing(
+        let (source_state, _) = select::source_state(
             source,
-            Some(&manifest),
-            source.from.is_upstream().then_some(Tenure::Connected),
+            Some(&metadata),
+            source.from.is_upstream().then_some(UpstreamExpiry::Connected),
             self.now,
         );
         self.say(format!(
-            "source {name}: {}; made at {}, {standing}",
-            manifest.counts, manifest.origin.built
+            "source {name}: {}; made at {}, {source_state}",
+            metadata.counts, metadata.origin.built
         ))?;
-        if manifest.skipped.count > 0 {
-            self.say(format!("  skipped {} entries, such as:", manifest.skipped.count))?;
-            manifest.skipped.samples.iter().try_for_each(|sample| self.say(format!("    {sample}")))?;
+        if metadata.skipped.count > 0 {
+            self.say(format!("  skipped {} entries, such as:", metadata.skipped.count))?;
+            metadata.skipped.samples.iter().try_for_each(|sample| self.say(format!("    {sample}")))?;
         }
         let snapshot = StateDir::new(&self.config.state_dir()).snapshot(name);
-        if let Some(reason) = guard::reason_to_hold(source, &snapshot, &data, &manifest, self.now) {
+        if let Some(reason) = guard::reason_to_hold(source, &snapshot, &data, &metadata, self.now) {
             self.say(format!("  it would be held for {}, because {reason}", source.shrink_hold))?;
         }
         let before = data.len();
@@ -126,7 +126,7 @@ impl<W: Write> Checker<W> {
         if data.len() < before {
             self.say(format!("  {} records have expired", before - data.len()))?;
         }
-        self.read.insert(name.clone(), (data, standing));
+        self.read.insert(name.clone(), (data, source_state));
         Ok(())
     }
 
@@ -144,9 +144,11 @@ impl<W: Write> Checker<W> {
             .try_for_each(|warning| writeln!(io::stderr(), "warning: {}", printable(warning)))?;
         let sources = self.config.sources_of(view);
         let read = || sources.iter().filter_map(|source| Some((source, self.read.get(&source.name)?)));
-        let winner = select::winning_preference(read().map(|(source, (_, standing))| (source, *standing)));
-        let chosen = read()
-            .filter(|(source, (_, standing))| standing.is_usable() && Some(source.preference) == winner);
+        let winner =
+            select::winning_preference(read().map(|(source, (_, source_state))| (source, *source_state)));
+        let chosen = read().filter(|(source, (_, source_state))| {
+            source_state.is_usable() && Some(source.preference) == winner
+        });
         let (names, datasets): (Vec<_>, Vec<_>) =
             chosen.map(|(source, (data, _))| (&*source.name, data.clone())).unzip();
         let (table, rules) = exceptions.apply(Dataset::into_table(datasets));

@@ -14,7 +14,7 @@ use crate::rtr::router::Position;
 use crate::rtr::{Dialect, Version};
 use crate::slurm::Exceptions;
 use crate::source::{self, SlurmReader, upstream};
-use crate::store::snapshot::Manifest;
+use crate::store::snapshot::Metadata;
 use crate::worker::guard;
 
 #[derive(Clone, clap::Args)]
@@ -118,7 +118,7 @@ impl FromOptions {
             let (mut data, origin) = source::read_once(&source, &Limits::default())?;
             // Without it, a copy of old data would pass for new.
             data.generated = data.generated.or(Some(origin.built));
-            guard::check_age(&source, &Manifest::of(&data, origin), Timestamp::now())?;
+            guard::check_age(&source, &Metadata::of(&data, origin), Timestamp::now())?;
             (data, None)
         };
         drop(progress);

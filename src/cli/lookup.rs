@@ -12,8 +12,8 @@ use crate::config::Location;
 use crate::logging::counted;
 use crate::payload::{Asn, Invalid, Timestamp, parse_prefix};
 use crate::slurm::Citation;
-use crate::worker::lookup::Judge;
-use crate::worker::verdict::{Attestation, MAX_ROUTES, Many, One, Route, Verdict, Witness};
+use crate::worker::lookup::RouteValidator;
+use crate::worker::verdict::{CoveringVrp, MAX_ROUTES, Many, One, Route, RouteValidity, VrpSource};
 
 const MAX_LINE_LEN: usize = 1024;
 
@@ -40,12 +40,12 @@ pub struct Args {
     options: FromOptions,
 }
 
-enum Oracle<'a> {
+enum Backend<'a> {
     Daemon(&'a Daemon, Option<&'a str>),
-    Source(Box<Judge>),
+    Source(Box<RouteValidator>),
 }
 
-impl Oracle<'_> {
+impl Backend<'_> {
     /// Gives one answer for each route, in order.
     fn ask(&self, mut routes: &[Route], is_brief: bool) -> Result<Vec<One>> {
         let mut answers = Vec::new();
@@ -61,12 +61,12 @@ impl Oracle<'_> {
 
     fn ask_some(&self, routes: &[Route], is_brief: bool) -> Result<Many> {
         match self {
-            Oracle::Source(judge) => {
+            Backend::Source(validator) => {
                 let now = Timestamp::now();
-                let verdicts = routes.iter().map(|&route| judge.verdict(route, is_brief, now));
-                Ok(Many { validated_routes: verdicts.collect(), basis: judge.basis.clone() })
+                let verdicts = routes.iter().map(|&route| validator.verdict(route, is_brief, now));
+                Ok(Many { validated_routes: verdicts.collect(), basis: validator.basis.clone() })
             }
-            Oracle::Daemon(daemon, view) => {
+            Backend::Daemon(daemon, view) => {
                 let spell = |route: &Route| match route.origin() {
                     Some(origin) => format!("{}/{}", origin.0, route.prefix),
                     None => route.prefix.to_string(),
@@ -84,25 +84,27 @@ impl Oracle<'_> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let oracle = match &args.from {
+    let backend = match &args.from {
         Some(from) => {
             let (exceptions, mut data) = (args.options.exceptions()?, args.options.read(from)?);
             if args.options.ignore_age {
                 data.forget_expiry();
             }
-            Oracle::Source(Judge::of_source(from.to_string(), data, &exceptions, Timestamp::now()).into())
+            Backend::Source(
+                RouteValidator::of_source(from.to_string(), data, &exceptions, Timestamp::now()).into(),
+            )
         }
-        None => Oracle::Daemon(&args.daemon, args.view.as_deref()),
+        None => Backend::Daemon(&args.daemon, args.view.as_deref()),
     };
     let out = &mut io::BufWriter::new(io::stdout().lock());
-    let Some(prefix) = args.prefix else { return bulk(&oracle, args.json, out) };
-    for answer in oracle.ask(&[Route::new(prefix, args.asn)], false)? {
+    let Some(prefix) = args.prefix else { return bulk(&backend, args.json, out) };
+    for answer in backend.ask(&[Route::new(prefix, args.asn)], false)? {
         if args.json { print_json(out, &answer)? } else { explain(out, &answer.validated_route)? }
     }
     Ok(out.flush()?)
 }
 
-fn bulk(oracle: &Oracle, is_json: bool, out: &mut impl Write) -> Result<()> {
+fn bulk(backend: &Backend, is_json: bool, out: &mut impl Write) -> Result<()> {
     if io::stdin().is_terminal() {
         note("reading lines of PREFIX ASN from standard input");
     }
@@ -120,7 +122,7 @@ fn bulk(oracle: &Oracle, is_json: bool, out: &mut impl Write) -> Result<()> {
         }
         // Whoever writes the input may be waiting for the answers so far.
         if routes.len() == MAX_ROUTES || !input.buffer().contains(&b'\n') {
-            for answer in oracle.ask(&std::mem::take(&mut routes), !is_json)? {
+            for answer in backend.ask(&std::mem::take(&mut routes), !is_json)? {
                 if is_json { print_json(out, &answer)? } else { print_line(out, &answer.validated_route)? }
             }
             out.flush()?;
@@ -168,13 +170,13 @@ fn print_json(out: &mut impl Write, answer: &One) -> Result<()> {
     Ok(writeln!(out, "{}", serde_json::to_string(answer)?)?)
 }
 
-fn print_line(out: &mut impl Write, Verdict { route, validity }: &Verdict) -> io::Result<()> {
+fn print_line(out: &mut impl Write, RouteValidity { route, validity }: &RouteValidity) -> io::Result<()> {
     write!(out, "{} {} {}", route.prefix, table::or_dash(route.origin()), table::or_dash(validity.state))?;
     validity.reason.iter().try_for_each(|reason| write!(out, " {reason}"))?;
     writeln!(out)
 }
 
-fn explain(out: &mut impl Write, Verdict { route, validity }: &Verdict) -> Result<()> {
+fn explain(out: &mut impl Write, RouteValidity { route, validity }: &RouteValidity) -> Result<()> {
     let vrps = validity.vrps.as_ref().context("the daemon's answer lists no VRPs")?;
     match (route.origin(), validity.state, &validity.description) {
         (Some(origin), Some(state), Some(why)) => {
@@ -189,8 +191,10 @@ fn explain(out: &mut impl Write, Verdict { route, validity }: &Verdict) -> Resul
         ("covers", &vrps.covering),
         ("removed", &vrps.removed),
     ];
-    let rows: Vec<_> =
-        lists.iter().flat_map(|(role, list)| list.iter().map(|witness| row(role, witness))).collect();
+    let rows: Vec<_> = lists
+        .iter()
+        .flat_map(|(role, list)| list.iter().map(|covering_vrp| row(role, covering_vrp)))
+        .collect();
     if !rows.is_empty() {
         writeln!(out)?;
         table::print(out, ["PREFIX", "MAX", "ASN", "ROLE", "FROM"], rows)?;
@@ -201,7 +205,7 @@ fn explain(out: &mut impl Write, Verdict { route, validity }: &Verdict) -> Resul
     Ok(())
 }
 
-fn row(role: &str, vrp: &Witness) -> [String; 5] {
+fn row(role: &str, vrp: &CoveringVrp) -> [String; 5] {
     let story = (vrp.sources.iter().map(attestation))
         .chain(vrp.filtered_by.iter().map(|rule| citation("filtered", rule)))
         .chain(vrp.asserted_by.iter().map(|rule| citation("asserted", rule)));
@@ -214,7 +218,7 @@ fn row(role: &str, vrp: &Witness) -> [String; 5] {
     ]
 }
 
-fn attestation(Attestation { source, ta, expires, expired }: &Attestation) -> String {
+fn attestation(VrpSource { source, ta, expires, expired }: &VrpSource) -> String {
     let mut text = source.clone();
     text.extend(ta.iter().map(|ta| format!(", TA {ta}")));
     text.extend(expires.map(|at| format!(", {} {at}", if *expired { "expired" } else { "expires" })));

@@ -1,7 +1,7 @@
 use anyhow::Result;
 
 use super::settings::Settings;
-use crate::config::{Recipe, Setup};
+use crate::config::{ConfigSource, LoadedConfig};
 use crate::{logging, server};
 
 #[derive(clap::Args)]
@@ -14,11 +14,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    start(Recipe { log_level: args.log_level, ..args.settings.recipe()? })
+    start(ConfigSource { log_level: args.log_level, ..args.settings.config_source()? })
 }
 
-pub fn start(recipe: Recipe) -> Result<()> {
-    let setup = Setup::read(recipe.cook()?)?;
-    logging::init(setup.config.log.level);
-    server::run(recipe, setup).inspect(|()| logging::finish())
+pub fn start(config_source: ConfigSource) -> Result<()> {
+    let loaded = LoadedConfig::read(config_source.load()?)?;
+    logging::init(loaded.config.log.level);
+    server::run(config_source, loaded).inspect(|()| logging::finish())
 }

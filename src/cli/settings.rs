@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 
-use crate::config::{Base, Config, Listen, Location, Recipe, Source, Transport};
+use crate::config::{Base, Config, ConfigSource, Listen, Location, Source, Transport};
 
 pub const SYSTEM_CONFIG: &str = "/etc/vrpd/vrpd.toml";
 
@@ -35,7 +35,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn recipe(&self) -> Result<Recipe> {
+    pub fn config_source(&self) -> Result<ConfigSource> {
         let base = match &self.config {
             Some(path) => Base::File(path.clone()),
             None if self.is_from_flags() => Base::Flags(Box::new(self.assemble()?)),
@@ -45,7 +45,7 @@ impl Settings {
             None => bail!("nothing to serve; give --source FILE or --config FILE"),
         };
         let state_dir = self.state_dir.as_ref().map(std::path::absolute).transpose()?;
-        Ok(Recipe { base, state_dir, log_level: None, ignore_age: self.ignore_age })
+        Ok(ConfigSource { base, state_dir, log_level: None, ignore_age: self.ignore_age })
     }
 
     pub fn is_from_flags(&self) -> bool {

@@ -1,17 +1,17 @@
 //! The configuration: its keys, their defaults, and the checks on them.
 
 mod check;
+mod config_source;
 mod file;
 mod limits;
 mod listen;
+mod loaded;
 mod location;
 mod paths;
-mod recipe;
 #[cfg(test)]
 mod reference;
 mod router;
 mod secret;
-mod setup;
 mod slurm;
 mod source;
 mod units;
@@ -25,14 +25,14 @@ use serde::{Deserialize, Serialize};
 use crate::format::Format;
 use crate::rtr::{Dialect, Timers};
 pub use check::check_source;
+pub use config_source::{Base, ConfigSource};
 pub use limits::Limits;
 pub use listen::{Authentication, Listen, Protection, Transport};
+pub use loaded::LoadedConfig;
 pub use location::{Location, Url};
 pub use paths::default_socket;
-pub use recipe::{Base, Recipe};
 pub use router::Router;
 pub use secret::{AoAlgorithm, Password, Secret, TcpKey};
-pub use setup::Setup;
 pub use slurm::SlurmOptions;
 pub use source::{OnStale, Source, View};
 pub use units::{Network, OrOff, Percent, Size, Span};

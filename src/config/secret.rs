@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::Setup;
+use super::LoadedConfig;
 
 /// The longest key that Linux takes for TCP-MD5 or TCP-AO.
 const MAX_TCP_KEY_LEN: usize = 80;
@@ -64,13 +64,13 @@ pub enum AoAlgorithm {
 }
 
 impl TcpKey {
-    pub fn bytes(&self, setup: &Setup) -> Result<Vec<u8>> {
+    pub fn bytes(&self, loaded: &LoadedConfig) -> Result<Vec<u8>> {
         let bytes = match (&self.text, &self.hex, &self.file) {
             (Some(text), None, None) => text.0.clone().into_bytes(),
             (None, Some(digits), None) => {
                 hex::decode(&digits.0).ok().context("tcp-key: hex is not pairs of hex digits")?
             }
-            (None, None, Some(file)) => setup.secret(file)?.into(),
+            (None, None, Some(file)) => loaded.secret(file)?.into(),
             _ => bail!("tcp-key takes exactly one of text, hex and file"),
         };
         ensure!((1..=MAX_TCP_KEY_LEN).contains(&bytes.len()), "a tcp-key has 1 to {MAX_TCP_KEY_LEN} bytes");
@@ -78,7 +78,7 @@ impl TcpKey {
     }
 }
 
-impl Setup {
+impl LoadedConfig {
     /// The one line of a file, without its line end.
     pub fn secret(&self, path: &Path) -> Result<&str> {
         let line = self.text(path)?.trim_end_matches(['\r', '\n']);

@@ -31,7 +31,7 @@ pub fn snapshot(input: &[u8]) -> bool {
     let file = seal(b"vrpd snapsho", input);
     let Some(stored) = unless_damaged(Snapshot::open(&file.0)) else { return false };
     let Some(data) = unless_damaged(stored.dataset()) else { return false };
-    snapshot::write(&file.0, &data, stored.manifest()).unwrap();
+    snapshot::write(&file.0, &data, stored.metadata()).unwrap();
     assert_eq!(Snapshot::open(&file.0).unwrap().dataset().unwrap(), data);
     check_table(&Dataset::into_table([data]));
     true
@@ -40,10 +40,10 @@ pub fn snapshot(input: &[u8]) -> bool {
 pub fn generation(input: &[u8]) -> bool {
     let file = seal(b"vrpd generat", input);
     let Some(stored) = unless_damaged(Stored::open(&file.0)) else { return false };
-    let manifest = stored.manifest();
+    let metadata = stored.metadata();
     // The server sends these ranges without looking.
-    let len = Mapped::open(&file.0, manifest.clone()).unwrap().unwrap().read(<[u8]>::len).unwrap();
-    for blob in manifest.deltas.iter().map(|delta| &delta.blob).chain([&manifest.full]) {
+    let len = Mapped::open(&file.0, metadata.clone()).unwrap().unwrap().read(<[u8]>::len).unwrap();
+    for blob in metadata.deltas.iter().map(|delta| &delta.blob).chain([&metadata.full]) {
         let ranges = Version::ALL.map(|version| blob.ranges(version, Content::ALL));
         assert!(ranges.as_flattened().iter().all(|range| range.start <= range.end && range.end <= len));
     }
@@ -55,7 +55,7 @@ pub fn generation(input: &[u8]) -> bool {
     let published =
         generation::publish(&file.0, Lineage::After(&stored), Some(next.clone()), retention, Timestamp(100));
     let Some(Some(new)) = unless_damaged(published) else { return false };
-    assert_eq!(new.serial, manifest.serial.next());
+    assert_eq!(new.serial, metadata.serial.next());
     assert_eq!(Stored::open(&file.0).unwrap().table().unwrap(), next);
     true
 }

@@ -2,7 +2,7 @@
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::listener::Caps;
+use super::listener::ConnectionLimits;
 use crate::config::Config;
 
 /// For the poll, signals, the log, status clients, old generations, and starting a worker.
@@ -10,7 +10,7 @@ const RESERVE: usize = 64;
 const LEAST_RESERVE: usize = 20;
 
 /// Raises the limit as far as is allowed, and lowers the caps to what fits in it.
-pub fn fit(config: &Config, before: Caps) -> Caps {
+pub fn fit(config: &Config, before: ConnectionLimits) -> ConnectionLimits {
     let owned = config.listeners.len() + config.sources.len() + 2 * config.all_views().len();
     let wanted = config.limits.sessions.saturating_add(owned + RESERVE) as u64;
     let hard = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
@@ -23,5 +23,5 @@ pub fn fit(config: &Config, before: Caps) -> Caps {
             "the limit of {limit} open files allows {room} sessions; raise it (LimitNOFILE, ulimit -n) for more"
         );
     }
-    Caps { sessions: config.limits.sessions.min(room), logins: config.limits.logins }
+    ConnectionLimits { sessions: config.limits.sessions.min(room), logins: config.limits.logins }
 }

@@ -19,7 +19,7 @@ const ACCEPTS_PER_TURN: usize = 32;
 const PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Caps {
+pub struct ConnectionLimits {
     pub sessions: usize,
     pub logins: usize,
 }
@@ -42,10 +42,16 @@ impl Listener {
         Listener { socket, address, endpoint, place: 0, due: None, is_failing: false }
     }
 
-    pub fn accept(&mut self, sessions: &mut Sessions, caps: Caps, registry: &Registry, now: Instant) {
+    pub fn accept(
+        &mut self,
+        sessions: &mut Sessions,
+        limits: ConnectionLimits,
+        registry: &Registry,
+        now: Instant,
+    ) {
         for _ in 0..ACCEPTS_PER_TURN {
-            let is_full = sessions.len() >= caps.sessions;
-            let is_crowded = sessions.logins() >= caps.logins || (is_full && sessions.logins() > 0);
+            let is_full = sessions.len() >= limits.sessions;
+            let is_crowded = sessions.logins() >= limits.logins || (is_full && sessions.logins() > 0);
             if is_crowded && !self.has_backlog() {
                 self.due = None;
                 return;
@@ -61,9 +67,9 @@ impl Listener {
                     if let Err(cause) = self.screen(peer.ip()) {
                         Counter::Refused(Refusal::Address).bump();
                         log::warn!("refused {peer} on {self}: {cause}");
-                    } else if sessions.len() >= caps.sessions {
+                    } else if sessions.len() >= limits.sessions {
                         Counter::Refused(Refusal::SessionLimit).bump();
-                        log::warn!("refused {peer}: the limit of {} sessions is reached", caps.sessions);
+                        log::warn!("refused {peer}: the limit of {} sessions is reached", limits.sessions);
                     } else if let Err(error) = sessions.add(socket.into(), peer, &self.endpoint, registry) {
                         log::debug!("lost {peer} at once: {error}");
                     }

@@ -4,20 +4,20 @@ mod access;
 mod child;
 mod configure;
 mod descriptors;
-mod feed;
 mod listener;
 mod outbox;
+mod pending_result;
 mod pipeline;
 mod ports;
 mod privileges;
 mod reload;
+mod served_view;
 mod session;
 mod sessions;
 mod stats;
 pub mod status;
 mod supervisor;
 mod systemd;
-mod ticket;
 mod token;
 
 use std::io::ErrorKind;
@@ -30,19 +30,19 @@ use sd_notify::NotifyState;
 use signal_hook_mio::v1_0::Signals;
 use slab::Slab;
 
-use crate::config::{Config, Recipe, Setup};
+use crate::config::{Config, ConfigSource, LoadedConfig};
 use crate::logging;
 use crate::payload::Timestamp;
 use crate::rtr::ErrorCode;
 use crate::store::StateDir;
 use crate::transport::ssh;
 use crate::worker;
-use feed::Feed;
-use listener::{Caps, Listener};
+use listener::{ConnectionLimits, Listener};
 use pipeline::Pipeline;
 use ports::Ports;
 pub use privileges::find_user;
 use reload::Reloads;
+use served_view::ServedView;
 use sessions::Sessions;
 use stats::Lag;
 use token::Key;
@@ -54,44 +54,44 @@ const MAX_PINNED_GENERATIONS: usize = 8;
 pub(crate) struct Server {
     poll: Poll,
     config: Config,
-    caps: Caps,
+    limits: ConnectionLimits,
     listeners: Slab<Listener>,
     sessions: Sessions,
     pipeline: Pipeline,
     ports: Ports,
-    doors: status::Doors,
+    status_listeners: status::StatusListeners,
     reloads: Reloads,
     lag: Lag,
     started: Timestamp,
 }
 
 /// Serves until a signal says to stop.
-pub fn run(recipe: Recipe, mut setup: Setup) -> Result<()> {
+pub fn run(config_source: ConfigSource, mut loaded: LoadedConfig) -> Result<()> {
     let mut signals = Signals::new([libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGCHLD])?;
-    let mut ports = Ports::new(&setup.config)?;
-    if let Some(user) = privileges::wanted(&setup.config)? {
-        ports.reserve(&setup.config)?;
-        privileges::drop_to(&user, &setup.config)?;
+    let mut ports = Ports::new(&loaded.config)?;
+    if let Some(user) = privileges::wanted(&loaded.config)? {
+        ports.reserve(&loaded.config)?;
+        privileges::drop_to(&user, &loaded.config)?;
     }
-    let state = StateDir::new(&setup.config.state_dir());
+    let state = StateDir::new(&loaded.config.state_dir());
     let _lock = state.lock()?;
-    worker::exceptions::require(&setup.config, |_| true)?;
-    ssh::provide_host_keys(&mut setup, &state)?;
+    worker::exceptions::require(&loaded.config, |_| true)?;
+    ssh::provide_host_keys(&mut loaded, &state)?;
     let mut server = Server {
         poll: Poll::new()?,
         config: Config::default(),
-        caps: Caps::default(),
+        limits: ConnectionLimits::default(),
         listeners: Slab::new(),
         sessions: Sessions::default(),
         pipeline: Pipeline::new(state),
         ports,
-        doors: status::Doors::default(),
-        reloads: Reloads::new(recipe),
+        status_listeners: status::StatusListeners::default(),
+        reloads: Reloads::new(config_source),
         lag: Lag::new(),
         started: Timestamp::now(),
     };
     server.poll.registry().register(&mut signals, Key::Signals.into(), Interest::READABLE)?;
-    server.configure(setup)?;
+    server.configure(loaded)?;
     systemd::tell(NotifyState::Ready);
     server.serve(&mut signals)?;
     systemd::tell(NotifyState::Stopping);
@@ -100,10 +100,14 @@ pub fn run(recipe: Recipe, mut setup: Setup) -> Result<()> {
 }
 
 /// Reads all keys as the server would, and gives its warnings.
-pub fn check_access(setup: &Setup) -> Result<Vec<String>> {
-    let feeds =
-        setup.config.all_views().into_iter().map(|view| (view.name.clone(), Feed::new(&view.name))).collect();
-    Ok(access::endpoints(setup, &feeds)?.1)
+pub fn check_access(loaded: &LoadedConfig) -> Result<Vec<String>> {
+    let served_views = loaded
+        .config
+        .all_views()
+        .into_iter()
+        .map(|view| (view.name.clone(), ServedView::new(&view.name)))
+        .collect();
+    Ok(access::endpoints(loaded, &served_views)?.1)
 }
 
 impl Server {
@@ -114,7 +118,7 @@ impl Server {
             let now = Instant::now();
             self.lag.note_round(start, now);
             let due =
-                [self.next_work(now), clients.next_work(now), watchdog.feed(now), logging::summarise(now)];
+                [self.next_work(now), clients.next_work(now), watchdog.ping(now), logging::summarise(now)];
             let timeout = due.into_iter().flatten().min().map(|at| at.saturating_duration_since(now));
             match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error.into()),
@@ -127,7 +131,7 @@ impl Server {
                         self.listeners.get_mut(key).into_iter().for_each(|l| l.due = Some(start))
                     }
                     Key::Child(key) => self.pipeline.supervisor.on_event(key),
-                    key @ (Key::Doors | Key::StatusClient(_)) => clients.on_event(key, start),
+                    key @ (Key::StatusListeners | Key::StatusClient(_)) => clients.on_event(key, start),
                     Key::Signals => {
                         for signal in signals.pending() {
                             match signal {
@@ -150,26 +154,29 @@ impl Server {
     }
 
     fn work(&mut self, now: Instant) {
-        for feed in self.pipeline.run(&self.config, self.poll.registry(), now) {
-            self.unpin(&feed);
-            self.sessions.wake_where(|session| Rc::ptr_eq(&session.terms.feed, &feed));
+        for served_view in self.pipeline.run(&self.config, self.poll.registry(), now) {
+            self.unpin(&served_view);
+            self.sessions.wake_where(|session| Rc::ptr_eq(&session.policy.served_view, &served_view));
         }
         self.finish_reloads();
         for (_, listener) in &mut self.listeners {
             if listener.due.is_some_and(|due| due <= now) {
-                listener.accept(&mut self.sessions, self.caps, self.poll.registry(), now);
+                listener.accept(&mut self.sessions, self.limits, self.poll.registry(), now);
             }
         }
         self.sessions.run(&mut self.pipeline.supervisor);
-        self.pipeline.views.iter().for_each(|view| view.feed.rest_if_unused(now));
+        self.pipeline.views.iter().for_each(|view| view.served_view.rest_if_unused(now));
     }
 
     /// Ends the responses that keep the oldest generations alive, if too many are.
-    fn unpin(&mut self, feed: &Rc<Feed>) {
-        let Some(current) = feed.current() else { return };
+    fn unpin(&mut self, served_view: &Rc<ServedView>) {
+        let Some(current) = served_view.current() else { return };
         let age = |session: &session::Session| {
-            let pinned = session.outbox.generation().filter(|_| Rc::ptr_eq(&session.terms.feed, feed))?;
-            Some(current.manifest.serial.since(pinned.manifest.serial))
+            let pinned = session
+                .outbox
+                .generation()
+                .filter(|_| Rc::ptr_eq(&session.policy.served_view, served_view))?;
+            Some(current.metadata.serial.since(pinned.metadata.serial))
         };
         let ages: std::collections::BTreeSet<_> = self.sessions.iter().filter_map(age).collect();
         if let Some(&too_old) = ages.iter().nth(MAX_PINNED_GENERATIONS) {
@@ -186,7 +193,7 @@ impl Server {
         if self.config.rtr.announce_restart {
             self.sessions
                 .iter_mut()
-                .for_each(|session| session.say_farewell(ErrorCode::CACHE_RESTART, "restarting"));
+                .for_each(|session| session.send_final_error(ErrorCode::CACHE_RESTART, "restarting"));
         }
     }
 }

@@ -6,11 +6,11 @@ use std::time::Instant;
 
 use mio::Registry;
 
-use super::feed::Feed;
-use super::supervisor::{News, Supervisor};
+use super::served_view::ServedView;
+use super::supervisor::{Supervisor, WorkerEvent};
 use crate::config::{Config, Source, View};
 use crate::store::StateDir;
-use crate::store::generation::{Manifest, Mapped, Retention};
+use crate::store::generation::{Mapped, Metadata, Retention};
 use crate::worker::messages::{
     Command, Input, Report, SourceJob, SourceStatus, ViewJob, ViewRef, ViewStatus,
 };
@@ -22,11 +22,11 @@ pub struct FollowedSource {
 }
 
 pub struct BuiltView {
-    pub feed: Rc<Feed>,
+    pub served_view: Rc<ServedView>,
     pub status: ViewStatus,
     pub config: View,
     /// A generation that could not be opened, for want of descriptors or memory. It is tried again until it can.
-    unopened: Option<Manifest>,
+    unopened: Option<Metadata>,
     worker: usize,
 }
 
@@ -43,16 +43,18 @@ impl Pipeline {
     }
 
     /// A feed for each view of `config`: the running one where there is one.
-    pub fn feeds(&self, config: &Config) -> BTreeMap<String, Rc<Feed>> {
-        let running =
-            |name: &str| self.views.iter().find(|view| view.feed.name == name).map(|view| view.feed.clone());
-        let feed =
-            |view: View| (view.name.clone(), running(&view.name).unwrap_or_else(|| Feed::new(&view.name)));
-        config.all_views().into_iter().map(feed).collect()
+    pub fn served_views(&self, config: &Config) -> BTreeMap<String, Rc<ServedView>> {
+        let running = |name: &str| {
+            self.views.iter().find(|view| view.served_view.name == name).map(|view| view.served_view.clone())
+        };
+        let served_view = |view: View| {
+            (view.name.clone(), running(&view.name).unwrap_or_else(|| ServedView::new(&view.name)))
+        };
+        config.all_views().into_iter().map(served_view).collect()
     }
 
     /// Starts and ends workers to match `config`, leaving alone those whose job is the same.
-    pub fn configure(&mut self, config: &Config, feeds: &BTreeMap<String, Rc<Feed>>) {
+    pub fn configure(&mut self, config: &Config, served_views: &BTreeMap<String, Rc<ServedView>>) {
         self.supervisor.timeout = config.limits.worker_timeout.0;
         let mut old = std::mem::take(&mut self.sources);
         for source in &config.sources {
@@ -66,30 +68,33 @@ impl Pipeline {
             self.sources.push(same.map(|at| old.swap_remove(at)).unwrap_or_else(|| FollowedSource {
                 config: source.clone(),
                 status: SourceStatus::default(),
-                worker: self.supervisor.hire(format!("source {}", source.name), job),
+                worker: self.supervisor.spawn(format!("source {}", source.name), job),
             }));
         }
-        old.into_iter().for_each(|followed| self.supervisor.dismiss(followed.worker));
+        old.into_iter().for_each(|followed| self.supervisor.stop(followed.worker));
 
         let mut old = std::mem::take(&mut self.views);
         for view in config.all_views() {
-            let (worker, unopened, status) = match old.iter().position(|built| built.feed.name == view.name) {
+            let (worker, unopened, status) = match old
+                .iter()
+                .position(|built| built.served_view.name == view.name)
+            {
                 Some(at) => (old[at].worker, old[at].unopened.take(), old.swap_remove(at).status),
                 None => {
                     let job = self.view_job(config, &view);
-                    (self.supervisor.hire(format!("view {}", view.name), job), None, ViewStatus::default())
+                    (self.supervisor.spawn(format!("view {}", view.name), job), None, ViewStatus::default())
                 }
             };
             self.views.push(BuiltView {
-                feed: feeds[&view.name].clone(),
+                served_view: served_views[&view.name].clone(),
                 status,
                 config: view,
                 unopened,
                 worker,
             });
         }
-        old.into_iter().for_each(|built| self.supervisor.dismiss(built.worker));
-        self.brief_views(config);
+        old.into_iter().for_each(|built| self.supervisor.stop(built.worker));
+        self.update_view_jobs(config);
     }
 
     fn view_job(&self, config: &Config, view: &View) -> Command {
@@ -101,7 +106,7 @@ impl Pipeline {
                 source,
                 is_tried: status.is_some_and(|status| status.is_tried),
                 origin,
-                tenure: status.and_then(|status| Some(status.upstream?.tenure())),
+                upstream_expiry: status.and_then(|status| Some(status.upstream?.upstream_expiry())),
             }
         };
         Command::Build(Box::new(ViewJob {
@@ -115,7 +120,7 @@ impl Pipeline {
         }))
     }
 
-    fn brief_views(&mut self, config: &Config) {
+    fn update_view_jobs(&mut self, config: &Config) {
         for at in 0..self.views.len() {
             let job = self.view_job(config, &self.views[at].config);
             self.supervisor.reassign(self.views[at].worker, job);
@@ -128,7 +133,7 @@ impl Pipeline {
             .iter()
             .map(|source| &source.config)
             .filter(|source| view.status.in_use.contains(&source.name));
-        let (name, slurm) = (view.feed.name.clone(), view.config.slurm.clone());
+        let (name, slurm) = (view.served_view.name.clone(), view.config.slurm.clone());
         ViewRef { state: self.state.clone(), name, sources: sources.cloned().collect(), slurm }
     }
 
@@ -148,39 +153,39 @@ impl Pipeline {
     }
 
     /// Hears the workers, and gives the feeds whose sessions have something new to do.
-    pub fn run(&mut self, config: &Config, registry: &Registry, now: Instant) -> Vec<Rc<Feed>> {
+    pub fn run(&mut self, config: &Config, registry: &Registry, now: Instant) -> Vec<Rc<ServedView>> {
         let mut changed = Vec::new();
         for (worker, news) in self.supervisor.run(registry, now) {
             if let Some(source) = self.sources.iter_mut().find(|source| source.worker == worker) {
                 match news {
-                    News::Report(Report::Source(status)) => source.status = *status,
-                    News::Died(cause) => {
+                    WorkerEvent::Report(Report::Source(status)) => source.status = *status,
+                    WorkerEvent::Died(cause) => {
                         (source.status.last_error, source.status.is_tried) = (Some(cause), true);
                         source.status.upstream.iter_mut().for_each(|upstream| upstream.is_connected = false);
                     }
-                    News::Report(_) => continue,
+                    WorkerEvent::Report(_) => continue,
                 }
-                self.brief_views(config);
+                self.update_view_jobs(config);
             } else if let Some(view) = self.views.iter_mut().find(|view| view.worker == worker) {
                 let is_changed = match news {
-                    News::Report(Report::Generation(manifest)) => view.adopt(&self.state, *manifest),
-                    News::Report(Report::View(status, manifest)) => {
+                    WorkerEvent::Report(Report::Generation(metadata)) => view.adopt(&self.state, *metadata),
+                    WorkerEvent::Report(Report::View(status, metadata)) => {
                         view.status = *status;
-                        let is_new = manifest.is_some_and(|manifest| view.adopt(&self.state, *manifest));
-                        is_new || (view.status.is_settled && view.feed.settle())
+                        let is_new = metadata.is_some_and(|metadata| view.adopt(&self.state, *metadata));
+                        is_new || (view.status.is_settled && view.served_view.settle())
                     }
-                    News::Died(cause) => {
+                    WorkerEvent::Died(cause) => {
                         view.status.last_error = Some(cause);
                         false
                     }
-                    News::Report(_) => false,
+                    WorkerEvent::Report(_) => false,
                 };
-                changed.extend(is_changed.then(|| view.feed.clone()));
+                changed.extend(is_changed.then(|| view.served_view.clone()));
             }
         }
         for view in &mut self.views {
-            if view.unopened.clone().is_some_and(|manifest| view.adopt(&self.state, manifest)) {
-                changed.push(view.feed.clone());
+            if view.unopened.clone().is_some_and(|metadata| view.adopt(&self.state, metadata)) {
+                changed.push(view.served_view.clone());
             }
         }
         changed
@@ -188,24 +193,24 @@ impl Pipeline {
 }
 
 impl BuiltView {
-    fn adopt(&mut self, state: &StateDir, manifest: Manifest) -> bool {
+    fn adopt(&mut self, state: &StateDir, metadata: Metadata) -> bool {
         let earlier = self.unopened.take();
-        let (name, current) = (&self.feed.name, self.feed.current());
-        if current.is_some_and(|current| current.manifest == manifest && current.is_intact()) {
+        let (name, current) = (&self.served_view.name, self.served_view.current());
+        if current.is_some_and(|current| current.metadata == metadata && current.is_intact()) {
             return false;
         }
-        let Manifest { serial, counts, has_table, .. } = manifest;
-        let step = manifest.deltas.first().filter(|delta| delta.from.next() == serial);
+        let Metadata { serial, counts, has_table, .. } = metadata;
+        let step = metadata.deltas.first().filter(|delta| delta.from.next() == serial);
         let step =
             step.map_or(String::new(), |step| format!(" (+{} -{})", step.announcements, step.withdrawals));
-        match Mapped::open(&state.generation(name), manifest.clone()) {
-            Ok(Some(generation)) => self.feed.publish(generation),
+        match Mapped::open(&state.generation(name), metadata.clone()) {
+            Ok(Some(generation)) => self.served_view.publish(generation),
             Ok(None) => return false,
             Err(error) => {
-                if earlier.as_ref() != Some(&manifest) {
+                if earlier.as_ref() != Some(&metadata) {
                     log::error!("view {name}: cannot open serial {serial}: {error}");
                 }
-                self.unopened = Some(manifest);
+                self.unopened = Some(metadata);
                 return false;
             }
         }

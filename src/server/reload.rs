@@ -5,43 +5,46 @@ use std::collections::VecDeque;
 use anyhow::{anyhow, ensure};
 use sd_notify::NotifyState;
 
+use super::pending_result::PendingResult;
 use super::stats::Counter;
 use super::status::model::{Outcome, Reload};
-use super::ticket::Ticket;
 use super::{Server, systemd};
-use crate::config::{Recipe, Setup};
+use crate::config::{ConfigSource, LoadedConfig};
 use crate::payload::Timestamp;
-use crate::worker::messages::Errand;
+use crate::worker::messages::WorkerRequest;
 
 pub struct Reloads {
-    recipe: Recipe,
+    config_source: ConfigSource,
     /// What each waits for, and where its outcome goes.
-    pending: VecDeque<(Ticket<Setup>, Ticket<Outcome>)>,
+    pending: VecDeque<(PendingResult<LoadedConfig>, PendingResult<Outcome>)>,
     pub last: Option<Reload>,
 }
 
 impl Reloads {
-    pub fn new(recipe: Recipe) -> Self {
-        Reloads { recipe, pending: VecDeque::new(), last: None }
+    pub fn new(config_source: ConfigSource) -> Self {
+        Reloads { config_source, pending: VecDeque::new(), last: None }
     }
 }
 
 impl Server {
-    pub(super) fn start_reload(&mut self) -> Ticket<Outcome> {
+    pub(super) fn start_reload(&mut self) -> PendingResult<Outcome> {
         systemd::tell(NotifyState::Reloading);
         let sources = self.config.sources.iter().map(|source| source.name.clone()).collect();
-        let errand =
-            Errand::Load { recipe: self.reloads.recipe.clone(), state: self.pipeline.state.clone(), sources };
-        let outcome = Ticket::new();
-        self.reloads.pending.push_back((self.pipeline.supervisor.ask(errand), outcome.clone()));
+        let request = WorkerRequest::Load {
+            config_source: self.reloads.config_source.clone(),
+            state: self.pipeline.state.clone(),
+            sources,
+        };
+        let outcome = PendingResult::new();
+        self.reloads.pending.push_back((self.pipeline.supervisor.ask(request), outcome.clone()));
         outcome
     }
 
     pub(super) fn finish_reloads(&mut self) {
-        while let Some(loaded) = self.reloads.pending.front().and_then(|(setup, _)| setup.take()) {
-            let applied = loaded.map_err(|cause| anyhow!(cause)).and_then(|setup| {
-                ensure!(setup.config.user == self.config.user, "user can change only with a restart");
-                self.configure(setup)
+        while let Some(loaded) = self.reloads.pending.front().and_then(|(loaded, _)| loaded.take()) {
+            let applied = loaded.map_err(|cause| anyhow!(cause)).and_then(|loaded| {
+                ensure!(loaded.config.user == self.config.user, "user can change only with a restart");
+                self.configure(loaded)
             });
             let applied = applied.map_err(|error| format!("{error:#}; nothing was changed"));
             match &applied {

@@ -13,17 +13,17 @@ use mio::{Interest, Registry};
 use slab::Slab;
 
 use super::access::Endpoint;
-use super::session::{Lane, Session, Turn};
+use super::session::{Priority, Session, Turn};
 use super::stats::Counter;
 use super::supervisor::Supervisor;
 use super::token::Key;
 use crate::sys;
 
 /// The time that each lane gets in one round of the loop. A turn that has begun is finished.
-const RATIONS: [(Lane, Duration); 3] = [
-    (Lane::Prompt, Duration::from_micros(3000)),
-    (Lane::Login, Duration::from_micros(500)),
-    (Lane::Bulk, Duration::from_micros(500)),
+const TIME_SLICES: [(Priority, Duration); 3] = [
+    (Priority::Prompt, Duration::from_micros(3000)),
+    (Priority::Login, Duration::from_micros(500)),
+    (Priority::Bulk, Duration::from_micros(500)),
 ];
 /// How long a login must have been idle before it is dropped to make room, if it has never spoken or if it has.
 const SILENT_GRACE: Duration = Duration::from_millis(20);
@@ -41,7 +41,7 @@ struct Slot {
 #[derive(Default)]
 pub struct Sessions {
     slab: Slab<Slot>,
-    lanes: [VecDeque<usize>; 3],
+    queues: [VecDeque<usize>; 3],
     timers: BTreeSet<(Instant, usize)>,
     /// The keys of the sessions that are not yet let in, by session ID and so by age.
     logins: BTreeMap<u64, usize>,
@@ -108,7 +108,7 @@ impl Sessions {
     fn wake(&mut self, key: usize) {
         if let Some(slot) = self.slab.get_mut(key).filter(|slot| !slot.is_queued) {
             slot.is_queued = true;
-            self.lanes[slot.session.lane() as usize].push_back(key);
+            self.queues[slot.session.priority() as usize].push_back(key);
         }
     }
 
@@ -142,7 +142,7 @@ impl Sessions {
 
     /// When there is next something to do, short of an event.
     pub fn next_work(&self, now: Instant) -> Option<Instant> {
-        if self.lanes.iter().any(|lane| !lane.is_empty()) {
+        if self.queues.iter().any(|priority| !priority.is_empty()) {
             Some(now)
         } else {
             self.timers.first().map(|&(at, _)| at)
@@ -163,10 +163,10 @@ impl Sessions {
             self.slab[key].timer = None;
             self.wake(key);
         }
-        for (lane, ration) in RATIONS {
-            let end = now + ration;
+        for (priority, time_slice) in TIME_SLICES {
+            let end = now + time_slice;
             while now < end
-                && let Some(key) = self.lanes[lane as usize].pop_front()
+                && let Some(key) = self.queues[priority as usize].pop_front()
             {
                 self.give_turn(key, now, supervisor);
                 now = Instant::now();
@@ -197,7 +197,7 @@ impl Sessions {
         match turn {
             Turn::Sleep => return,
             Turn::Again => {}
-            Turn::Delegate(errand, ticket) => supervisor.delegate(*errand, ticket),
+            Turn::Delegate(request, pending_result) => supervisor.delegate(*request, pending_result),
         }
         self.wake(key);
     }

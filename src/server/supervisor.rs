@@ -9,10 +9,10 @@ use serde::de::DeserializeOwned;
 use slab::Slab;
 
 use super::child::Child;
+use super::pending_result::PendingResult;
 use super::stats::Counter;
-use super::ticket::Ticket;
 use super::token::Key;
-use crate::worker::messages::{Command, Errand, Report};
+use crate::worker::messages::{Command, Report, WorkerRequest};
 
 const FIRST_RESTART: Duration = Duration::from_millis(100);
 const LAST_RESTART: Duration = Duration::from_secs(30);
@@ -20,26 +20,26 @@ const LAST_RESTART: Duration = Duration::from_secs(30);
 const REAP_TIME: Duration = Duration::from_secs(2);
 
 /// How long a worker that has run out of errands stays for more.
-const DESK_IDLE: Duration = Duration::from_secs(5);
-const MAX_ERRANDS: usize = 4096;
+const QUEUE_IDLE: Duration = Duration::from_secs(5);
+const MAX_REQUESTS: usize = 4096;
 
 type Recipient = Box<dyn FnOnce(Result<serde_json::Value, String>)>;
 
 /// The errands of one kind. They are not tried again: if their worker dies, they fail.
-struct Desk {
+struct RequestQueue {
     unsent: Vec<Command>,
     recipients: VecDeque<Recipient>,
     last_busy: Instant,
 }
 
-enum Duty {
+enum Assignment {
     Job(Command),
-    Desk(Desk),
+    RequestQueue(RequestQueue),
 }
 
 struct Worker {
     label: String,
-    duty: Duty,
+    assignment: Assignment,
     child: Option<Child>,
     /// When to start the child, or else when to give it up as hung.
     due: Instant,
@@ -47,7 +47,7 @@ struct Worker {
     backoff: Duration,
 }
 
-pub enum News {
+pub enum WorkerEvent {
     Report(Report),
     Died(String),
 }
@@ -61,51 +61,56 @@ pub struct Supervisor {
 }
 
 impl Supervisor {
-    pub fn hire(&mut self, label: String, job: Command) -> usize {
-        self.workers.insert(Worker::new(label, Duty::Job(job)))
+    pub fn spawn(&mut self, label: String, job: Command) -> usize {
+        self.workers.insert(Worker::new(label, Assignment::Job(job)))
     }
 
-    pub fn ask<T: DeserializeOwned + 'static>(&mut self, errand: Errand) -> Ticket<T> {
-        let ticket = Ticket::new();
-        self.delegate(errand, ticket.clone());
-        ticket
+    pub fn ask<T: DeserializeOwned + 'static>(&mut self, request: WorkerRequest) -> PendingResult<T> {
+        let pending_result = PendingResult::new();
+        self.delegate(request, pending_result.clone());
+        pending_result
     }
 
-    pub fn delegate<T: DeserializeOwned + 'static>(&mut self, errand: Errand, ticket: Ticket<T>) {
-        let label = errand.desk();
+    pub fn delegate<T: DeserializeOwned + 'static>(
+        &mut self,
+        request: WorkerRequest,
+        pending_result: PendingResult<T>,
+    ) {
+        let label = request.queue();
         let known = self.workers.iter().find(|(_, worker)| worker.label == label).map(|(key, _)| key);
         let key = known.unwrap_or_else(|| {
-            let desk = Desk { unsent: vec![], recipients: VecDeque::new(), last_busy: Instant::now() };
-            self.workers.insert(Worker::new(label.into(), Duty::Desk(desk)))
+            let queue =
+                RequestQueue { unsent: vec![], recipients: VecDeque::new(), last_busy: Instant::now() };
+            self.workers.insert(Worker::new(label.into(), Assignment::RequestQueue(queue)))
         });
-        match &mut self.workers[key].duty {
-            Duty::Desk(desk) if desk.recipients.len() < MAX_ERRANDS => {
-                desk.unsent.push(Command::Ask(Box::new(errand)));
-                desk.recipients.push_back(Box::new(move |answer| {
-                    ticket.fill(
+        match &mut self.workers[key].assignment {
+            Assignment::RequestQueue(queue) if queue.recipients.len() < MAX_REQUESTS => {
+                queue.unsent.push(Command::Ask(Box::new(request)));
+                queue.recipients.push_back(Box::new(move |answer| {
+                    pending_result.fill(
                         answer.and_then(|value| {
                             serde_json::from_value(value).map_err(|error| error.to_string())
                         }),
                     )
                 }));
             }
-            _ => ticket.fill(Err(format!("too many {label} are waiting"))),
+            _ => pending_result.fill(Err(format!("too many {label} are waiting"))),
         }
     }
 
-    pub fn dismiss(&mut self, key: usize) {
+    pub fn stop(&mut self, key: usize) {
         self.dying.extend(self.workers.remove(key).child.map(|child| (child.kill(), None)));
     }
 
     pub fn has_job(&self, key: usize, job: &Command) -> bool {
-        matches!(&self.workers[key].duty, Duty::Job(own) if own == job)
+        matches!(&self.workers[key].assignment, Assignment::Job(own) if own == job)
     }
 
     /// Changes the job of a worker that can take a new one as it runs.
     pub fn reassign(&mut self, key: usize, job: Command) {
         if !self.has_job(key, &job) {
             self.tell(key, &job);
-            self.workers[key].duty = Duty::Job(job);
+            self.workers[key].assignment = Assignment::Job(job);
         }
     }
 
@@ -129,40 +134,41 @@ impl Supervisor {
     pub fn next_work(&self, now: Instant) -> Option<Instant> {
         let is_urgent = |worker: &Worker| {
             worker.child.as_ref().is_some_and(|child| child.is_readable)
-                || matches!(&worker.duty, Duty::Desk(desk) if !desk.unsent.is_empty())
+                || matches!(&worker.assignment, Assignment::RequestQueue(queue) if !queue.unsent.is_empty())
         };
         self.workers.iter().map(|(_, worker)| if is_urgent(worker) { now } else { worker.due }).min()
     }
 
-    pub fn run(&mut self, registry: &Registry, now: Instant) -> Vec<(usize, News)> {
+    pub fn run(&mut self, registry: &Registry, now: Instant) -> Vec<(usize, WorkerEvent)> {
         let (mut news, mut closed) = (Vec::new(), Vec::new());
         for (key, worker) in &mut self.workers {
             let mut reports = Vec::new();
-            let failure = worker.attend(key, registry, now, self.timeout, &mut reports).err();
+            let failure = worker.supervise(key, registry, now, self.timeout, &mut reports).err();
             for report in reports {
                 match report {
                     Report::Log(level, text) => log::log!(level, "{text}"),
                     Report::Alive(longer) => worker.due = now + self.timeout + longer,
                     Report::Answer(answer) => {
-                        if let Duty::Desk(desk) = &mut worker.duty
-                            && let Some(recipient) = desk.recipients.pop_front()
+                        if let Assignment::RequestQueue(queue) = &mut worker.assignment
+                            && let Some(recipient) = queue.recipients.pop_front()
                         {
-                            desk.last_busy = now;
+                            queue.last_busy = now;
                             recipient(answer);
                         }
                     }
-                    report => news.push((key, News::Report(report))),
+                    report => news.push((key, WorkerEvent::Report(report))),
                 }
             }
             Counter::WorkerFailures.add(failure.is_some().into());
-            if let Duty::Desk(desk) = &mut worker.duty {
+            if let Assignment::RequestQueue(queue) = &mut worker.assignment {
                 if let Some(cause) = &failure {
                     log::error!("the worker for {} {cause}", worker.label);
-                    desk.recipients
+                    queue
+                        .recipients
                         .drain(..)
                         .for_each(|recipient| recipient(Err(format!("the worker {cause}"))));
                 }
-                if failure.is_some() || (desk.recipients.is_empty() && now >= desk.last_busy + DESK_IDLE) {
+                if failure.is_some() || (queue.recipients.is_empty() && now >= queue.last_busy + QUEUE_IDLE) {
                     closed.push(key);
                 }
                 continue;
@@ -174,9 +180,9 @@ impl Supervisor {
             }
             log::error!("the worker for {} {cause}; starting another in {:?}", worker.label, worker.backoff);
             (worker.due, worker.backoff) = (now + worker.backoff, (2 * worker.backoff).min(LAST_RESTART));
-            news.push((key, News::Died(format!("its worker {cause}"))));
+            news.push((key, WorkerEvent::Died(format!("its worker {cause}"))));
         }
-        closed.into_iter().for_each(|key| self.dismiss(key));
+        closed.into_iter().for_each(|key| self.stop(key));
         self.reap();
         news
     }
@@ -193,12 +199,12 @@ impl Supervisor {
 }
 
 impl Worker {
-    fn new(label: String, duty: Duty) -> Worker {
+    fn new(label: String, assignment: Assignment) -> Worker {
         let now = Instant::now();
-        Worker { label, duty, child: None, due: now, started: now, backoff: FIRST_RESTART }
+        Worker { label, assignment, child: None, due: now, started: now, backoff: FIRST_RESTART }
     }
 
-    fn attend(
+    fn supervise(
         &mut self,
         key: usize,
         registry: &Registry,
@@ -206,8 +212,8 @@ impl Worker {
         timeout: Duration,
         reports: &mut Vec<Report>,
     ) -> Result<(), String> {
-        if let (Duty::Desk(desk), Some(child)) = (&mut self.duty, &mut self.child) {
-            desk.unsent.drain(..).for_each(|errand| child.send(&errand));
+        if let (Assignment::RequestQueue(queue), Some(child)) = (&mut self.assignment, &mut self.child) {
+            queue.unsent.drain(..).for_each(|request| child.send(&request));
         }
         match &mut self.child {
             Some(child) if child.is_readable => child.receive(reports).map_err(|error| match error.kind() {
@@ -222,7 +228,7 @@ impl Worker {
                 (self.started, self.due) = (now, now + timeout);
                 let spawned = Child::spawn(&self.label, Key::Child(key).into(), registry);
                 let child = self.child.insert(spawned.map_err(|error| format!("did not start: {error}"))?);
-                if let Duty::Job(job) = &self.duty {
+                if let Assignment::Job(job) = &self.assignment {
                     child.send(job);
                 }
                 Ok(())

@@ -53,7 +53,7 @@ impl Watchdog {
     }
 
     /// Says when to call again.
-    pub fn feed(&mut self, now: Instant) -> Option<Instant> {
+    pub fn ping(&mut self, now: Instant) -> Option<Instant> {
         let (interval, due) = self.0.as_mut()?;
         if now >= *due {
             tell(NotifyState::Watchdog);

@@ -6,7 +6,7 @@ pub enum Key {
     Session(usize),
     Listener(usize),
     Child(usize),
-    Doors,
+    StatusListeners,
     StatusClient(usize),
     Signals,
 }
@@ -17,7 +17,7 @@ impl From<Key> for Token {
             Key::Session(at) => at << 3,
             Key::Listener(at) => at << 3 | 1,
             Key::Child(at) => at << 3 | 2,
-            Key::Doors => 3,
+            Key::StatusListeners => 3,
             Key::StatusClient(at) => at << 3 | 4,
             Key::Signals => 5,
         })
@@ -31,7 +31,7 @@ impl From<Token> for Key {
             0 => Key::Session(at),
             1 => Key::Listener(at),
             2 => Key::Child(at),
-            3 => Key::Doors,
+            3 => Key::StatusListeners,
             4 => Key::StatusClient(at),
             _ => Key::Signals,
         }

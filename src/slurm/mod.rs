@@ -2,10 +2,10 @@
 
 mod action;
 mod apply;
-mod blame;
 mod json;
 mod overlap;
 mod parse;
+mod rule_index;
 #[cfg(test)]
 mod tests;
 
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::payload::Table;
 use action::Action;
-pub use blame::{Blame, Citation};
+pub use rule_index::{Citation, RuleIndex};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -53,7 +53,7 @@ impl Entry {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Manifest<T> {
+struct Metadata<T> {
     pack: u64,
     pack_len: u64,
     about: T,
@@ -66,19 +66,19 @@ fn pack_path(dir: &Path, pack: u64) -> PathBuf {
 /// It holds no descriptor, since there may be thousands.
 pub struct Archive<T> {
     dir: PathBuf,
-    index: Verified<Manifest<T>>,
+    index: Verified<Metadata<T>>,
 }
 
 impl<T: DeserializeOwned> Archive<T> {
     /// A damaged one counts as none.
     pub fn open(dir: &Path) -> Option<Self> {
-        let index = Verified::<Manifest<T>>::open(&dir.join(INDEX), &FORMAT).ok()?;
-        let len = fs::metadata(pack_path(dir, index.manifest.pack)).ok()?.len();
-        (len >= index.manifest.pack_len).then(|| Archive { dir: dir.to_owned(), index })
+        let index = Verified::<Metadata<T>>::open(&dir.join(INDEX), &FORMAT).ok()?;
+        let len = fs::metadata(pack_path(dir, index.metadata.pack)).ok()?.len();
+        (len >= index.metadata.pack_len).then(|| Archive { dir: dir.to_owned(), index })
     }
 
     pub fn about(&self) -> &T {
-        &self.index.manifest.about
+        &self.index.metadata.about
     }
 
     fn rows(&self) -> &[[u8; ROW_LEN]] {
@@ -93,7 +93,7 @@ impl<T: DeserializeOwned> Archive<T> {
         if entry.len == LEFT_OUT {
             return Ok(None);
         }
-        let bytes = entry.read(&File::open(pack_path(&self.dir, self.index.manifest.pack))?)?;
+        let bytes = entry.read(&File::open(pack_path(&self.dir, self.index.metadata.pack))?)?;
         let is_whole = sha256(&bytes) == entry.hash;
         if !is_whole {
             let _ = fs::remove_file(self.dir.join(INDEX));
@@ -103,7 +103,7 @@ impl<T: DeserializeOwned> Archive<T> {
     }
 
     pub fn amend(&self) -> io::Result<Draft> {
-        let Manifest { pack, pack_len, .. } = self.index.manifest;
+        let Metadata { pack, pack_len, .. } = self.index.metadata;
         let file = File::options().read(true).append(true).open(pack_path(&self.dir, pack))?;
         file.set_len(pack_len)?;
         let entries: HashMap<_, _> = self.rows().iter().map(Entry::decode).collect();
@@ -205,7 +205,7 @@ impl Draft {
         }
         // A commit may fail after its rename.
         self.kept_len = Some(self.pack_len);
-        index.commit(&Manifest { pack: self.pack, pack_len: self.pack_len, about })?;
+        index.commit(&Metadata { pack: self.pack, pack_len: self.pack_len, about })?;
         let current = [self.dir.join(INDEX), pack_path(&self.dir, self.pack)];
         let files = fs::read_dir(&self.dir)?.flatten().map(|file| file.path());
         files.filter(|path| !current.contains(path)).try_for_each(fs::remove_file)

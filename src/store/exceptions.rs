@@ -14,20 +14,20 @@ const FORMAT: Format = Format { magic: b"vrpd excepti", version: 1 };
 pub type Texts = Vec<(String, String)>;
 
 #[derive(Serialize, Deserialize)]
-struct Manifest {
+struct Metadata {
     locations: Vec<String>,
     files: Texts,
 }
 
 /// The set that was last read from these very locations.
 pub fn read(path: &Path, locations: &[Location]) -> Option<Texts> {
-    let saved = Verified::<Manifest>::open(path, &FORMAT).ok()?.manifest;
+    let saved = Verified::<Metadata>::open(path, &FORMAT).ok()?.metadata;
     (saved.locations == shown(locations)).then_some(saved.files)
 }
 
 pub fn write(path: &Path, locations: &[Location], files: &Texts) -> io::Result<()> {
     Writer::create(path, &FORMAT)?
-        .commit(&Manifest { locations: shown(locations), files: files.clone() })
+        .commit(&Metadata { locations: shown(locations), files: files.clone() })
         .map(drop)
 }
 

@@ -1,5 +1,5 @@
 //! The container of every state file:
-//! `magic (12) | format (4) | body | manifest (JSON) | manifest length (8) | XXH3 of all before (8)`.
+//! `magic (12) | format (4) | body | metadata (JSON) | metadata length (8) | XXH3 of all before (8)`.
 
 use std::fs::{self, File};
 use std::hash::Hasher;
@@ -44,7 +44,7 @@ impl OpenError {
 
 /// A state file whose checksum holds.
 pub struct Verified<M> {
-    pub manifest: M,
+    pub metadata: M,
     pub stamp: Stamp,
     map: Mmap,
     body_end: usize,
@@ -74,8 +74,8 @@ impl<M: DeserializeOwned> Verified<M> {
         let (rest, len) = summed.split_last_chunk().ok_or_else(too_short)?;
         let body_end = rest.len().checked_sub(u64::from_be_bytes(*len) as usize);
         let body_end = body_end.filter(|&end| end >= HEADER_LEN).ok_or_else(too_short)?;
-        let manifest = serde_json::from_slice(&rest[body_end..]).map_err(OpenError::damaged)?;
-        Ok(Verified { manifest, stamp, map, body_end })
+        let metadata = serde_json::from_slice(&rest[body_end..]).map_err(OpenError::damaged)?;
+        Ok(Verified { metadata, stamp, map, body_end })
     }
 
     /// The header and the body, so that offsets are those of the file.
@@ -130,21 +130,21 @@ impl Writer {
         Ok(())
     }
 
-    pub fn commit(self, manifest: &impl Serialize) -> io::Result<Stamp> {
-        self.finish(manifest)?.commit()
+    pub fn commit(self, metadata: &impl Serialize) -> io::Result<Stamp> {
+        self.finish(metadata)?.commit()
     }
 
     /// For a file that may be lost or torn in a crash.
     #[cfg(feature = "rpki")]
-    pub fn commit_lazily(self, manifest: &impl Serialize) -> io::Result<()> {
-        let draft = self.finish(manifest)?;
+    pub fn commit_lazily(self, metadata: &impl Serialize) -> io::Result<()> {
+        let draft = self.finish(metadata)?;
         fs::rename(&draft.path, &draft.target)
     }
 
-    fn finish(mut self, manifest: &impl Serialize) -> io::Result<Draft> {
-        let manifest = serde_json::to_vec(manifest)?;
-        self.buffer.extend(&manifest);
-        self.buffer.extend((manifest.len() as u64).to_be_bytes());
+    fn finish(mut self, metadata: &impl Serialize) -> io::Result<Draft> {
+        let metadata = serde_json::to_vec(metadata)?;
+        self.buffer.extend(&metadata);
+        self.buffer.extend((metadata.len() as u64).to_be_bytes());
         self.flush(self.buffer.len())?;
         self.draft.file.write_all(&self.hasher.finish().to_be_bytes())?;
         Ok(self.draft)

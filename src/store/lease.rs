@@ -23,7 +23,7 @@ pub struct Lease {
 
 impl Lease {
     pub fn read(path: &Path) -> Option<Lease> {
-        Verified::open(path, &FORMAT).ok().map(|file| file.manifest)
+        Verified::open(path, &FORMAT).ok().map(|file| file.metadata)
     }
 
     pub fn write(&self, path: &Path) -> io::Result<()> {

@@ -9,7 +9,7 @@ mod file;
 pub mod generation;
 pub mod lease;
 #[cfg(feature = "rpki")]
-pub mod point;
+pub mod publication_point;
 pub mod snapshot;
 mod stamp;
 

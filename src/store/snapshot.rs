@@ -26,7 +26,7 @@ pub struct Origin {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Manifest {
+pub struct Metadata {
     pub origin: Origin,
     pub counts: Counts,
     pub skipped: Skipped,
@@ -35,19 +35,19 @@ pub struct Manifest {
     anchors: Vec<String>,
 }
 
-pub struct Snapshot(Verified<Manifest>);
+pub struct Snapshot(Verified<Metadata>);
 
 impl Snapshot {
     pub fn open(path: &Path) -> Result<Snapshot, OpenError> {
         Verified::open(path, &FORMAT).map(Snapshot)
     }
 
-    pub fn manifest(&self) -> &Manifest {
-        &self.0.manifest
+    pub fn metadata(&self) -> &Metadata {
+        &self.0.metadata
     }
 
     pub fn dataset(&self) -> Result<Dataset, OpenError> {
-        let Manifest { origin, skipped, anchors, .. } = self.manifest().clone();
+        let Metadata { origin, skipped, anchors, .. } = self.metadata().clone();
         let mut data = Dataset { anchors, skipped, generated: Some(origin.built), ..Dataset::default() };
         let mut bytes = &self.0.bytes()[file::HEADER_LEN..];
         data.vrps.reserve(bytes.len() / (6 + pdu::IPV4_LEN));
@@ -78,10 +78,10 @@ impl Snapshot {
     }
 }
 
-impl Manifest {
+impl Metadata {
     /// `data` must be normalised.
-    pub fn of(data: &Dataset, origin: Origin) -> Manifest {
-        Manifest {
+    pub fn of(data: &Dataset, origin: Origin) -> Metadata {
+        Metadata {
             origin,
             counts: data.counts(),
             skipped: data.skipped.clone(),
@@ -91,7 +91,7 @@ impl Manifest {
     }
 }
 
-pub fn write(path: &Path, data: &Dataset, manifest: &Manifest) -> io::Result<Stamp> {
+pub fn write(path: &Path, data: &Dataset, metadata: &Metadata) -> io::Result<Stamp> {
     #[inline]
     fn entry<T>(out: &mut Writer, entry: &Entry<T>, encode: impl FnOnce(&T, &mut Vec<u8>)) -> io::Result<()> {
         out.append(|out| {
@@ -112,5 +112,5 @@ pub fn write(path: &Path, data: &Dataset, manifest: &Manifest) -> io::Result<Sta
     for aspa in &data.aspas {
         entry(&mut out, aspa, |aspa, out| announce(Record::Aspa(aspa.clone()), out))?;
     }
-    out.commit(manifest)
+    out.commit(metadata)
 }

@@ -14,7 +14,7 @@ use rustls::{ServerConfig, ServerConnection};
 
 use super::pem::{self, Pem};
 use super::{Chunk, Credential, Login, READ_LEN, Stream, would_block};
-use crate::config::{Listen, Setup};
+use crate::config::{Listen, LoadedConfig};
 
 /// Two full records.
 const WRITE_LEN: usize = 32 << 10;
@@ -26,8 +26,8 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn new(listen: &Listen, setup: &Setup) -> Result<Host> {
-        let read = |path| anyhow::Ok(Pem::new(path, setup.text(path)?));
+    pub fn new(listen: &Listen, loaded: &LoadedConfig) -> Result<Host> {
+        let read = |path| anyhow::Ok(Pem::new(path, loaded.text(path)?));
         let chain = listen.certificate.as_deref().context("there is no certificate")?;
         let own = read(chain)?.certified_by(&read(listen.key.as_deref().unwrap_or(chain))?)?;
         let clients = listen.client_ca.as_deref().map(|path| {

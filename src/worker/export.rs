@@ -49,11 +49,11 @@ pub fn export(view: &ViewRef, gzip: bool, has: &[String]) -> Result<Export> {
 }
 
 fn write_json<W: Write>(served: &Served, out: W) -> Result<W> {
-    let manifest = served.generation.manifest();
+    let metadata = served.generation.metadata();
     let (asserted, _) = served.exceptions()?.apply(Table::default());
     let mut data = served.generation.table()?.annotate(&served.datasets()?, &asserted);
-    data.generated = served.built().or(Some(manifest.created));
+    data.generated = served.built().or(Some(metadata.created));
     let mut out = BufWriter::with_capacity(256 << 10, out);
-    write::json(&mut out, &data, Map::from_iter([("serial".into(), json!(manifest.serial))]))?;
+    write::json(&mut out, &data, Map::from_iter([("serial".into(), json!(metadata.serial))]))?;
     Ok(out.into_inner().map_err(|error| error.into_error())?)
 }

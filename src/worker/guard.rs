@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 
 use crate::config::{OnStale, Percent, Source};
 use crate::payload::{Anchor, Dataset, Entry, Timestamp};
-use crate::store::snapshot::{Manifest, Origin, Snapshot};
+use crate::store::snapshot::{Metadata, Origin, Snapshot};
 
 /// A smaller source or trust anchor can lose a large share in an ordinary change.
 const MIN_GUARDED: usize = 1000;
@@ -23,7 +23,7 @@ pub fn credible_date(new: &Origin, old: Option<&Origin>, now: Timestamp) -> Time
 }
 
 /// Refuses data that would be withdrawn the moment it was served.
-pub fn check_age(source: &Source, data: &Manifest, now: Timestamp) -> Result<()> {
+pub fn check_age(source: &Source, data: &Metadata, now: Timestamp) -> Result<()> {
     let (from, built) = (&data.origin.from, data.origin.built);
     if let Some(max_age) = source.age_limit()
         && source.on_stale == OnStale::Withdraw
@@ -49,13 +49,13 @@ pub fn reason_to_hold(
     source: &Source,
     path: &Path,
     data: &Dataset,
-    manifest: &Manifest,
+    metadata: &Metadata,
     now: Timestamp,
 ) -> Option<String> {
     let most = source.max_shrink.0?;
     match Snapshot::open(path) {
         // An operator who points the source elsewhere means the change.
-        Ok(old) if old.manifest().origin.from == manifest.origin.from => {
+        Ok(old) if old.metadata().origin.from == metadata.origin.from => {
             let cutoff = if source.check_expiry { now } else { Timestamp(0) };
             shrinkage(&old.dataset().ok()?, data, most, cutoff)
         }

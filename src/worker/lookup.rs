@@ -9,10 +9,10 @@ use serde_json::value::to_raw_value;
 use super::messages::ViewRef;
 use super::served::Served;
 use super::verdict::{
-    Attestation, Basis, Evidence, Finding, Many, One, Question, Quoted, Route, Verdict, Witness,
+    Basis, CoveringVrp, CoveringVrps, Finding, Many, One, Question, Quoted, Route, RouteValidity, VrpSource,
 };
 use crate::payload::{Dataset, Fit, Table, Timestamp, Validity, Vrp};
-use crate::slurm::{Blame, Exceptions};
+use crate::slurm::{Exceptions, RuleIndex};
 use crate::source::revision;
 
 /// The VRPs in each list of a verdict.
@@ -21,40 +21,40 @@ const MAX_LISTED: usize = 1000;
 const FULL_ANSWER: usize = 256 << 10;
 const MAX_CACHED_VIEWS: usize = 4;
 
-pub struct Judge {
+pub struct RouteValidator {
     pub basis: Basis,
     /// Alone decides a verdict.
     table: Table,
     /// By name, with their expired records.
     sources: Vec<(String, Dataset)>,
-    blame: Blame,
+    rule_index: RuleIndex,
 }
 
-impl Judge {
+impl RouteValidator {
     /// For the table that one source would make now.
-    pub fn of_source(name: String, data: Dataset, exceptions: &Exceptions, now: Timestamp) -> Judge {
+    pub fn of_source(name: String, data: Dataset, exceptions: &Exceptions, now: Timestamp) -> RouteValidator {
         let live = data.vrps.iter().filter(|entry| entry.expires > now).map(|entry| entry.record);
         let (table, _) = exceptions.apply(Table::new(live.collect(), vec![], vec![]));
         let basis = Basis { generated: data.generated.unwrap_or(now).to_string(), view: None, serial: None };
-        Judge { basis, table, sources: vec![(name, data)], blame: Blame::new(exceptions) }
+        RouteValidator { basis, table, sources: vec![(name, data)], rule_index: RuleIndex::new(exceptions) }
     }
 
-    fn of_view(view: &ViewRef) -> Result<Judge> {
+    fn of_view(view: &ViewRef) -> Result<RouteValidator> {
         let served = Served::open(view)?;
-        let (manifest, names) = (served.generation.manifest(), view.sources.iter().map(|s| s.name.clone()));
-        Ok(Judge {
+        let (metadata, names) = (served.generation.metadata(), view.sources.iter().map(|s| s.name.clone()));
+        Ok(RouteValidator {
             basis: Basis {
-                generated: served.built().unwrap_or(manifest.created).to_string(),
+                generated: served.built().unwrap_or(metadata.created).to_string(),
                 view: Some(view.name.clone()),
-                serial: Some(manifest.serial),
+                serial: Some(metadata.serial),
             },
             table: served.generation.table()?,
             sources: names.zip(served.datasets()?).collect(),
-            blame: Blame::new(&served.exceptions()?),
+            rule_index: RuleIndex::new(&served.exceptions()?),
         })
     }
 
-    pub fn verdict(&self, route: Route, is_brief: bool, now: Timestamp) -> Verdict {
+    pub fn verdict(&self, route: Route, is_brief: bool, now: Timestamp) -> RouteValidity {
         let covering = self.table.covering(route.prefix);
         let best = covering.iter().filter_map(|vrp| fit(vrp, route)).min();
         let state = route.origin().map(|_| Validity::of(best));
@@ -68,16 +68,16 @@ impl Judge {
             state,
             reason: best.filter(|&fit| fit != Fit::Match),
             description: description.map(String::from),
-            vrps: (!is_brief).then(|| self.evidence(route, &covering, now)),
+            vrps: (!is_brief).then(|| self.covering_vrps(route, &covering, now)),
         };
-        Verdict { route, validity }
+        RouteValidity { route, validity }
     }
 
-    fn evidence(&self, route: Route, covering: &[&Vrp], now: Timestamp) -> Evidence {
-        let mut attested = BTreeMap::<Vrp, Vec<Attestation>>::new();
+    fn covering_vrps(&self, route: Route, covering: &[&Vrp], now: Timestamp) -> CoveringVrps {
+        let mut attested = BTreeMap::<Vrp, Vec<VrpSource>>::new();
         for (name, data) in &self.sources {
             for entry in data.covering(route.prefix) {
-                attested.entry(entry.record).or_default().push(Attestation {
+                attested.entry(entry.record).or_default().push(VrpSource {
                     source: name.clone(),
                     ta: data.anchor_name(entry.anchor).map(String::from),
                     expires: Some(entry.expires).filter(|&at| at != Timestamp::NEVER),
@@ -85,41 +85,44 @@ impl Judge {
                 });
             }
         }
-        let mut evidence = Evidence::default();
+        let mut covering_vrps = CoveringVrps::default();
         for vrp in covering.iter().map(|vrp| vrp.marked_irr(false)) {
             let list = match fit(&vrp, route) {
-                Some(Fit::Match) => &mut evidence.matched,
-                Some(Fit::OtherAsn) => &mut evidence.unmatched_as,
-                Some(Fit::TooLong) => &mut evidence.unmatched_length,
-                None => &mut evidence.covering,
+                Some(Fit::Match) => &mut covering_vrps.matched,
+                Some(Fit::OtherAsn) => &mut covering_vrps.unmatched_as,
+                Some(Fit::TooLong) => &mut covering_vrps.unmatched_length,
+                None => &mut covering_vrps.covering,
             };
-            list.push(self.witness(&vrp, attested.remove(&vrp).unwrap_or_default()));
+            list.push(self.covering_vrp(&vrp, attested.remove(&vrp).unwrap_or_default()));
         }
         for (vrp, sources) in attested {
             let would_match = fit(&vrp, route).map(|fit| fit == Fit::Match);
-            let witness = Witness { would_match, ..self.witness(&vrp, sources) };
+            let covering_vrp = CoveringVrp { would_match, ..self.covering_vrp(&vrp, sources) };
             // Any other is in a snapshot that is newer than the table.
-            if !witness.filtered_by.is_empty() || witness.sources.iter().all(|source| source.expired) {
-                evidence.removed.push(witness);
+            if !covering_vrp.filtered_by.is_empty()
+                || covering_vrp.sources.iter().all(|source| source.expired)
+            {
+                covering_vrps.removed.push(covering_vrp);
             }
         }
-        evidence.removed.sort_by_key(|witness| witness.would_match != Some(true));
-        let Evidence { matched, unmatched_as, unmatched_length, covering, removed, omitted } = &mut evidence;
+        covering_vrps.removed.sort_by_key(|covering_vrp| covering_vrp.would_match != Some(true));
+        let CoveringVrps { matched, unmatched_as, unmatched_length, covering, removed, omitted } =
+            &mut covering_vrps;
         for list in [matched, unmatched_as, unmatched_length, covering, removed] {
             *omitted += list.len().saturating_sub(MAX_LISTED);
             list.truncate(MAX_LISTED);
         }
-        evidence
+        covering_vrps
     }
 
-    fn witness(&self, vrp: &Vrp, sources: Vec<Attestation>) -> Witness {
-        Witness {
+    fn covering_vrp(&self, vrp: &Vrp, sources: Vec<VrpSource>) -> CoveringVrp {
+        CoveringVrp {
             asn: Quoted(vrp.asn()),
             prefix: vrp.prefix(),
             max_length: Quoted(vrp.max_len()),
-            asserted_by: self.blame.assertions(vrp),
+            asserted_by: self.rule_index.assertions(vrp),
             // Filters do not touch assertions (RFC 8416, 3.2).
-            filtered_by: if sources.is_empty() { vec![] } else { self.blame.filters(vrp) },
+            filtered_by: if sources.is_empty() { vec![] } else { self.rule_index.filters(vrp) },
             sources,
             would_match: None,
         }
@@ -158,7 +161,7 @@ pub struct Cache(Vec<Loaded>);
 struct Loaded {
     view: ViewRef,
     revisions: Vec<Option<String>>,
-    judge: Judge,
+    validator: RouteValidator,
 }
 
 impl Cache {
@@ -170,9 +173,9 @@ impl Cache {
             self.0.iter().position(|loaded| loaded.view.name == view.name).map(|at| self.0.remove(at));
         let loaded = match known.filter(|loaded| loaded.view == view && loaded.revisions == revisions) {
             Some(loaded) => loaded,
-            None => Loaded { judge: load(&view)?, view, revisions },
+            None => Loaded { validator: load(&view)?, view, revisions },
         };
-        let answer = loaded.judge.answer(question);
+        let answer = loaded.validator.answer(question);
         self.0.push(loaded);
         if self.0.len() > MAX_CACHED_VIEWS {
             self.0.remove(0);
@@ -182,11 +185,11 @@ impl Cache {
 }
 
 /// A lost snapshot costs the explanation and not the verdict.
-fn load(view: &ViewRef) -> Result<Judge> {
-    Judge::of_view(view).or_else(|error| {
-        let judge = Judge::of_view(&ViewRef { sources: vec![], ..view.clone() })?;
+fn load(view: &ViewRef) -> Result<RouteValidator> {
+    RouteValidator::of_view(view).or_else(|error| {
+        let validator = RouteValidator::of_view(&ViewRef { sources: vec![], ..view.clone() })?;
         log::warn!("view {}: lookups cannot name sources: {error:#}", view.name);
-        Ok(judge)
+        Ok(validator)
     })
 }
 

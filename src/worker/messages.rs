@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::verdict::Question;
-use crate::config::{Limits, Location, Recipe, Secret, SlurmOptions, Source};
+use crate::config::{ConfigSource, Limits, Location, Secret, SlurmOptions, Source};
 use crate::payload::Timestamp;
 use crate::rtr::router::Position;
 use crate::slurm::Rule;
@@ -25,29 +25,29 @@ pub enum Command {
         force: bool,
     },
     /// Answered with [`Report::Answer`].
-    Ask(Box<Errand>),
+    Ask(Box<WorkerRequest>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Errand {
+pub enum WorkerRequest {
     /// Gives the place of the first hash that is of this password, if any is.
     Verify { password: Secret, hashes: Vec<Secret> },
-    /// Gives a [`crate::config::Setup`].
-    Load { recipe: Recipe, state: StateDir, sources: Vec<String> },
+    /// Gives a [`crate::config::LoadedConfig`].
+    Load { config_source: ConfigSource, state: StateDir, sources: Vec<String> },
     /// Gives an [`Export`]. `has` lists the client's entity tags.
     Export { view: ViewRef, gzip: bool, has: Vec<String> },
     /// Gives the JSON of the verdicts, as text.
     Lookup { view: ViewRef, question: Question },
 }
 
-impl Errand {
+impl WorkerRequest {
     /// Each kind has a worker of its own, so that none waits for another.
-    pub fn desk(&self) -> &'static str {
+    pub fn queue(&self) -> &'static str {
         match self {
-            Errand::Verify { .. } => "passwords",
-            Errand::Load { .. } => "reloads",
-            Errand::Export { .. } => "exports",
-            Errand::Lookup { .. } => "lookups",
+            WorkerRequest::Verify { .. } => "passwords",
+            WorkerRequest::Load { .. } => "reloads",
+            WorkerRequest::Export { .. } => "exports",
+            WorkerRequest::Lookup { .. } => "lookups",
         }
     }
 }
@@ -79,9 +79,9 @@ pub enum Report {
     Source(Box<SourceStatus>),
     /// The outcome of a build. A new generation comes with it, so that its serial is never shown with the
     /// sources and SLURM hits of the table before.
-    View(Box<ViewStatus>, Option<Box<generation::Manifest>>),
+    View(Box<ViewStatus>, Option<Box<generation::Metadata>>),
     /// A generation found on disk, to serve until the build ends. Like a new one, it is durable and whole.
-    Generation(Box<generation::Manifest>),
+    Generation(Box<generation::Metadata>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -95,7 +95,7 @@ pub struct SourceJob {
 pub struct SourceStatus {
     /// Whether the source has been tried since the server started.
     pub is_tried: bool,
-    pub snapshot: Option<snapshot::Manifest>,
+    pub snapshot: Option<snapshot::Metadata>,
     pub last_success: Option<Timestamp>,
     /// Cleared by the next success.
     pub last_error: Option<String>,
@@ -119,14 +119,14 @@ impl Upstream {
         Upstream { is_connected, position: lease.position, expires: lease.expires }
     }
 
-    pub fn tenure(&self) -> Tenure {
-        if self.is_connected { Tenure::Connected } else { Tenure::Until(self.expires) }
+    pub fn upstream_expiry(&self) -> UpstreamExpiry {
+        if self.is_connected { UpstreamExpiry::Connected } else { UpstreamExpiry::Until(self.expires) }
     }
 }
 
 /// How long the data of another cache may be used.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Tenure {
+pub enum UpstreamExpiry {
     Connected,
     Until(Timestamp),
 }
@@ -157,7 +157,7 @@ pub struct Input {
     pub is_tried: bool,
     /// That of its snapshot, once its worker has found or written one.
     pub origin: Option<snapshot::Origin>,
-    pub tenure: Option<Tenure>,
+    pub upstream_expiry: Option<UpstreamExpiry>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -181,7 +181,7 @@ pub struct SlurmStatus {
 /// What a source's data is worth, best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Standing {
+pub enum SourceState {
     Fresh,
     /// From a cache that is out of reach or has no data, until its Expire interval is over.
     Disconnected,
@@ -195,7 +195,7 @@ pub enum Standing {
     NoData,
 }
 
-impl std::fmt::Display for Standing {
+impl std::fmt::Display for SourceState {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         self.serialize(f)
     }

@@ -1,12 +1,12 @@
 //! What the server's child processes do. They may block, use threads and die.
 
-mod errand;
 pub mod exceptions;
 mod export;
 pub mod guard;
 mod link;
 pub mod lookup;
 pub mod messages;
+mod request;
 pub mod select;
 mod served;
 mod source;
@@ -24,7 +24,7 @@ pub fn run() -> Result<()> {
     match link.first()? {
         Command::Follow(job) => source::follow(*job, link),
         Command::Build(job) => view::maintain(*job, link),
-        Command::Ask(errand) => errand::attend(*errand, link),
+        Command::Ask(request) => request::answer_all(*request, link),
         _ => anyhow::bail!("the first message is not a job"),
     }
 }

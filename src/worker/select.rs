@@ -2,49 +2,53 @@
 
 use std::time::Duration;
 
-use super::messages::{Standing, Tenure};
+use super::messages::{SourceState, UpstreamExpiry};
 use crate::config::{OnStale, Source};
 use crate::payload::{Counts, Timestamp};
 use crate::rtr::Timers;
-use crate::store::snapshot::Manifest;
+use crate::store::snapshot::Metadata;
 
 /// What a source's data is worth now, and when that will change by itself.
-pub fn standing(
+pub fn source_state(
     source: &Source,
-    data: Option<&Manifest>,
-    tenure: Option<Tenure>,
+    data: Option<&Metadata>,
+    upstream_expiry: Option<UpstreamExpiry>,
     now: Timestamp,
-) -> (Standing, Timestamp) {
-    let Some(data) = data else { return (Standing::NoData, Timestamp::NEVER) };
+) -> (SourceState, Timestamp) {
+    let Some(data) = data else { return (SourceState::NoData, Timestamp::NEVER) };
     // Without its lease, a cache's data gets the default Expire interval.
-    let fallback = Tenure::Until(data.origin.built + Duration::from_secs(Timers::default().expire.into()));
-    let tenure = tenure.or(source.from.is_upstream().then_some(fallback));
-    let stale = match tenure {
-        Some(Tenure::Connected) => Timestamp::NEVER,
-        Some(Tenure::Until(expires)) => expires,
+    let fallback =
+        UpstreamExpiry::Until(data.origin.built + Duration::from_secs(Timers::default().expire.into()));
+    let upstream_expiry = upstream_expiry.or(source.from.is_upstream().then_some(fallback));
+    let stale = match upstream_expiry {
+        Some(UpstreamExpiry::Connected) => Timestamp::NEVER,
+        Some(UpstreamExpiry::Until(expires)) => expires,
         None => source.max_age.0.map_or(Timestamp::NEVER, |max_age| data.origin.built + max_age.0),
     };
     let expired = if source.check_expiry { data.last_expiry } else { Timestamp::NEVER };
-    let standing = match source.on_stale {
-        OnStale::Withdraw if now >= stale => Standing::Stale,
-        _ if now >= expired => Standing::Expired,
-        _ if data.counts == Counts::default() && source.from.is_upstream() => Standing::Withdrawn,
-        _ if data.counts == Counts::default() => Standing::Empty,
-        OnStale::Keep if now >= stale => Standing::StaleKept,
-        _ if matches!(tenure, Some(Tenure::Until(_))) => Standing::Disconnected,
-        _ => Standing::Fresh,
+    let source_state = match source.on_stale {
+        OnStale::Withdraw if now >= stale => SourceState::Stale,
+        _ if now >= expired => SourceState::Expired,
+        _ if data.counts == Counts::default() && source.from.is_upstream() => SourceState::Withdrawn,
+        _ if data.counts == Counts::default() => SourceState::Empty,
+        OnStale::Keep if now >= stale => SourceState::StaleKept,
+        _ if matches!(upstream_expiry, Some(UpstreamExpiry::Until(_))) => SourceState::Disconnected,
+        _ => SourceState::Fresh,
     };
-    (standing, [stale, expired].into_iter().filter(|&at| at > now).min().unwrap_or(Timestamp::NEVER))
+    (source_state, [stale, expired].into_iter().filter(|&at| at > now).min().unwrap_or(Timestamp::NEVER))
 }
 
-impl Standing {
+impl SourceState {
     pub fn is_usable(self) -> bool {
-        self <= Standing::Empty
+        self <= SourceState::Empty
     }
 }
 
 /// The preference whose usable sources are united: the lowest among those of the best standing.
-pub fn winning_preference<'a>(sources: impl Iterator<Item = (&'a Source, Standing)>) -> Option<u32> {
-    let usable = sources.filter(|(_, standing)| standing.is_usable());
-    usable.map(|(source, standing)| (standing, source.preference)).min().map(|(_, preference)| preference)
+pub fn winning_preference<'a>(sources: impl Iterator<Item = (&'a Source, SourceState)>) -> Option<u32> {
+    let usable = sources.filter(|(_, source_state)| source_state.is_usable());
+    usable
+        .map(|(source, source_state)| (source_state, source.preference))
+        .min()
+        .map(|(_, preference)| preference)
 }

@@ -25,7 +25,7 @@ pub struct Served<'a> {
 impl<'a> Served<'a> {
     pub fn open(view: &'a ViewRef) -> Result<Self> {
         let generation = Stored::open(&view.state.generation(&view.name)).context("cannot read the table")?;
-        ensure!(generation.manifest().has_table, "view {} has no data", view.name);
+        ensure!(generation.metadata().has_table, "view {} has no data", view.name);
         let snapshots = view.sources.iter().map(|source| {
             Snapshot::open(&view.state.snapshot(&source.name))
                 .with_context(|| format!("source {}", source.name))
@@ -36,10 +36,10 @@ impl<'a> Served<'a> {
 
     /// Differs whenever anything that can be told about the table may.
     pub fn revision(&self) -> Result<String> {
-        let origins: Vec<_> = self.snapshots.iter().map(|snapshot| &snapshot.manifest().origin).collect();
+        let origins: Vec<_> = self.snapshots.iter().map(|snapshot| &snapshot.metadata().origin).collect();
         let basis = (
             env!("CARGO_PKG_VERSION"),
-            self.generation.manifest(),
+            self.generation.metadata(),
             origins,
             self.built(),
             &self.slurm,
@@ -55,7 +55,7 @@ impl<'a> Served<'a> {
         let built = |(snapshot, source): (&Snapshot, &Source)| {
             let lease =
                 Lease::read(&self.view.state.lease(&source.name)).filter(|_| source.from.is_upstream());
-            lease.map_or(snapshot.manifest().origin.built, |lease| lease.synced)
+            lease.map_or(snapshot.metadata().origin.built, |lease| lease.synced)
         };
         self.snapshots.iter().zip(&self.view.sources).map(built).min()
     }

@@ -12,7 +12,7 @@ use crate::config::Source;
 use crate::payload::{Dataset, Table, Timestamp};
 use crate::source::{self, Fetched, Fetcher};
 use crate::store::lease::Lease;
-use crate::store::snapshot::{self, Manifest, Origin, Snapshot};
+use crate::store::snapshot::{self, Metadata, Origin, Snapshot};
 use crate::store::{self, OpenError, Stamp};
 use crate::sys;
 
@@ -33,7 +33,7 @@ struct Follower {
     unready_since: Option<Instant>,
     status: SourceStatus,
     /// The newest update that is held, and when the first of them came.
-    held: Option<(Dataset, Manifest, Instant)>,
+    held: Option<(Dataset, Metadata, Instant)>,
     next_fetch: Instant,
     retry: Duration,
 }
@@ -71,10 +71,10 @@ pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
             follower.status.validation = follower.fetcher.validation().cloned();
         }
         let hold = follower.source.shrink_hold.0;
-        if let Some((data, manifest, _)) = follower.held.take_if(|held| is_forced || held.2.elapsed() >= hold)
+        if let Some((data, metadata, _)) = follower.held.take_if(|held| is_forced || held.2.elapsed() >= hold)
         {
             log::warn!("source {}: taking the held update", follower.source.name);
-            if let Err(error) = follower.store(&data, manifest) {
+            if let Err(error) = follower.store(&data, metadata) {
                 follower.known = None;
                 follower.conclude(Err(error));
             }
@@ -90,7 +90,7 @@ fn saved_table(job: &SourceJob) -> Option<(Lease, Table)> {
     let Source { name, from, .. } = &job.source;
     let lease = Lease::read(&job.state.lease(name)).filter(|_| from.is_upstream())?;
     let snapshot = Snapshot::open(&job.state.snapshot(name)).ok()?;
-    let Origin { from: origin, revision, .. } = &snapshot.manifest().origin;
+    let Origin { from: origin, revision, .. } = &snapshot.metadata().origin;
     let is_same = *origin == from.to_string() && *revision == lease.revision;
     Some((lease, Dataset::into_table([snapshot.dataset().ok().filter(|_| is_same)?])))
 }
@@ -131,7 +131,7 @@ impl Follower {
             if let Err(OpenError::Damaged(cause)) = &opened {
                 store::set_aside(&self.path, cause);
             }
-            self.status.snapshot = opened.ok().map(|snapshot| snapshot.manifest().clone());
+            self.status.snapshot = opened.ok().map(|snapshot| snapshot.metadata().clone());
             (self.stored, self.known, self.next_fetch) = (stamp, None, Instant::now());
         }
     }
@@ -169,20 +169,20 @@ impl Follower {
         let now = Timestamp::now();
         origin.built =
             guard::credible_date(&origin, self.status.snapshot.as_ref().map(|old| &old.origin), now);
-        let manifest = Manifest::of(&data, origin);
-        guard::check_age(&self.source, &manifest, now)?;
-        if self.status.snapshot.as_ref() == Some(&manifest) {
+        let metadata = Metadata::of(&data, origin);
+        guard::check_age(&self.source, &metadata, now)?;
+        if self.status.snapshot.as_ref() == Some(&metadata) {
             (self.held, self.status.held) = (None, None);
             return Ok(());
         }
-        match guard::reason_to_hold(&self.source, &self.path, &data, &manifest, now) {
-            Some(reason) => self.hold(data, manifest, reason, now),
-            None => self.store(&data, manifest)?,
+        match guard::reason_to_hold(&self.source, &self.path, &data, &metadata, now) {
+            Some(reason) => self.hold(data, metadata, reason, now),
+            None => self.store(&data, metadata)?,
         }
         Ok(())
     }
 
-    fn hold(&mut self, data: Dataset, manifest: Manifest, reason: String, now: Timestamp) {
+    fn hold(&mut self, data: Dataset, metadata: Metadata, reason: String, now: Timestamp) {
         let since = self.status.held.as_ref().map_or(now, |held| held.since);
         let held = Held { reason, since, until: since + self.source.shrink_hold.0 };
         if self.status.held.as_ref() != Some(&held) {
@@ -194,21 +194,21 @@ impl Follower {
             );
         }
         self.status.held = Some(held);
-        self.held = Some((data, manifest, self.held.as_ref().map_or_else(Instant::now, |held| held.2)));
+        self.held = Some((data, metadata, self.held.as_ref().map_or_else(Instant::now, |held| held.2)));
     }
 
-    fn store(&mut self, data: &Dataset, manifest: Manifest) -> Result<()> {
+    fn store(&mut self, data: &Dataset, metadata: Metadata) -> Result<()> {
         (self.held, self.status.held) = (None, None);
-        let stamp = snapshot::write(&self.path, data, &manifest)
+        let stamp = snapshot::write(&self.path, data, &metadata)
             .with_context(|| format!("cannot write {}", self.path.display()))?;
-        let (name, skipped) = (&self.source.name, &manifest.skipped);
-        log::info!("source {name}: loaded {}", manifest.counts);
+        let (name, skipped) = (&self.source.name, &metadata.skipped);
+        log::info!("source {name}: loaded {}", metadata.counts);
         if skipped.count > 0
             && self.status.snapshot.as_ref().is_none_or(|old| old.skipped.count != skipped.count)
         {
             log::warn!("source {name}: skipped {} entries: {}", skipped.count, skipped.samples.join("; "));
         }
-        (self.stored, self.status.snapshot) = (Some(stamp), Some(manifest));
+        (self.stored, self.status.snapshot) = (Some(stamp), Some(metadata));
         Ok(())
     }
 

@@ -40,13 +40,13 @@ pub enum Question {
 
 #[derive(Serialize, Deserialize)]
 pub struct One {
-    pub validated_route: Verdict,
+    pub validated_route: RouteValidity,
     #[serde(flatten)]
     pub basis: Basis,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Many<T = Verdict> {
+pub struct Many<T = RouteValidity> {
     /// For the first routes that were asked, at least one of them.
     pub validated_routes: Vec<T>,
     #[serde(flatten)]
@@ -65,7 +65,7 @@ pub struct Basis {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Verdict {
+pub struct RouteValidity {
     pub route: Route,
     pub validity: Finding,
 }
@@ -79,29 +79,29 @@ pub struct Finding {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
     #[serde(rename = "VRPs", skip_serializing_if = "Option::is_none")]
-    pub vrps: Option<Evidence>,
+    pub vrps: Option<CoveringVrps>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Evidence {
-    pub matched: Vec<Witness>,
-    pub unmatched_as: Vec<Witness>,
-    pub unmatched_length: Vec<Witness>,
+pub struct CoveringVrps {
+    pub matched: Vec<CoveringVrp>,
+    pub unmatched_as: Vec<CoveringVrp>,
+    pub unmatched_length: Vec<CoveringVrp>,
     /// In place of the three above, for a route without an origin.
-    pub covering: Vec<Witness>,
+    pub covering: Vec<CoveringVrp>,
     /// Those that a source has and the table has not.
-    pub removed: Vec<Witness>,
+    pub removed: Vec<CoveringVrp>,
     /// How many more the lists had no room for.
     pub omitted: usize,
 }
 
 /// A covering VRP and its story.
 #[derive(Serialize, Deserialize)]
-pub struct Witness {
+pub struct CoveringVrp {
     pub asn: Quoted<Asn>,
     pub prefix: IpNet,
     pub max_length: Quoted<u8>,
-    pub sources: Vec<Attestation>,
+    pub sources: Vec<VrpSource>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub asserted_by: Vec<Citation>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -112,7 +112,7 @@ pub struct Witness {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Attestation {
+pub struct VrpSource {
     pub source: String,
     pub ta: Option<String>,
     pub expires: Option<Timestamp>,

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use super::link::{Link, report};
-use super::messages::{Command, Input, Report, Standing, Tenure, ViewJob, ViewStatus};
+use super::messages::{Command, Input, Report, SourceState, UpstreamExpiry, ViewJob, ViewStatus};
 use super::{exceptions, select};
 use crate::format::Format;
 use crate::payload::{Dataset, Table, Timestamp};
 use crate::rtr::{Serial, SessionIds};
-use crate::store::generation::{self, Lineage, Manifest, Stored};
+use crate::store::generation::{self, Lineage, Metadata, Stored};
 use crate::store::lease::Lease;
 use crate::store::snapshot::Snapshot;
 use crate::store::{self, OpenError, Stamp};
@@ -31,10 +31,10 @@ struct Builder {
     job: ViewJob,
     path: PathBuf,
     status: ViewStatus,
-    standings: BTreeMap<String, Standing>,
+    source_states: BTreeMap<String, SourceState>,
     exceptions: exceptions::Follower,
     /// What the server was last given.
-    announced: Option<Manifest>,
+    announced: Option<Metadata>,
     replaced: Option<(File, Instant)>,
     waiting_since: Option<Instant>,
     /// The span of wall-clock time for which the last build holds.
@@ -47,14 +47,14 @@ struct Builder {
 struct Candidate<'a> {
     input: &'a Input,
     snapshot: Option<Snapshot>,
-    standing: Standing,
+    source_state: SourceState,
 }
 
 pub fn maintain(job: ViewJob, mut link: Link) -> Result<()> {
     let path = job.state.generation(&job.name);
     let _lock = job.state.lock_view(&job.name).with_context(|| format!("cannot use {}", path.display()))?;
     let mut builder = Builder {
-        standings: BTreeMap::new(),
+        source_states: BTreeMap::new(),
         exceptions: exceptions::Follower::new(&job),
         job,
         path,
@@ -105,22 +105,22 @@ impl Builder {
             (self.valid.end, self.status.is_settled) = (now + RETRY, true);
         }
         (self.status.last_error, self.status.slurm) = (error, self.exceptions.status.clone());
-        let news = published.and_then(|manifest| self.take_as_news(&manifest));
+        let news = published.and_then(|metadata| self.take_as_news(&metadata));
         report(&Report::View(Box::new(self.status.clone()), news));
     }
 
     /// Gives the generation to serve, unless that is to stay as it is.
-    fn build(&mut self, now: Timestamp) -> Result<Option<Manifest>> {
+    fn build(&mut self, now: Timestamp) -> Result<Option<Metadata>> {
         let stored = self.open()?;
         let inputs = self.job.inputs.clone();
         let candidates = inputs.iter().map(|input| self.appraise(input, now)).collect::<Result<Vec<_>>>()?;
-        let winner = select::winning_preference(candidates.iter().map(|c| (&c.input.source, c.standing)));
+        let winner = select::winning_preference(candidates.iter().map(|c| (&c.input.source, c.source_state)));
         let has_table = winner.is_some() || inputs.is_empty();
         let is_orphaned =
             !has_table && stored.as_ref().is_some_and(|s| self.may_outlive(s, &candidates, now));
         // After a restart routers are served at once, unless the table is about to be withdrawn.
         if let Some(stored) = stored.as_ref().filter(|_| has_table || is_orphaned)
-            && let Some(news) = self.take_as_news(stored.manifest())
+            && let Some(news) = self.take_as_news(stored.metadata())
         {
             report(&Report::Generation(news));
         }
@@ -131,7 +131,7 @@ impl Builder {
         self.status.is_settled = true;
         let chosen: Vec<_> = candidates
             .iter()
-            .filter(|c| c.standing.is_usable() && Some(c.input.source.preference) == winner)
+            .filter(|c| c.source_state.is_usable() && Some(c.input.source.preference) == winner)
             .collect();
         self.note_choice(&chosen, !has_table && !is_orphaned);
         if has_table {
@@ -148,7 +148,7 @@ impl Builder {
     fn open(&mut self) -> Result<Option<Stored>> {
         let cause = match Stored::open(&self.path) {
             Ok(stored) => {
-                let (new, old) = (stored.manifest(), self.announced.as_ref());
+                let (new, old) = (stored.metadata(), self.announced.as_ref());
                 let Some(old) = old.filter(|old| !old.is_same_generation(new)) else {
                     return Ok(Some(stored));
                 };
@@ -175,47 +175,52 @@ impl Builder {
             Err(OpenError::Missing | OpenError::Damaged(_)) if input.origin.is_none() => None,
             Err(error) => bail!("cannot read the snapshot of source {name}: {error}"),
         };
-        let (standing, changes) = select::standing(
+        let (source_state, changes) = select::source_state(
             &input.source,
-            snapshot.as_ref().map(Snapshot::manifest),
-            self.tenure(input, now),
+            snapshot.as_ref().map(Snapshot::metadata),
+            self.upstream_expiry(input, now),
             now,
         );
         self.valid.end = self.valid.end.min(changes);
-        if self.standings.insert(name.clone(), standing) != Some(standing) {
+        if self.source_states.insert(name.clone(), source_state) != Some(source_state) {
             let why = match input.source.age_limit() {
                 Some(max_age) => format!("older than max-age ({max_age})"),
                 None => "past the cache's Expire interval".into(),
             };
-            match standing {
-                Standing::Stale => log::error!("source {name} is stale, {why}, and unusable"),
-                Standing::StaleKept => log::warn!("source {name} is stale, {why}, but kept"),
-                Standing::Withdrawn => {
+            match source_state {
+                SourceState::Stale => log::error!("source {name} is stale, {why}, and unusable"),
+                SourceState::StaleKept => log::warn!("source {name} is stale, {why}, but kept"),
+                SourceState::Withdrawn => {
                     log::error!("source {name} is unusable: it has withdrawn all its records")
                 }
-                Standing::Expired => log::error!("source {name} is unusable: all its records have expired"),
+                SourceState::Expired => {
+                    log::error!("source {name} is unusable: all its records have expired")
+                }
                 _ => {}
             }
         }
-        Ok(Candidate { input, snapshot, standing })
+        Ok(Candidate { input, snapshot, source_state })
     }
 
     /// After a restart a cache counts as connected until it has been tried, lest routers see a needless switch.
-    fn tenure(&self, input: &Input, now: Timestamp) -> Option<Tenure> {
+    fn upstream_expiry(&self, input: &Input, now: Timestamp) -> Option<UpstreamExpiry> {
         let saved = || {
-            Lease::read(&self.job.state.lease(&input.source.name)).map(|lease| Tenure::Until(lease.expires))
+            Lease::read(&self.job.state.lease(&input.source.name))
+                .map(|lease| UpstreamExpiry::Until(lease.expires))
         };
-        match input.tenure.or_else(saved).filter(|_| input.source.from.is_upstream())? {
-            Tenure::Until(expires) if expires > now && !input.is_tried => Some(Tenure::Connected),
-            tenure => Some(tenure),
+        match input.upstream_expiry.or_else(saved).filter(|_| input.source.from.is_upstream())? {
+            UpstreamExpiry::Until(expires) if expires > now && !input.is_tried => {
+                Some(UpstreamExpiry::Connected)
+            }
+            upstream_expiry => Some(upstream_expiry),
         }
     }
 
     /// A table whose snapshots are lost or whose sources are new stays until it is as old as `max-age`.
     fn may_outlive(&mut self, stored: &Stored, candidates: &[Candidate], now: Timestamp) -> bool {
-        let is_blank = candidates.iter().all(|candidate| candidate.standing == Standing::NoData);
+        let is_blank = candidates.iter().all(|candidate| candidate.source_state == SourceState::NoData);
         let ends = candidates.iter().map(|candidate| match candidate.input.source.max_age.0 {
-            Some(max_age) => stored.manifest().created + max_age.0,
+            Some(max_age) => stored.metadata().created + max_age.0,
             None => Timestamp::NEVER,
         });
         let end = ends.max().filter(|&end| is_blank && end > now);
@@ -231,9 +236,9 @@ impl Builder {
         winner: Option<u32>,
         now: Timestamp,
     ) -> bool {
-        let is_awaited = |Candidate { input, standing, .. }: &Candidate| {
+        let is_awaited = |Candidate { input, source_state, .. }: &Candidate| {
             !input.is_tried
-                && (!standing.is_usable() || input.origin.is_none())
+                && (!source_state.is_usable() || input.origin.is_none())
                 && winner.is_none_or(|best| input.source.preference == best)
         };
         if !candidates.iter().any(is_awaited) {
@@ -292,7 +297,7 @@ impl Builder {
         stored: Option<Stored>,
         table: Option<Table>,
         now: Timestamp,
-    ) -> Result<Option<Manifest>> {
+    ) -> Result<Option<Metadata>> {
         let old_ids = self.announced.as_ref().map(|old| old.session_ids);
         let start = Lineage::Start(SessionIds::random(old_ids), Serial::random());
         let old_file = File::open(&self.path);
@@ -305,12 +310,12 @@ impl Builder {
         if new.is_some() {
             self.replaced = old_file.ok().map(|file| (file, Instant::now()));
         }
-        Ok(new.or_else(|| Some(stored?.manifest().clone())))
+        Ok(new.or_else(|| Some(stored?.metadata().clone())))
     }
 
     /// Gives the manifest if the server has yet to hear of it, which the caller must then see to.
-    fn take_as_news(&mut self, manifest: &Manifest) -> Option<Box<Manifest>> {
-        let known = self.announced.replace(manifest.clone());
-        (known.as_ref() != Some(manifest)).then(|| Box::new(manifest.clone()))
+    fn take_as_news(&mut self, metadata: &Metadata) -> Option<Box<Metadata>> {
+        let known = self.announced.replace(metadata.clone());
+        (known.as_ref() != Some(metadata)).then(|| Box::new(metadata.clone()))
     }
 }

@@ -19,7 +19,7 @@ use crate::rtr::{Serial, SessionId};
 use crate::slurm::Exceptions;
 use crate::source::upstream::{self, Client};
 use crate::source::{self, Fetched};
-use crate::store::snapshot::Manifest;
+use crate::store::snapshot::Metadata;
 use crate::worker::guard;
 
 const STEP: Duration = Duration::from_millis(100);
@@ -157,7 +157,7 @@ fn export(mut printer: Printer) -> Result<()> {
         let outcome = fetcher.fetch(revision.as_deref()).and_then(|fetched| {
             let Fetched::New(new, origin) = fetched else { return Ok(()) };
             revision = Some(origin.revision.clone());
-            guard::check_age(&source, &Manifest::of(&new, origin), now)?;
+            guard::check_age(&source, &Metadata::of(&new, origin), now)?;
             if new.skipped != data.skipped {
                 report_skipped(from, &new.skipped);
             }

@@ -16,7 +16,7 @@ use std::{env, process};
 use anyhow::{Context, Result};
 
 use super::serve;
-use crate::config::{Base, Recipe};
+use crate::config::{Base, ConfigSource};
 use crate::logging::{self, printable};
 use flags::Flags;
 
@@ -60,5 +60,5 @@ pub fn run(args: Args) -> Result<()> {
         config.state_dir.clone().map_or_else(|| state::choose(config.listeners[0].address), Ok)?;
     log::info!("keeping state in {}", state_dir.display());
     let base = Base::Flags(Box::new(config));
-    serve::start(Recipe { base, state_dir: Some(state_dir), log_level: None, ignore_age: false })
+    serve::start(ConfigSource { base, state_dir: Some(state_dir), log_level: None, ignore_age: false })
 }

@@ -169,7 +169,7 @@ impl CacheSession {
     }
 
     /// An Error Report that answers no query, which only version 2 allows.
-    pub fn farewell(&self, code: ErrorCode, text: &str) -> Option<Vec<u8>> {
+    pub fn unsolicited_error(&self, code: ErrorCode, text: &str) -> Option<Vec<u8>> {
         (self.version == Some(Version::V2)).then(|| report(Version::V2, code, &[], text))
     }
 

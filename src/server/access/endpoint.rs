@@ -7,12 +7,12 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::password::{Attempt, Verifier};
-use super::{Proof, Roster, Router, Terms, keys};
-use crate::config::{Authentication, Config, Listen, Secret, Setup, Transport, View};
+use super::{Credentials, Router, RouterIndex, SessionPolicy, keys};
+use crate::config::{Authentication, Config, Listen, LoadedConfig, Secret, Transport, View};
 use crate::payload::Timestamp;
 use crate::rtr::cache::Policy;
 use crate::rtr::{Content, Dialect};
-use crate::server::feed::Feed;
+use crate::server::served_view::ServedView;
 use crate::transport::ssh::{self, AuthorizedKeys, PublicKey, Ssh};
 use crate::transport::tcp::{self, Tcp};
 use crate::transport::tls::{self, Tls};
@@ -31,37 +31,38 @@ pub struct Endpoint {
     pub stall_timeout: Duration,
     pub signatures: Vec<signature::Key>,
     /// By the name of the view, as this listener's dialect has it.
-    feeds: BTreeMap<String, Rc<Feed>>,
-    policy: Policy,
+    served_views: BTreeMap<String, Rc<ServedView>>,
+    protocol: Policy,
     keepalive: Duration,
     host: Host,
     keys: AuthorizedKeys,
     password: Option<Rc<Verifier>>,
-    roster: Rc<Roster>,
+    router_index: Rc<RouterIndex>,
 }
 
 impl Endpoint {
     pub fn new(
         listen: &Listen,
-        setup: &Setup,
-        feeds: &BTreeMap<String, Rc<Feed>>,
-        roster: Rc<Roster>,
+        loaded: &LoadedConfig,
+        served_views: &BTreeMap<String, Rc<ServedView>>,
+        router_index: Rc<RouterIndex>,
         warnings: &mut Vec<String>,
     ) -> Result<Endpoint> {
-        let Config { rtr, limits, .. } = &setup.config;
-        let signatures = keys::signatures(listen, setup)?;
+        let Config { rtr, limits, .. } = &loaded.config;
+        let signatures = keys::signatures(listen, loaded)?;
         signature::probe(&signatures, listen.address)?;
-        let in_dialect = |(name, feed): (&String, &Rc<Feed>)| {
-            let twin = feeds.get(&View::name_of_marked(name)).filter(|_| listen.dialect == Dialect::Ymbk06);
-            (name.clone(), twin.unwrap_or(feed).clone())
+        let in_dialect = |(name, served_view): (&String, &Rc<ServedView>)| {
+            let twin =
+                served_views.get(&View::name_of_marked(name)).filter(|_| listen.dialect == Dialect::Ymbk06);
+            (name.clone(), twin.unwrap_or(served_view).clone())
         };
         Ok(Endpoint {
             listen: listen.clone(),
             login_timeout: limits.login_timeout.0,
-            stall_timeout: setup.config.stall_timeout().0,
+            stall_timeout: loaded.config.stall_timeout().0,
             signatures,
-            feeds: feeds.iter().map(in_dialect).collect(),
-            policy: Policy {
+            served_views: served_views.iter().map(in_dialect).collect(),
+            protocol: Policy {
                 min_version: listen.min_version,
                 answers_lower: listen.answer_lower,
                 max_version: listen.dialect.limit(listen.max_version),
@@ -73,12 +74,12 @@ impl Endpoint {
             keepalive: limits.keepalive.0,
             host: match listen.transport {
                 Transport::Tcp => Host::Tcp,
-                Transport::Ssh => Host::Ssh(ssh::Host::new(listen, setup)?),
-                Transport::Tls => Host::Tls(tls::Host::new(listen, setup)?),
+                Transport::Ssh => Host::Ssh(ssh::Host::new(listen, loaded)?),
+                Transport::Tls => Host::Tls(tls::Host::new(listen, loaded)?),
             },
-            keys: keys::authorized(&listen.keys, listen.authorized_keys.as_deref(), setup, warnings)?,
-            password: listen.password.as_ref().map(|password| Verifier::new(password, setup)).transpose()?,
-            roster,
+            keys: keys::authorized(&listen.keys, listen.authorized_keys.as_deref(), loaded, warnings)?,
+            password: listen.password.as_ref().map(|password| Verifier::new(password, loaded)).transpose()?,
+            router_index,
         })
     }
 
@@ -123,57 +124,68 @@ impl Endpoint {
     }
 
     /// The terms of a router that is known only by its address. On SSH, an entry with credentials needs them.
-    pub fn terms_at(&self, address: IpAddr) -> Terms {
+    pub fn policy_at(&self, address: IpAddr) -> SessionPolicy {
         let is_ssh = self.listen.transport == Transport::Ssh;
-        self.terms(self.roster.at(address).find(|router| !(is_ssh && router.config.has_ssh_credentials())))
+        self.policy(
+            self.router_index.at(address).find(|router| !(is_ssh && router.config.has_ssh_credentials())),
+        )
     }
 
-    fn terms(&self, router: Option<&Rc<Router>>) -> Terms {
+    fn policy(&self, router: Option<&Rc<Router>>) -> SessionPolicy {
         let view = router.and_then(|router| router.config.view.as_ref()).unwrap_or(&self.listen.view);
-        let mut terms =
-            Terms { router: router.cloned(), feed: self.feeds[view].clone(), policy: self.policy };
+        let mut policy = SessionPolicy {
+            router: router.cloned(),
+            served_view: self.served_views[view].clone(),
+            protocol: self.protocol,
+        };
         if let Some(router) = router {
-            let (config, policy) = (&router.config, &mut terms.policy);
+            let config = &router.config;
+            let protocol = &mut policy.protocol;
 
-            policy.max_version = policy.dialect.limit(config.max_version.unwrap_or(policy.max_version));
-            policy.min_version = policy.min_version.min(policy.max_version);
-            policy.content.router_keys = config.router_keys.unwrap_or(policy.content.router_keys);
-            policy.content.aspas = config.aspa.unwrap_or(policy.content.aspas);
+            protocol.max_version = protocol.dialect.limit(config.max_version.unwrap_or(protocol.max_version));
+            protocol.min_version = protocol.min_version.min(protocol.max_version);
+            protocol.content.router_keys = config.router_keys.unwrap_or(protocol.content.router_keys);
+            protocol.content.aspas = config.aspa.unwrap_or(protocol.content.aspas);
         }
-        terms
+        policy
     }
 
-    /// `met` is the endpoint that the router came in through: this one, or one from before a reload.
-    pub fn judge(&self, address: IpAddr, proof: &Proof, met: &Endpoint) -> Result<Terms, String> {
+    /// `login_endpoint` is the endpoint that the router came in through: this one, or one from before a reload.
+    pub fn judge(
+        &self,
+        address: IpAddr,
+        credentials: &Credentials,
+        login_endpoint: &Endpoint,
+    ) -> Result<SessionPolicy, String> {
         let authentication = self.listen.authentication;
-        match (proof, &self.host, &met.host) {
-            (Proof::Certificate(chain), Host::Tls(host), Host::Tls(met)) => {
-                host.admit(chain, address, met).map(|()| self.terms_at(address))
+        match (credentials, &self.host, &login_endpoint.host) {
+            (Credentials::Certificate(chain), Host::Tls(host), Host::Tls(login_endpoint)) => {
+                host.admit(chain, address, login_endpoint).map(|()| self.policy_at(address))
             }
-            (Proof::Key { key, .. }, ..) => {
+            (Credentials::Key { key, .. }, ..) => {
                 self.judge_key(address, key).map_err(|cause| format!("key {} {cause}", key.fingerprint()))
             }
-            (Proof::Password { user, verifier }, ..) => {
+            (Credentials::Password { user, verifier }, ..) => {
                 let holder = self.verifiers(address, user).find(|(_, own)| own.is_same_as(verifier));
                 let holder = holder
                     .map(|(router, _)| router)
                     .or((authentication == Authentication::None).then_some(None));
                 let router = holder.ok_or("its password is no longer valid")?;
-                Ok(router.map_or_else(|| self.terms_at(address), |router| self.terms(Some(router))))
+                Ok(router.map_or_else(|| self.policy_at(address), |router| self.policy(Some(router))))
             }
-            _ if authentication == Authentication::None => Ok(self.terms_at(address)),
+            _ if authentication == Authentication::None => Ok(self.policy_at(address)),
             _ => Err("it has shown no credentials".into()),
         }
     }
 
     /// A key that a router entry names holds on that entry's terms alone, wherever else it is listed.
-    fn judge_key(&self, address: IpAddr, key: &PublicKey) -> Result<Terms, &'static str> {
-        let (owners, now) = (self.roster.with_key(key), Timestamp::now());
+    fn judge_key(&self, address: IpAddr, key: &PublicKey) -> Result<SessionPolicy, &'static str> {
+        let (owners, now) = (self.router_index.with_key(key), Timestamp::now());
         match owners.iter().find(|router| router.may_be_at(address)) {
-            Some(router) => router.keys.admit(key, address, now).map(|()| self.terms(Some(router))),
+            Some(router) => router.keys.admit(key, address, now).map(|()| self.policy(Some(router))),
             None if !owners.is_empty() => Err("is bound to other addresses"),
-            None if self.listen.authentication != Authentication::Required => Ok(self.terms_at(address)),
-            None => self.keys.admit(key, address, now).map(|()| self.terms_at(address)),
+            None if self.listen.authentication != Authentication::Required => Ok(self.policy_at(address)),
+            None => self.keys.admit(key, address, now).map(|()| self.policy_at(address)),
         }
     }
 
@@ -189,7 +201,7 @@ impl Endpoint {
         user: &str,
     ) -> impl Iterator<Item = (Option<&Rc<Router>>, &Rc<Verifier>)> {
         let of_routers = self
-            .roster
+            .router_index
             .possibly_at(address)
             .filter_map(|router| Some((Some(router), router.password.as_ref()?)));
         of_routers

@@ -1,9 +1,9 @@
-//! Who may come in, and on what terms.
+//! Who may come in, and what each is served.
 
 mod endpoint;
 mod keys;
 mod password;
-mod roster;
+mod router_index;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -14,22 +14,22 @@ use rustls::pki_types::CertificateDer;
 
 pub use endpoint::Endpoint;
 pub use password::{Attempt, Progress};
-use roster::{Roster, Router};
+use router_index::{Router, RouterIndex};
 
-use super::feed::Feed;
-use crate::config::Setup;
+use super::served_view::ServedView;
+use crate::config::LoadedConfig;
 use crate::rtr::cache::Policy;
 use crate::transport::ssh::PublicKey;
 
 /// An endpoint for each listener, and what is amiss in the key files but no reason not to serve.
 pub fn endpoints(
-    setup: &Setup,
-    feeds: &BTreeMap<String, Rc<Feed>>,
+    loaded: &LoadedConfig,
+    served_views: &BTreeMap<String, Rc<ServedView>>,
 ) -> Result<(Vec<Rc<Endpoint>>, Vec<String>)> {
     let mut warnings = Vec::new();
-    let roster = Roster::new(setup, &mut warnings)?;
-    let endpoints = setup.config.listeners.iter().map(|listen| {
-        let endpoint = Endpoint::new(listen, setup, feeds, roster.clone(), &mut warnings);
+    let router_index = RouterIndex::new(loaded, &mut warnings)?;
+    let endpoints = loaded.config.listeners.iter().map(|listen| {
+        let endpoint = Endpoint::new(listen, loaded, served_views, router_index.clone(), &mut warnings);
         endpoint.map(Rc::new).with_context(|| format!("listener {listen}"))
     });
     Ok((endpoints.collect::<Result<_>>()?, warnings))
@@ -37,14 +37,14 @@ pub fn endpoints(
 
 /// What one session is served.
 #[derive(Clone)]
-pub struct Terms {
+pub struct SessionPolicy {
     pub router: Option<Rc<Router>>,
-    pub feed: Rc<Feed>,
-    pub policy: Policy,
+    pub served_view: Rc<ServedView>,
+    pub protocol: Policy,
 }
 
-/// What a router has shown of who it is. It is judged again at every reload.
-pub enum Proof {
+/// What a router has shown of who it is. It is checked again at every reload.
+pub enum Credentials {
     Nothing {
         user: String,
     },
@@ -60,27 +60,29 @@ pub enum Proof {
     Certificate(Vec<CertificateDer<'static>>),
 }
 
-impl Proof {
+impl Credentials {
     pub fn ssh_user(&self) -> Option<&str> {
         match self {
-            Proof::Nothing { user } | Proof::Key { user, .. } | Proof::Password { user, .. } => Some(user),
-            Proof::Certificate(_) => None,
+            Credentials::Nothing { user }
+            | Credentials::Key { user, .. }
+            | Credentials::Password { user, .. } => Some(user),
+            Credentials::Certificate(_) => None,
         }
     }
 
     pub fn fingerprint(&self) -> Option<String> {
-        if let Proof::Key { key, .. } = self { Some(key.fingerprint()) } else { None }
+        if let Credentials::Key { key, .. } = self { Some(key.fingerprint()) } else { None }
     }
 }
 
-impl fmt::Display for Proof {
+impl fmt::Display for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Proof::Nothing { user } => write!(f, "as {user} without authentication"),
-            Proof::Key { user, key } => write!(f, "as {user} with key {}", key.fingerprint()),
-            Proof::Password { user, .. } => write!(f, "as {user} with a password"),
-            Proof::Certificate(chain) if chain.is_empty() => write!(f, "without a certificate"),
-            Proof::Certificate(_) => write!(f, "with a certificate"),
+            Credentials::Nothing { user } => write!(f, "as {user} without authentication"),
+            Credentials::Key { user, key } => write!(f, "as {user} with key {}", key.fingerprint()),
+            Credentials::Password { user, .. } => write!(f, "as {user} with a password"),
+            Credentials::Certificate(chain) if chain.is_empty() => write!(f, "without a certificate"),
+            Credentials::Certificate(_) => write!(f, "with a certificate"),
         }
     }
 }

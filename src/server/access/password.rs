@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use aws_lc_rs::hmac::{self, Tag};
 
-use crate::config::{Password, Secret, Setup};
-use crate::server::ticket::Ticket;
+use crate::config::{LoadedConfig, Password, Secret};
+use crate::server::pending_result::PendingResult;
 use crate::transport::ssh::password;
-use crate::worker::messages::Errand;
+use crate::worker::messages::WorkerRequest;
 
 /// After a wrong or slow check, its address gets no other for this long. Right passwords are not held up
 /// by each other, because many routers may share an address.
@@ -29,7 +29,7 @@ thread_local! {
     // The server has one thread.
     static NEXT_CHECKS: RefCell<HashMap<IpAddr, Instant>> = RefCell::default();
     /// One for each address, or a hash slower than `SPACING` would let it fill the worker's queue.
-    static HASHING: RefCell<HashMap<IpAddr, Ticket<Option<usize>>>> = RefCell::default();
+    static HASHING: RefCell<HashMap<IpAddr, PendingResult<Option<usize>>>> = RefCell::default();
 }
 
 /// All that the server keeps of a password. It means nothing outside this process.
@@ -59,10 +59,10 @@ pub struct Verifier {
 }
 
 impl Verifier {
-    pub fn new(Password { user, hash, file }: &Password, setup: &Setup) -> Result<Rc<Verifier>> {
+    pub fn new(Password { user, hash, file }: &Password, loaded: &LoadedConfig) -> Result<Rc<Verifier>> {
         let (identity, known) = match (hash, file) {
             (Some(hash), None) => (password::check_form(&hash.0).map(|()| Digest::of(&hash.0))?, None),
-            (None, Some(file)) => setup.secret(file).map(Digest::of).map(|digest| (digest, Some(digest)))?,
+            (None, Some(file)) => loaded.secret(file).map(Digest::of).map(|digest| (digest, Some(digest)))?,
             _ => bail!("password takes exactly one of hash and file"),
         };
         Ok(Rc::new(Verifier { user: user.clone(), hash: hash.clone(), known: Cell::new(known), identity }))
@@ -88,7 +88,7 @@ pub struct Attempt {
 
 enum Stage {
     Queued,
-    Verifying(Ticket<Option<usize>>),
+    Verifying(PendingResult<Option<usize>>),
     /// A refusal is held back, to slow guessing.
     Refusing(Instant),
 }
@@ -96,8 +96,8 @@ enum Stage {
 pub enum Progress {
     Wait(Instant),
     /// Have a worker run this, and call again.
-    Delegate(Box<Errand>, Ticket<Option<usize>>),
-    Verdict(Option<Rc<Verifier>>),
+    Delegate(Box<WorkerRequest>, PendingResult<Option<usize>>),
+    RouteValidity(Option<Rc<Verifier>>),
 }
 
 impl Attempt {
@@ -113,16 +113,16 @@ impl Attempt {
     pub fn advance(&mut self, now: Instant) -> Progress {
         match &self.stage {
             Stage::Queued => self.start(now),
-            Stage::Verifying(ticket) => match ticket.take() {
+            Stage::Verifying(pending_result) => match pending_result.take() {
                 None => Progress::Wait(now + POLL),
                 Some(Ok(Some(at))) if at < self.candidates.len() => {
                     self.candidates[at].known.set(Some(Digest::of(&self.password.0)));
-                    Progress::Verdict(Some(self.candidates[at].clone()))
+                    Progress::RouteValidity(Some(self.candidates[at].clone()))
                 }
                 Some(_) => self.refuse(now),
             },
             Stage::Refusing(at) if now < *at => Progress::Wait(*at),
-            Stage::Refusing(_) => Progress::Verdict(None),
+            Stage::Refusing(_) => Progress::RouteValidity(None),
         }
     }
 
@@ -137,7 +137,7 @@ impl Attempt {
         if let Some(right) =
             self.candidates.iter().find(|one| one.known.get().is_some_and(|known| known.equals(&given)))
         {
-            return Progress::Verdict(Some(right.clone()));
+            return Progress::RouteValidity(Some(right.clone()));
         }
         NEXT_CHECKS.with_borrow_mut(|checks| {
             if checks.len() == checks.capacity() {
@@ -146,7 +146,7 @@ impl Attempt {
             checks.insert(self.address, now + SPACING);
         });
         let is_hashing = HASHING.with_borrow_mut(|tickets| {
-            tickets.retain(|_, ticket| ticket.is_shared());
+            tickets.retain(|_, pending_result| pending_result.is_shared());
             tickets.contains_key(&self.address)
         });
         if is_hashing {
@@ -158,10 +158,13 @@ impl Attempt {
         if hashes.is_empty() {
             return self.refuse(now);
         }
-        let ticket = Ticket::new();
-        HASHING.with_borrow_mut(|tickets| tickets.insert(self.address, ticket.clone()));
-        self.stage = Stage::Verifying(ticket.clone());
-        Progress::Delegate(Box::new(Errand::Verify { password: self.password.clone(), hashes }), ticket)
+        let pending_result = PendingResult::new();
+        HASHING.with_borrow_mut(|tickets| tickets.insert(self.address, pending_result.clone()));
+        self.stage = Stage::Verifying(pending_result.clone());
+        Progress::Delegate(
+            Box::new(WorkerRequest::Verify { password: self.password.clone(), hashes }),
+            pending_result,
+        )
     }
 
     fn refuse(&mut self, now: Instant) -> Progress {

@@ -13,11 +13,11 @@ const AFTERMATH: Duration = Duration::from_secs(2);
 impl Session {
     /// How many serials the router lacks, where it is known to hold one.
     pub fn behind(&self) -> Option<u32> {
-        Some(self.current_serial()?.since(self.facts.serial?))
+        Some(self.current_serial()?.since(self.stats.serial?))
     }
 
     fn current_serial(&self) -> Option<Serial> {
-        self.terms.feed.current().map(|generation| generation.manifest.serial)
+        self.policy.served_view.current().map(|generation| generation.metadata.serial)
     }
 
     /// Whether this is a router without the current table.
@@ -79,7 +79,7 @@ impl Session {
             _ => {
                 Counter::FailedLogins(self.endpoint.listen.transport).bump();
                 let refusal =
-                    self.facts.last_error.as_ref().map_or(String::new(), |refusal| format!("{refusal}; "));
+                    self.stats.last_error.as_ref().map_or(String::new(), |refusal| format!("{refusal}; "));
                 let banner =
                     self.stream.banner().map_or(String::new(), |banner| format!(" (client {banner})"));
                 log::warn!("{self}: login failed {}: {refusal}{cause}{banner}", self.stream.stage());

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
-use super::{Lane, Phase, Session, Turn};
+use super::{Phase, Priority, Session, Turn};
 use crate::config::Transport;
 use crate::payload::Timestamp;
 use crate::rtr::cache::{Body, Notify, Reply};
@@ -19,16 +19,16 @@ const DOWNGRADE_TIME: Duration = Duration::from_secs(3);
 
 impl Session {
     pub(super) fn exchange(&mut self, now: Instant) -> io::Result<Turn> {
-        let (lane, start) = (self.lane(), self.facts.bytes_sent);
+        let (priority, start) = (self.priority(), self.stats.bytes_sent);
         for _ in 0..STEPS_PER_TURN {
             let mut has_moved = self.fill()? | self.respond(now)?;
-            if (lane, self.lane()) == (Lane::Prompt, Lane::Bulk)
-                || self.facts.bytes_sent - start >= BYTES_PER_TURN
+            if (priority, self.priority()) == (Priority::Prompt, Priority::Bulk)
+                || self.stats.bytes_sent - start >= BYTES_PER_TURN
             {
                 break;
             }
-            has_moved |= self.drain(now).inspect_err(|_| self.hear_last_words(now))?;
-            if !has_moved && !self.stream.pump().inspect_err(|_| self.hear_last_words(now))? {
+            has_moved |= self.drain(now).inspect_err(|_| self.read_final_error(now))?;
+            if !has_moved && !self.stream.pump().inspect_err(|_| self.read_final_error(now))? {
                 return self.rest(now);
             }
         }
@@ -53,7 +53,7 @@ impl Session {
     }
 
     /// A router that gives up on a response says why and closes, so that our write fails first.
-    fn hear_last_words(&mut self, now: Instant) {
+    fn read_final_error(&mut self, now: Instant) {
         self.stream.note_readable();
         let _ = self.fill();
         if self.has_report_waiting() {
@@ -69,12 +69,12 @@ impl Session {
         {
             return Ok(false);
         }
-        if let Some(until) = self.terms.feed.is_starting(now).filter(|_| !self.inbox.is_empty()) {
+        if let Some(until) = self.policy.served_view.is_starting(now).filter(|_| !self.inbox.is_empty()) {
             self.alarm = Some(until);
             return Ok(false);
         }
-        let (policy, generation) = (self.terms.policy, self.terms.feed.current());
-        let offer = generation.as_ref().map(|generation| &generation.manifest);
+        let (policy, generation) = (self.policy.protocol, self.policy.served_view.current());
+        let offer = generation.as_ref().map(|generation| &generation.metadata);
         let Some((len, reply)) = self.rtr.receive(&self.inbox, &policy, offer) else {
             match offer.filter(|_| self.outbox.is_empty()).map(|offer| self.rtr.notify(now, &policy, offer)) {
                 Some(Notify::Send(pdu)) => self.queue(Sent::Notify, &pdu, now),
@@ -96,7 +96,7 @@ impl Session {
             if self.phase == Phase::Unproven {
                 self.admit()?;
             }
-            (self.deadline, self.facts.last_query) = (None, Some(Timestamp::now()));
+            (self.deadline, self.stats.last_query) = (None, Some(Timestamp::now()));
         }
         match reply {
             Reply::Data { version, head, body, tail, serial } => {
@@ -114,9 +114,9 @@ impl Session {
                 self.outbox.push(&tail);
                 self.sending = Some(serial);
                 match body {
-                    Body::Full => self.facts.full_loads += 1,
-                    Body::Since(from) => self.facts.serial = Some(from),
-                    Body::Unchanged => self.facts.serial = Some(serial),
+                    Body::Full => self.stats.full_loads += 1,
+                    Body::Since(from) => self.stats.serial = Some(from),
+                    Body::Unchanged => self.stats.serial = Some(serial),
                 }
                 log::debug!(
                     "{self}: version {version}, sending serial {serial} in {} bytes",
@@ -125,16 +125,16 @@ impl Session {
             }
             Reply::CacheReset(pdu) => {
                 log::info!("{self}: sent Cache Reset, as its session or serial is not in the history");
-                self.facts.serial = None;
+                self.stats.serial = None;
                 self.queue(Sent::CacheReset, &pdu, now);
             }
             Reply::NoData(pdu) => {
                 log::info!("{self}: sent No Data Available");
-                self.facts.serial = None;
+                self.stats.serial = None;
                 self.queue(Sent::NoData, &pdu, now);
             }
             Reply::Downgrade { pdu, asked } => {
-                self.facts.last_error =
+                self.stats.last_error =
                     Some(format!("asked for version {asked}, above {}", policy.max_version));
                 self.deadline = Some(now + DOWNGRADE_TIME);
                 self.queue(Sent::Error, &pdu, now);
@@ -152,7 +152,7 @@ impl Session {
             }
             Reply::Reported { reason, fatal: false } => {
                 log::warn!("{self}: the router reported {reason}");
-                self.facts.last_error = Some(reason);
+                self.stats.last_error = Some(reason);
             }
         }
         Ok(true)
@@ -169,18 +169,18 @@ impl Session {
 
     fn drain(&mut self, now: Instant) -> io::Result<bool> {
         let Some(sent @ 1..) = unless_blocked(self.outbox.send(&mut *self.stream))? else { return Ok(false) };
-        self.facts.bytes_sent += sent as u64;
+        self.stats.bytes_sent += sent as u64;
         Counter::BytesSent(self.endpoint.listen.transport).add(sent as u64);
         self.active = now;
         if self.outbox.is_empty() {
-            self.facts.serial = self.sending.take().or(self.facts.serial);
+            self.stats.serial = self.sending.take().or(self.stats.serial);
         }
         Ok(true)
     }
 
     /// With nothing left to do for now, ends a session whose talk is over.
     fn rest(&mut self, now: Instant) -> io::Result<Turn> {
-        let is_query_held = !self.inbox.is_empty() && self.terms.feed.is_starting(now).is_some();
+        let is_query_held = !self.inbox.is_empty() && self.policy.served_view.is_starting(now).is_some();
         if self.is_sending() || is_query_held {
             return Ok(Turn::Sleep);
         }

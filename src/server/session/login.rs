@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::{Phase, Session, Turn};
 use crate::config::{Authentication, Transport};
-use crate::server::access::{Endpoint, Progress, Proof, Terms};
+use crate::server::access::{Credentials, Endpoint, Progress, SessionPolicy};
 use crate::server::stats::{Counter, Refusal};
 use crate::transport::{Credential, Login, signature, tcp};
 
@@ -24,7 +24,7 @@ impl Session {
                 Login::Waiting => return Ok(Turn::Sleep),
                 Login::Working => {}
                 Login::Relayed(socket, router) => return self.relay(socket, router).map(|()| Turn::Again),
-                Login::Refused(reason) => self.facts.last_error = Some(reason),
+                Login::Refused(reason) => self.stats.last_error = Some(reason),
                 Login::Asks(credential) => self.consider(credential),
                 Login::Done => return self.admit().map(|()| Turn::Again),
             }
@@ -45,9 +45,9 @@ impl Session {
             Counter::Refused(Refusal::Address).bump();
             return Err(io::Error::other(cause));
         }
-        (self.stream, self.terms) = (self.endpoint.open(socket)?, self.endpoint.terms_at(self.peer.ip()));
+        (self.stream, self.policy) = (self.endpoint.open(socket)?, self.endpoint.policy_at(self.peer.ip()));
         // The handshake begins only now, whatever was reloaded while the header was awaited.
-        self.met = None;
+        self.login_endpoint = None;
         if self.endpoint.listen.transport == Transport::Tcp {
             self.phase = Phase::Unproven;
         }
@@ -59,14 +59,14 @@ impl Session {
             Credential::Password { user, .. }
                 if self.endpoint.listen.authentication == Authentication::None =>
             {
-                self.judge(Proof::Nothing { user }, true)
+                self.judge(Credentials::Nothing { user }, true)
             }
             Credential::Password { user, password } => {
                 self.attempt = Some(Box::new(self.endpoint.attempt(self.peer.ip(), user, password)))
             }
-            Credential::None { user } => self.judge(Proof::Nothing { user }, true),
-            Credential::Key { user, key, is_proven } => self.judge(Proof::Key { user, key }, is_proven),
-            Credential::Certificate(chain) => self.judge(Proof::Certificate(chain), true),
+            Credential::None { user } => self.judge(Credentials::Nothing { user }, true),
+            Credential::Key { user, key, is_proven } => self.judge(Credentials::Key { user, key }, is_proven),
+            Credential::Certificate(chain) => self.judge(Credentials::Certificate(chain), true),
         }
     }
 
@@ -77,9 +77,11 @@ impl Session {
                 self.alarm = Some(until);
                 return Some(Turn::Sleep);
             }
-            Progress::Delegate(errand, ticket) => return Some(Turn::Delegate(errand, ticket)),
-            Progress::Verdict(verifier) => match (self.attempt.take()?.user, verifier) {
-                (user, Some(verifier)) => self.judge(Proof::Password { user, verifier }, true),
+            Progress::Delegate(request, pending_result) => {
+                return Some(Turn::Delegate(request, pending_result));
+            }
+            Progress::RouteValidity(verifier) => match (self.attempt.take()?.user, verifier) {
+                (user, Some(verifier)) => self.judge(Credentials::Password { user, verifier }, true),
                 // The user name stays out of the log, in case it is a password typed in the wrong place.
                 (_, None) => self.conclude(Err("wrong user or password".into())),
             },
@@ -87,15 +89,17 @@ impl Session {
         None
     }
 
-    fn judge(&mut self, proof: Proof, is_proven: bool) {
-        let met = self.met.as_ref().unwrap_or(&self.endpoint);
-        match self.endpoint.judge(self.peer.ip(), &proof, met) {
-            Ok(terms) if is_proven => {
-                (self.terms, self.proof) = (terms, Some(proof));
+    fn judge(&mut self, credentials: Credentials, is_proven: bool) {
+        let login_endpoint = self.login_endpoint.as_ref().unwrap_or(&self.endpoint);
+        match self.endpoint.judge(self.peer.ip(), &credentials, login_endpoint) {
+            Ok(policy) if is_proven => {
+                (self.policy, self.credentials) = (policy, Some(credentials));
                 self.conclude(Ok(()))
             }
             // Clients begin by trying nothing; that must not hide a later, telling refusal.
-            Err(_) if matches!(proof, Proof::Nothing { .. }) && self.facts.last_error.is_some() => {
+            Err(_)
+                if matches!(credentials, Credentials::Nothing { .. }) && self.stats.last_error.is_some() =>
+            {
                 self.stream.answer(false)
             }
             verdict => self.conclude(verdict.map(drop)),
@@ -104,18 +108,20 @@ impl Session {
 
     fn conclude(&mut self, verdict: Result<(), String>) {
         self.stream.answer(verdict.is_ok());
-        self.facts.last_error = verdict.err();
+        self.stats.last_error = verdict.err();
     }
 
     pub(super) fn admit(&mut self) -> io::Result<()> {
         // A reload cannot judge a login that still has its balancer's address.
         self.endpoint.check_allowed(self.peer.ip()).map_err(io::Error::other)?;
-        let seat = self.terms.router.as_ref().map(|router| router.take_seat()).transpose();
-        self.seat =
-            seat.inspect_err(|_| Counter::Refused(Refusal::RouterLimit).bump()).map_err(io::Error::other)?;
-        (self.phase, self.deadline, self.facts.last_error, self.met) = (Phase::Serving, None, None, None);
-        match &self.proof {
-            Some(proof) => log::info!("{self}: connected {proof}"),
+        let session_count = self.policy.router.as_ref().map(|router| router.count_session()).transpose();
+        self.session_count = session_count
+            .inspect_err(|_| Counter::Refused(Refusal::RouterLimit).bump())
+            .map_err(io::Error::other)?;
+        (self.phase, self.deadline, self.stats.last_error, self.login_endpoint) =
+            (Phase::Serving, None, None, None);
+        match &self.credentials {
+            Some(credentials) => log::info!("{self}: connected {credentials}"),
             None => log::info!("{self}: connected"),
         }
         Ok(())
@@ -137,30 +143,31 @@ impl Session {
         if self.balancer != Some(address) || self.phase != Phase::Login {
             endpoint.check_allowed(address)?;
         }
-        let terms = match &self.proof {
-            Some(proof) => endpoint.judge(address, proof, &self.endpoint)?,
-            None => endpoint.terms_at(address),
+        let policy = match &self.credentials {
+            Some(credentials) => endpoint.judge(address, credentials, &self.endpoint)?,
+            None => endpoint.policy_at(address),
         };
         if let Some(version) = self.version() {
-            if !Rc::ptr_eq(&terms.feed, &self.terms.feed) {
-                return Err(format!("its view is now {}", terms.feed.name));
+            if !Rc::ptr_eq(&policy.served_view, &self.policy.served_view) {
+                return Err(format!("its view is now {}", policy.served_view.name));
             }
-            if !(terms.policy.min_version..=terms.policy.max_version).contains(&version) {
+            if !(policy.protocol.min_version..=policy.protocol.max_version).contains(&version) {
                 return Err(format!("its version, {version}, is now outside min-version and max-version"));
             }
-            let form = |terms: &Terms| (terms.policy.content.within(version), terms.policy.dialect);
-            if form(&terms) != form(&self.terms) {
+            let form =
+                |policy: &SessionPolicy| (policy.protocol.content.within(version), policy.protocol.dialect);
+            if form(&policy) != form(&self.policy) {
                 return Err("router-keys, aspa or dialect has changed for it".into());
             }
         }
         if self.is_serving() {
-            self.seat = terms.router.as_ref().map(|router| router.take_seat()).transpose()?;
+            self.session_count = policy.router.as_ref().map(|router| router.count_session()).transpose()?;
         }
         let old = std::mem::replace(&mut self.endpoint, endpoint);
         if self.phase == Phase::Login {
-            self.met.get_or_insert(old);
+            self.login_endpoint.get_or_insert(old);
         }
-        self.terms = terms;
+        self.policy = policy;
         Ok(())
     }
 }

@@ -9,10 +9,10 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use super::access::{Attempt, Endpoint, Proof, Terms};
+use super::access::{Attempt, Credentials, Endpoint, SessionPolicy};
 use super::outbox::Outbox;
+use super::pending_result::PendingResult;
 use super::stats::{Counter, Sent};
-use super::ticket::Ticket;
 use crate::config::Transport;
 use crate::payload::Timestamp;
 use crate::rtr::cache::CacheSession;
@@ -20,7 +20,7 @@ use crate::rtr::{ErrorCode, Serial, Version};
 use crate::transport::Stream;
 use crate::transport::proxy::Proxied;
 use crate::transport::tcp;
-use crate::worker::messages::Errand;
+use crate::worker::messages::WorkerRequest;
 
 /// A response longer than this waits behind the short ones.
 const BULK_LEN: usize = 32 << 10;
@@ -33,19 +33,19 @@ pub struct Session {
     pub local: SocketAddr,
     pub balancer: Option<IpAddr>,
     pub endpoint: Rc<Endpoint>,
-    pub terms: Terms,
+    pub policy: SessionPolicy,
     pub stream: Box<dyn Stream>,
     pub outbox: Outbox,
-    pub facts: Facts,
-    pub proof: Option<Proof>,
+    pub stats: SessionStats,
+    pub credentials: Option<Credentials>,
     /// When it last sent or took anything.
     pub active: Instant,
     phase: Phase,
     /// The endpoint that a login under way began with, if a reload has replaced it.
-    met: Option<Rc<Endpoint>>,
+    login_endpoint: Option<Rc<Endpoint>>,
     attempt: Option<Box<Attempt>>,
     /// Counts towards its router's max-sessions.
-    seat: Option<Rc<()>>,
+    session_count: Option<Rc<()>>,
     rtr: CacheSession,
     inbox: Vec<u8>,
     is_input_over: bool,
@@ -62,7 +62,7 @@ pub struct Session {
 }
 
 /// What the status shows of a session.
-pub struct Facts {
+pub struct SessionStats {
     pub connected: Timestamp,
     /// The serial that the router holds, by its own word or by a response that has left in full.
     pub serial: Option<Serial>,
@@ -89,7 +89,7 @@ enum Phase {
 
 /// The queues of sessions that have work, most urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
+pub enum Priority {
     Prompt,
     Login,
     Bulk,
@@ -101,7 +101,7 @@ pub enum Turn {
     /// The budget is spent.
     Again,
     /// Again, once a worker has been given this.
-    Delegate(Box<Errand>, Ticket<Option<usize>>),
+    Delegate(Box<WorkerRequest>, PendingResult<Option<usize>>),
 }
 
 impl Session {
@@ -114,14 +114,14 @@ impl Session {
             peer,
             local,
             balancer,
-            terms: endpoint.terms_at(peer.ip()),
+            policy: endpoint.policy_at(peer.ip()),
             stream: if balancer.is_some() {
                 Box::new(Proxied::new(socket))
             } else {
                 endpoint.open(socket)?
             },
             outbox: Outbox::default(),
-            facts: Facts {
+            stats: SessionStats {
                 connected: Timestamp::now(),
                 serial: None,
                 last_query: None,
@@ -129,10 +129,10 @@ impl Session {
                 full_loads: 0,
                 last_error: None,
             },
-            proof: None,
-            met: None,
+            credentials: None,
+            login_endpoint: None,
             attempt: None,
-            seat: None,
+            session_count: None,
             active: now,
             phase: if is_bare { Phase::Unproven } else { Phase::Login },
             rtr: CacheSession::default(),
@@ -164,11 +164,11 @@ impl Session {
         Ok(turn)
     }
 
-    pub fn lane(&self) -> Lane {
+    pub fn priority(&self) -> Priority {
         match self.phase {
-            Phase::Login => Lane::Login,
-            _ if self.outbox.len() > BULK_LEN => Lane::Bulk,
-            _ => Lane::Prompt,
+            Phase::Login => Priority::Login,
+            _ if self.outbox.len() > BULK_LEN => Priority::Bulk,
+            _ => Priority::Prompt,
         }
     }
 
@@ -189,7 +189,7 @@ impl Session {
     }
 
     pub fn name(&self) -> Option<&str> {
-        self.terms.router.as_ref().map(|router| router.config.name.as_str())
+        self.policy.router.as_ref().map(|router| router.config.name.as_str())
     }
 
     pub fn version(&self) -> Option<Version> {
@@ -206,8 +206,8 @@ impl Session {
     }
 
     /// Tries once to send an unsolicited Error Report, which cannot go inside a response.
-    pub fn say_farewell(&mut self, code: ErrorCode, text: &str) {
-        if let Some(pdu) = self.rtr.farewell(code, text).filter(|_| self.outbox.is_empty()) {
+    pub fn send_final_error(&mut self, code: ErrorCode, text: &str) {
+        if let Some(pdu) = self.rtr.unsolicited_error(code, text).filter(|_| self.outbox.is_empty()) {
             self.outbox.push(&pdu);
             let _ = self.outbox.send(&mut *self.stream);
             let _ = self.stream.pump();

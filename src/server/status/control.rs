@@ -38,9 +38,9 @@ pub fn refresh(server: &mut Server, force: bool) -> Answer {
 }
 
 pub fn reload(server: &mut Server) -> Answer {
-    let (ticket, mut applied) = (server.start_reload(), None);
+    let (pending_result, mut applied) = (server.start_reload(), None);
     Answer::Later(Box::new(move |server| {
-        match ticket.take() {
+        match pending_result.take() {
             Some(Err(cause)) => return Some(Response::error(400, &cause)),
             Some(Ok(outcome)) => applied = Some((outcome, Instant::now() + SETTLE)),
             None => {}

@@ -5,7 +5,7 @@ use std::fs::File;
 use super::Server;
 use super::http::{Body, JSON, Request, Response};
 use super::routes::{self, Answer};
-use crate::worker::messages::{Errand, Export};
+use crate::worker::messages::{Export, WorkerRequest};
 
 pub fn answer(request: &Request, server: &mut Server) -> Result<Answer, Response> {
     let view = routes::view(request, server)?;
@@ -16,10 +16,11 @@ pub fn answer(request: &Request, server: &mut Server) -> Result<Answer, Response
         coding.trim().eq_ignore_ascii_case("gzip") && weight > 0.0
     });
     let has = request.items("if-none-match").map(String::from).collect();
-    let ticket = server.pipeline.supervisor.ask(Errand::Export { view, gzip, has });
+    let pending_result = server.pipeline.supervisor.ask(WorkerRequest::Export { view, gzip, has });
     Ok(Answer::Later(Box::new(move |_| {
-        let response =
-            ticket.take()?.and_then(|export| respond(export, gzip).map_err(|error| error.to_string()));
+        let response = pending_result
+            .take()?
+            .and_then(|export| respond(export, gzip).map_err(|error| error.to_string()));
         Some(response.unwrap_or_else(|cause| Response::error(503, &cause)))
     })))
 }

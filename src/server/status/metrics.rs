@@ -16,7 +16,7 @@ use crate::payload::{Counts, Timestamp};
 use crate::server::stats::{Counter, Received, Refusal, Sent};
 use crate::slurm::RuleKind;
 use crate::source::validation::AnchorSummary;
-use crate::worker::messages::Standing;
+use crate::worker::messages::SourceState;
 
 /// The samples per router that are rendered in one turn.
 const SLICE: usize = 100;
@@ -151,15 +151,15 @@ const PER_ROUTER: &[(Type, Metric<Session>)] = &[
     ),
 ];
 
-const STANDINGS: [Standing; 8] = [
-    Standing::Fresh,
-    Standing::Disconnected,
-    Standing::StaleKept,
-    Standing::Empty,
-    Standing::Withdrawn,
-    Standing::Stale,
-    Standing::Expired,
-    Standing::NoData,
+const SOURCE_STATES: [SourceState; 8] = [
+    SourceState::Fresh,
+    SourceState::Disconnected,
+    SourceState::StaleKept,
+    SourceState::Empty,
+    SourceState::Withdrawn,
+    SourceState::Stale,
+    SourceState::Expired,
+    SourceState::NoData,
 ];
 const REFUSALS: &[(Refusal, &str)] = &[
     (Refusal::SessionLimit, "session-limit"),
@@ -284,7 +284,7 @@ fn slurm(out: &mut Vec<u8>, server: &Server) {
             for kind in [RuleKind::Filter, RuleKind::Assertion] {
                 let rules = view.status.slurm.rules.iter().filter(|rule| rule.kind == kind);
                 let total: usize = rules.map(|rule| weight(rule.hits)).sum();
-                family.sample(&[("view", &view.feed.name), ("kind", &kind)], total);
+                family.sample(&[("view", &view.served_view.name), ("kind", &kind)], total);
             }
         }
     };
@@ -297,7 +297,7 @@ fn sources(out: &mut Vec<u8>, sources: &[Source]) {
     let mut family =
         gauge(out, "vrpd_source_state", "1 for the state that the source is in, 0 for the others.");
     for source in sources {
-        for state in STANDINGS {
+        for state in SOURCE_STATES {
             family.sample(&[("source", &source.name), ("state", &state)], u8::from(source.state == state));
         }
     }

@@ -2,10 +2,10 @@
 
 mod client;
 mod control;
-mod doors;
 mod export;
 mod exposition;
 pub mod http;
+mod listeners;
 mod metrics;
 pub mod model;
 mod report;
@@ -24,13 +24,13 @@ use slab::Slab;
 use super::Server;
 use super::token::Key;
 use client::Client;
-pub(super) use doors::Doors;
+pub(super) use listeners::StatusListeners;
 
 /// On each of the two sockets. Beyond this, the client that is closest to its deadline makes room.
 const MAX_CLIENTS: usize = 32;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// The time that clients get in one round of the loop.
-const RATION: Duration = Duration::from_micros(500);
+const TIME_SLICE: Duration = Duration::from_micros(500);
 
 #[derive(Default)]
 pub(super) struct Clients {
@@ -57,13 +57,13 @@ impl Clients {
 
     pub fn run(&mut self, server: &mut Server, now: Instant) {
         if self.accept_at.take_if(|at| *at <= now).is_some() {
-            for accepted in server.doors.accept() {
+            for accepted in server.status_listeners.accept() {
                 let added = accepted
                     .and_then(|(socket, is_local)| self.add(socket, is_local, server.poll.registry(), now));
                 self.accept_at = Some(if added.is_ok() { now } else { now + ACCEPT_PAUSE });
             }
         }
-        let (end, first, count) = (Instant::now() + RATION, self.cursor, self.slab.capacity());
+        let (end, first, count) = (Instant::now() + TIME_SLICE, self.cursor, self.slab.capacity());
         for key in (0..count).map(|step| (first + step) % count) {
             let Some(client) = self.slab.get_mut(key) else { continue };
             if client.is_ready {

@@ -8,7 +8,7 @@ use crate::config::Transport;
 use crate::payload::{Counts, Skipped, Timestamp};
 use crate::rtr::{Serial, SessionId, Version};
 use crate::source::validation::Validation;
-use crate::worker::messages::{Held, SlurmStatus, Standing, Upstream};
+use crate::worker::messages::{Held, SlurmStatus, SourceState, Upstream};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -71,7 +71,7 @@ pub struct Source {
     pub name: String,
     pub from: String,
     pub preference: u32,
-    pub state: Standing,
+    pub state: SourceState,
     pub in_use: bool,
     /// When its data was made.
     pub built: Option<Timestamp>,
@@ -157,7 +157,11 @@ impl Status {
                     format!("source {name}: nothing is valid under trust anchor {}", anchor.name)
                 }),
             );
-            if let Standing::Stale | Standing::StaleKept | Standing::Expired | Standing::Withdrawn = state {
+            if let SourceState::Stale
+            | SourceState::StaleKept
+            | SourceState::Expired
+            | SourceState::Withdrawn = state
+            {
                 problems.push(format!("source {name}: its data is {state}"));
             }
             problems.extend(held.iter().map(|Held { until, reason, .. }| {

@@ -6,12 +6,12 @@ use std::time::Instant;
 use super::{Server, model};
 use crate::payload::Timestamp;
 use crate::rtr::{Content, Version};
-use crate::server::access::Proof;
+use crate::server::access::Credentials;
 use crate::server::listener::Listener;
 use crate::server::pipeline::{BuiltView, FollowedSource};
 use crate::server::session::Session;
 use crate::sys;
-use crate::worker::messages::{SlurmStatus, Standing};
+use crate::worker::messages::{SlurmStatus, SourceState};
 use crate::worker::select;
 
 pub fn status(server: &Server) -> model::Status {
@@ -36,49 +36,48 @@ pub fn summary(server: &Server) -> model::Status {
         started: server.started,
         sessions: server.sessions.len(),
         logins: server.sessions.logins(),
-        max_sessions: server.caps.sessions,
+        max_sessions: server.limits.sessions,
         views: server.pipeline.views.iter().map(|built| view(built, server, &sources, now)).collect(),
         sources,
         loop_lag_seconds: server.lag.longest().as_secs_f64(),
-        http: server.doors.http,
+        http: server.status_listeners.http,
         last_reload: server.reloads.last.clone(),
         listeners: listeners.into_iter().map(listener).collect(),
     }
 }
 
 fn view(built: &BuiltView, server: &Server, sources: &[model::Source], now: Timestamp) -> model::View {
-    let routers = server
-        .sessions
-        .iter()
-        .filter(|session| session.is_serving() && Rc::ptr_eq(&session.terms.feed, &built.feed));
+    let routers = server.sessions.iter().filter(|session| {
+        session.is_serving() && Rc::ptr_eq(&session.policy.served_view, &built.served_view)
+    });
     let (routers, routers_behind) =
         routers.fold((0, 0), |(all, behind), session| (all + 1, behind + usize::from(session.is_behind())));
     let is_fresh = server.config.sources_of(&built.config).is_empty()
         || sources.iter().any(|source| {
-            source.state <= Standing::Disconnected && built.status.in_use.contains(&source.name)
+            source.state <= SourceState::Disconnected && built.status.in_use.contains(&source.name)
         });
     let SlurmStatus { files, last_error, .. } = &built.status.slurm;
-    let generation = built.feed.current();
-    let manifest = generation.as_ref().map(|generation| &generation.manifest);
-    let history = manifest.iter().flat_map(|manifest| &manifest.deltas).map(|delta| model::Retained {
+    let generation = built.served_view.current();
+    let metadata = generation.as_ref().map(|generation| &generation.metadata);
+    let history = metadata.iter().flat_map(|metadata| &metadata.deltas).map(|delta| model::Retained {
         serial: delta.from,
         superseded: delta.superseded,
         announcements: delta.announcements,
         withdrawals: delta.withdrawals,
         bytes: delta.blob.response_len(),
     });
-    let has_table = manifest.is_some_and(|manifest| manifest.has_table);
+    let has_table = metadata.is_some_and(|metadata| metadata.has_table);
     model::View {
-        name: built.feed.name.clone(),
+        name: built.served_view.name.clone(),
         has_table,
         is_ready: has_table && is_fresh,
         routers,
         routers_behind,
-        serial: manifest.map(|manifest| manifest.serial),
-        session_ids: manifest.map(|manifest| Version::ALL.map(|v| manifest.session_ids.get(v, Content::ALL))),
-        created: manifest.map(|manifest| manifest.created),
-        age_seconds: manifest.map(|manifest| now.since(manifest.created).as_secs()),
-        counts: manifest.map(|manifest| manifest.counts).unwrap_or_default(),
+        serial: metadata.map(|metadata| metadata.serial),
+        session_ids: metadata.map(|metadata| Version::ALL.map(|v| metadata.session_ids.get(v, Content::ALL))),
+        created: metadata.map(|metadata| metadata.created),
+        age_seconds: metadata.map(|metadata| now.since(metadata.created).as_secs()),
+        counts: metadata.map(|metadata| metadata.counts).unwrap_or_default(),
         sources_in_use: built.status.in_use.clone(),
         last_error: built.status.last_error.clone(),
         slurm: SlurmStatus { files: files.clone(), rules: vec![], last_error: last_error.clone() },
@@ -93,7 +92,13 @@ fn source(followed: &FollowedSource, server: &Server, now: Timestamp) -> model::
         name: config.name.clone(),
         from: config.shown_from(),
         preference: config.preference,
-        state: select::standing(config, snapshot, status.upstream.map(|upstream| upstream.tenure()), now).0,
+        state: select::source_state(
+            config,
+            snapshot,
+            status.upstream.map(|upstream| upstream.upstream_expiry()),
+            now,
+        )
+        .0,
         in_use: server.pipeline.views.iter().any(|view| view.status.in_use.contains(&config.name)),
         built: snapshot.map(|snapshot| snapshot.origin.built),
         counts: snapshot.map(|snapshot| snapshot.counts).unwrap_or_default(),
@@ -118,7 +123,7 @@ fn listener(listener: &Listener) -> model::Listener {
 }
 
 pub fn session(session: &Session) -> model::Session {
-    let (facts, feed) = (&session.facts, &session.terms.feed);
+    let (stats, served_view) = (&session.stats, &session.policy.served_view);
     model::Session {
         id: session.id,
         address: session.peer.ip(),
@@ -126,20 +131,20 @@ pub fn session(session: &Session) -> model::Session {
         name: session.name().map(String::from),
         balancer: session.balancer,
         transport: session.endpoint.listen.transport,
-        view: feed.name.clone(),
+        view: served_view.name.clone(),
         state: session.state().into(),
-        connected: facts.connected,
-        ssh_user: session.proof.as_ref().and_then(Proof::ssh_user).map(String::from),
-        key_fingerprint: session.proof.as_ref().and_then(Proof::fingerprint),
+        connected: stats.connected,
+        ssh_user: session.credentials.as_ref().and_then(Credentials::ssh_user).map(String::from),
+        key_fingerprint: session.credentials.as_ref().and_then(Credentials::fingerprint),
         client_banner: session.stream.banner(),
         version: session.version(),
-        serial: facts.serial,
+        serial: stats.serial,
         behind: session.behind(),
         why_behind: session.why_behind(Instant::now()),
-        last_query: facts.last_query,
-        bytes_sent: facts.bytes_sent,
+        last_query: stats.last_query,
+        bytes_sent: stats.bytes_sent,
         bytes_pending: session.outbox.len() + session.stream.socket().map_or(0, sys::unacknowledged),
-        full_loads: facts.full_loads,
-        last_error: facts.last_error.clone(),
+        full_loads: stats.full_loads,
+        last_error: stats.last_error.clone(),
     }
 }

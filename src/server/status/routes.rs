@@ -63,11 +63,14 @@ fn post(segments: &[&str], request: &Request, server: &mut Server) -> Answer {
 /// The view that `?view=` names, else the first, if it has a table.
 pub fn view(request: &Request, server: &Server) -> Result<ViewRef, Response> {
     let name = request.parameter("view");
-    let view =
-        server.pipeline.views.iter().find(|view| name.as_ref().is_none_or(|name| view.feed.name == *name));
+    let view = server
+        .pipeline
+        .views
+        .iter()
+        .find(|view| name.as_ref().is_none_or(|name| view.served_view.name == *name));
     let view = view.ok_or_else(|| Response::error(404, "no such view"))?;
-    if !view.feed.current().is_some_and(|generation| generation.manifest.has_table) {
-        return Err(Response::error(503, &format!("view {} has no data", view.feed.name)));
+    if !view.served_view.current().is_some_and(|generation| generation.metadata.has_table) {
+        return Err(Response::error(503, &format!("view {} has no data", view.served_view.name)));
     }
     Ok(server.pipeline.reference(view))
 }

@@ -4,7 +4,7 @@ use super::Server;
 use super::http::{self, Body, JSON, Request, Response};
 use super::routes::{self, Answer};
 use crate::payload::parse_prefix;
-use crate::worker::messages::Errand;
+use crate::worker::messages::WorkerRequest;
 use crate::worker::verdict::{MAX_ROUTES, Question, Route};
 
 const USAGE: &str = "ask for /api/v1/validity/ASN/PREFIX, or /api/v1/validity?routes=ASN/PREFIX,...";
@@ -13,9 +13,9 @@ const USAGE: &str = "ask for /api/v1/validity/ASN/PREFIX, or /api/v1/validity?ro
 pub fn answer(rest: &[&str], request: &Request, server: &mut Server) -> Result<Answer, Response> {
     let question = question(rest, request).map_err(|cause| Response::error(400, &cause))?;
     let view = routes::view(request, server)?;
-    let ticket = server.pipeline.supervisor.ask::<String>(Errand::Lookup { view, question });
+    let pending_result = server.pipeline.supervisor.ask::<String>(WorkerRequest::Lookup { view, question });
     Ok(Answer::Later(Box::new(move |_| {
-        Some(match ticket.take()? {
+        Some(match pending_result.take()? {
             Ok(json) => Response::new(200, JSON, Body::Whole((json + "\n").into_bytes())),
             Err(cause) => Response::error(503, &cause),
         })

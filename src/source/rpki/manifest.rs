@@ -17,7 +17,7 @@ use super::Limits;
 use super::ca::{Ca, Subject};
 use super::der::*;
 use super::findings::Findings;
-use super::object::{Issuer, Product};
+use super::object::{Issuer, ValidatedObject};
 use super::plain::Shortcut;
 use super::profile::{self, Clock, reason, timestamp};
 use super::signed::{self, Signed};
@@ -201,7 +201,7 @@ impl State {
             listed.par_iter().zip(&self.files).with_min_len(FILES_PER_TASK).map(|((uri, _), file)| {
                 let mut validity = [Timestamp::NEVER; 2];
                 let product = contained(|| issuer.examine(uri, file.clone(), &mut validity));
-                let records = product.as_ref().map_or(0, Product::records);
+                let records = product.as_ref().map_or(0, ValidatedObject::records);
                 ensure!(
                     total.fetch_add(records, Ordering::Relaxed) + records <= most,
                     "its files hold more than {most} records"
@@ -217,14 +217,14 @@ impl State {
             findings.holds.end = changes.fold(findings.holds.end, Timestamp::min);
             let added = product.and_then(|product| {
                 match product {
-                    Product::Roa(vrps) => findings.add_roa(&vrps, validity[1]),
-                    Product::Aspa(aspa) => findings.add_aspa(&aspa, validity[1]),
-                    Product::Router(keys) => findings.add_router(&keys, validity[1]),
-                    Product::Ca(cert) => {
+                    ValidatedObject::Roa(vrps) => findings.add_roa(&vrps, validity[1]),
+                    ValidatedObject::Aspa(aspa) => findings.add_aspa(&aspa, validity[1]),
+                    ValidatedObject::Router(keys) => findings.add_router(&keys, validity[1]),
+                    ValidatedObject::Ca(cert) => {
                         findings.children.push((at, Subject::of(&cert)?));
                         self.certs.push(*cert);
                     }
-                    Product::Other => {}
+                    ValidatedObject::Other => {}
                 }
                 Ok(())
             });

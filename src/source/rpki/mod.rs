@@ -7,19 +7,19 @@ mod ca;
 mod chains;
 mod der;
 mod fetch;
+mod fetch_limiter;
 mod fetcher;
 mod findings;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
 mod ghostbusters;
-mod lanes;
 mod limits;
 
 mod manifest;
 mod object;
 mod plain;
-mod point;
 mod profile;
+mod publication_point;
 mod repeats;
 mod roa;
 mod signed;

@@ -15,7 +15,7 @@ use crate::payload::{Asn, Aspa, RouterKey, Ski, Timestamp, Vrp};
 /// RFC 8209 sets no bound, and a range of a few bytes could ask for billions of records.
 const MAX_ROUTER_ASNS: usize = 256;
 
-pub enum Product {
+pub enum ValidatedObject {
     Roa(Vec<Vrp>),
     Aspa(Aspa),
     Router(Vec<RouterKey>),
@@ -24,13 +24,13 @@ pub enum Product {
     Other,
 }
 
-impl Product {
+impl ValidatedObject {
     pub fn records(&self) -> usize {
         match self {
-            Product::Roa(vrps) => vrps.len(),
-            Product::Aspa(aspa) => aspa.providers().len(),
-            Product::Router(keys) => keys.len(),
-            Product::Ca(_) | Product::Other => 0,
+            ValidatedObject::Roa(vrps) => vrps.len(),
+            ValidatedObject::Aspa(aspa) => aspa.providers().len(),
+            ValidatedObject::Router(keys) => keys.len(),
+            ValidatedObject::Ca(_) | ValidatedObject::Other => 0,
         }
     }
 }
@@ -49,27 +49,27 @@ pub type Validity = [Timestamp; 2];
 
 impl Issuer<'_> {
     /// Sets `validity` as soon as it is known, since time may change even a bad verdict.
-    pub fn examine(&self, uri: &uri::Rsync, der: Bytes, validity: &mut Validity) -> Result<Product> {
+    pub fn examine(&self, uri: &uri::Rsync, der: Bytes, validity: &mut Validity) -> Result<ValidatedObject> {
         let kind = uri.path().rsplit('.').next().unwrap_or_default();
         let shortcut = self.shortcut.as_ref().filter(|_| kind == "roa");
         if let Some((vrps, period)) = shortcut.and_then(|shortcut| shortcut.roa(&der, self.crl, self.clock)) {
             *validity = ends(period);
-            return Ok(Product::Roa(vrps));
+            return Ok(ValidatedObject::Roa(vrps));
         }
         match kind {
             "roa" => self.signed(&der, &oid::ROUTE_ORIGIN_AUTHZ, validity, |content, ee| {
                 let vrps = roa::vrps(content)?;
                 roa::check_resources(&vrps, ee)?;
-                Ok(Product::Roa(vrps))
+                Ok(ValidatedObject::Roa(vrps))
             }),
             "asa" => self.signed(&der, &oid::CT_ASPA, validity, |_, ee| {
                 let aspa = aspa::decode(der.clone())?;
                 aspa::check_resources(&aspa, ee)?;
-                Ok(Product::Aspa(aspa))
+                Ok(ValidatedObject::Aspa(aspa))
             }),
             "gbr" => self.signed(&der, &ghostbusters::CONTENT_TYPE, validity, |content, ee| {
                 profile::check_inherits(ee)?;
-                ghostbusters::check_card(content).map(|()| Product::Other)
+                ghostbusters::check_card(content).map(|()| ValidatedObject::Other)
             }),
             "cer" => {
                 let cert = x509::certificate(der)?;
@@ -77,13 +77,13 @@ impl Issuer<'_> {
                 if cert.basic_ca().is_some() || cert.extended_key_usage().is_none() {
                     let cert = profile::ca(cert, self.cert, self.clock)?;
                     self.check_revocation(&cert)?;
-                    return Ok(Product::Ca(Box::new(cert)));
+                    return Ok(ValidatedObject::Ca(Box::new(cert)));
                 }
                 profile::router(&cert, self.cert, self.clock)?;
                 self.check_revocation(&cert)?;
-                router_keys(&cert).map(Product::Router)
+                router_keys(&cert).map(ValidatedObject::Router)
             }
-            _ => Ok(Product::Other),
+            _ => Ok(ValidatedObject::Other),
         }
     }
 
@@ -92,8 +92,8 @@ impl Issuer<'_> {
         der: &Bytes,
         content_type: &ConstOid,
         validity: &mut Validity,
-        read: impl FnOnce(&[u8], &ResourceCert) -> Result<Product>,
-    ) -> Result<Product> {
+        read: impl FnOnce(&[u8], &ResourceCert) -> Result<ValidatedObject>,
+    ) -> Result<ValidatedObject> {
         let Signed { content, cert, signing_time } = Signed::decode(der, content_type)?;
         *validity = ends(cert.validity());
         let ee = signed::validate(cert, self.cert, self.clock)?;

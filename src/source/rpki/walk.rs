@@ -13,9 +13,9 @@ use rpki::repository::tal::Tal;
 use super::ca::Ca;
 use super::chains::Chains;
 use super::fetch::Repository;
-use super::lanes::{Lanes, TRANSFERS};
+use super::fetch_limiter::{FetchLimiter, TRANSFERS};
 use super::manifest::contained;
-use super::point::{Good, Visit, Visitor};
+use super::publication_point::{Good, Visit, Visitor};
 use super::repeats::Repeats;
 use super::{Observer, Run, anchor};
 use crate::payload::{Anchor, Dataset};
@@ -37,7 +37,7 @@ enum Transfer {
 }
 
 /// A CA, and where its files are or why they cannot be had.
-type Errand = (Arc<Ca>, Result<Repository, String>);
+type FetchRequest = (Arc<Ca>, Result<Repository, String>);
 
 pub struct Walk<'a> {
     run: Arc<Run>,
@@ -46,14 +46,14 @@ pub struct Walk<'a> {
     sender: Sender<Done>,
     pending: usize,
     transfers: HashMap<Repository, Transfer>,
-    lanes: Lanes<(Repository, Arc<Ca>)>,
+    fetch_limiter: FetchLimiter<(Repository, Arc<Ca>)>,
     chains: Chains,
     repeats: Repeats,
     repeating_since: Option<Instant>,
     anchors: Vec<Anchor>,
     records: usize,
     /// By name, with the CAs that are being visited there: one at a time, since they share its stored state.
-    points: HashMap<String, VecDeque<Errand>>,
+    points: HashMap<String, VecDeque<FetchRequest>>,
     pub data: Dataset,
     pub validation: Validation,
 }
@@ -69,7 +69,7 @@ impl<'a> Walk<'a> {
             sender,
             pending: 0,
             transfers: HashMap::new(),
-            lanes: Lanes::new(),
+            fetch_limiter: FetchLimiter::new(),
             chains: Chains::default(),
             repeats: Repeats::default(),
             repeating_since: None,
@@ -99,8 +99,8 @@ impl<'a> Walk<'a> {
         Ok(walk)
     }
 
-    pub fn has_visited(&self, point: &str) -> bool {
-        self.points.contains_key(point)
+    pub fn has_visited(&self, publication_point: &str) -> bool {
+        self.points.contains_key(publication_point)
     }
 
     pub fn repositories(&self) -> impl Iterator<Item = &Repository> {
@@ -179,7 +179,7 @@ impl<'a> Walk<'a> {
                 None => {
                     self.validation.anchors[anchor].repositories += 1;
                     self.transfers.insert(repository.clone(), Transfer::Running(vec![ca.clone()]));
-                    let transfer = self.lanes.enter(ca.delegation(), (repository, ca.clone()));
+                    let transfer = self.fetch_limiter.enter(ca.delegation(), (repository, ca.clone()));
                     return self.fetch(transfer);
                 }
             }
@@ -196,7 +196,7 @@ impl<'a> Walk<'a> {
     }
 
     fn fetched(&mut self, repository: Repository, ca: &Ca, outcome: Result<()>) {
-        let (anchor, next) = (ca.anchor, self.lanes.leave(ca.delegation()));
+        let (anchor, next) = (ca.anchor, self.fetch_limiter.leave(ca.delegation()));
         self.fetch(next);
         if let Err(error) = &outcome {
             self.validation.anchors[anchor].repositories_failed += 1;
@@ -218,11 +218,12 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn visit_next(&mut self, point: &str) {
-        let Some((ca, repository)) = self.points.get(point).and_then(VecDeque::front).cloned() else {
+    fn visit_next(&mut self, publication_point: &str) {
+        let Some((ca, repository)) = self.points.get(publication_point).and_then(VecDeque::front).cloned()
+        else {
             return;
         };
-        let path = self.run.points().map(|dir| dir.join(point));
+        let path = self.run.points().map(|dir| dir.join(publication_point));
         self.spawn(false, move |run| {
             if run.start.elapsed() >= run.limits.run_time {
                 let failure = Some(anyhow!("the run has no time left to validate it"));
@@ -236,12 +237,12 @@ impl<'a> Walk<'a> {
     }
 
     fn visited(&mut self, ca: &Ca, Visit { mut failure, mut good }: Visit) {
-        let point = ca.subject.point_name();
-        if let Some(queue) = self.points.get_mut(&point) {
+        let publication_point = ca.subject.point_name();
+        if let Some(queue) = self.points.get_mut(&publication_point) {
             queue.pop_front();
             queue.shrink_to_fit();
         }
-        self.visit_next(&point);
+        self.visit_next(&publication_point);
 
         let most = self.run.limits.records;
         if good.take_if(|good| self.records + good.findings.records() > most).is_some() {

@@ -105,8 +105,8 @@ fn extension(id: Der, is_critical: bool, value: Der) -> Result<()> {
         let key = value.only(SEQUENCE, "AKI")?.only(primitive(0), "AKI's key identifier")?;
         ensure!(key.0.len() == 20, "its AKI is not 20 octets long");
     } else if id.is(&oid::CE_CRL_DISTRIBUTION_POINTS) {
-        let point = value.only(SEQUENCE, "CRLDP")?.only(SEQUENCE, "CRL distribution point")?;
-        point.only(constructed(0), "CRL distribution point's name")?;
+        let publication_point = value.only(SEQUENCE, "CRLDP")?.only(SEQUENCE, "CRL distribution point")?;
+        publication_point.only(constructed(0), "CRL distribution point's name")?;
     } else if id.is(&oid::PE_AUTHORITY_INFO_ACCESS) {
         let mut access = value.only(SEQUENCE, "AIA")?.only(SEQUENCE, "AIA's first location")?;
         ensure!(access.take(OID, "AIA")?.is(&oid::AD_CA_ISSUERS), "its AIA's method is not caIssuers");

@@ -27,7 +27,7 @@ const MAX_DELTAS: usize = 1500;
 const SMALL_DELTA: usize = 64 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Manifest {
+pub struct Metadata {
     /// Random; also the first bytes of the body, so that the server can tell that it opened this very file.
     id: u64,
     pub session_ids: SessionIds,
@@ -53,7 +53,7 @@ pub struct Delta {
     pub blob: Blob,
 }
 
-impl Manifest {
+impl Metadata {
     pub fn blob(&self, body: Body) -> Option<&Blob> {
         match body {
             Body::Full => Some(&self.full),
@@ -66,7 +66,7 @@ impl Manifest {
         self.deltas.iter().find(|delta| delta.from == from)
     }
 
-    pub fn is_same_generation(&self, other: &Manifest) -> bool {
+    pub fn is_same_generation(&self, other: &Metadata) -> bool {
         self.id == other.id
     }
 
@@ -77,7 +77,7 @@ impl Manifest {
     }
 }
 
-impl Offer for Manifest {
+impl Offer for Metadata {
     fn session_ids(&self) -> SessionIds {
         self.session_ids
     }
@@ -97,7 +97,7 @@ impl Offer for Manifest {
 
 /// A generation as the server holds it: mapped, and never read but to be sent.
 pub struct Mapped {
-    pub manifest: Manifest,
+    pub metadata: Metadata,
     pub file: File,
     map: Mmap,
     has_faulted: Cell<bool>,
@@ -105,14 +105,14 @@ pub struct Mapped {
 
 impl Mapped {
     /// Maps the file that a worker has vouched for, or nothing if it has been replaced or harmed since.
-    pub fn open(path: &Path, manifest: Manifest) -> io::Result<Option<Mapped>> {
+    pub fn open(path: &Path, metadata: Metadata) -> io::Result<Option<Mapped>> {
         let file = File::open(path)?;
-        if Some(Stamp::of(&file)?) != manifest.stamp {
+        if Some(Stamp::of(&file)?) != metadata.stamp {
             return Ok(None);
         }
         let map = sys::map(&file)?;
-        let mapped = Mapped { manifest, file, map, has_faulted: Cell::new(false) };
-        Ok(mapped.read(|bytes| mapped.manifest.fits(bytes))?.then_some(mapped))
+        let mapped = Mapped { metadata, file, map, has_faulted: Cell::new(false) };
+        Ok(mapped.read(|bytes| mapped.metadata.fits(bytes))?.then_some(mapped))
     }
 
     /// Fails, rather than the process, if the file has been cut short or cannot be read.
@@ -129,18 +129,18 @@ impl Mapped {
 
     /// vrpd never writes to a generation twice, so any change is damage.
     pub fn is_intact(&self) -> bool {
-        !self.has_faulted.get() && Stamp::of(&self.file).ok() == self.manifest.stamp
+        !self.has_faulted.get() && Stamp::of(&self.file).ok() == self.metadata.stamp
     }
 }
 
 /// A generation as a worker holds it, checked from end to end.
-pub struct Stored(Verified<Manifest>);
+pub struct Stored(Verified<Metadata>);
 
 impl Stored {
     pub fn open(path: &Path) -> Result<Stored, OpenError> {
-        let mut stored = Verified::<Manifest>::open(path, &FORMAT)?;
-        stored.manifest.stamp = Some(stored.stamp);
-        if !stored.manifest.fits(stored.bytes()) {
+        let mut stored = Verified::<Metadata>::open(path, &FORMAT)?;
+        stored.metadata.stamp = Some(stored.stamp);
+        if !stored.metadata.fits(stored.bytes()) {
             return Err(OpenError::damaged("its manifest does not fit it"));
         }
         // Its writer may have died between the rename and making that durable.
@@ -148,12 +148,12 @@ impl Stored {
         Ok(Stored(stored))
     }
 
-    pub fn manifest(&self) -> &Manifest {
-        &self.0.manifest
+    pub fn metadata(&self) -> &Metadata {
+        &self.0.metadata
     }
 
     pub fn table(&self) -> Result<Table, OpenError> {
-        Ok(self.read(&self.manifest().full)?.added)
+        Ok(self.read(&self.metadata().full)?.added)
     }
 
     fn read(&self, blob: &Blob) -> Result<Diff, OpenError> {
@@ -183,13 +183,13 @@ pub fn publish(
     table: Option<Table>,
     retention: Retention,
     now: Timestamp,
-) -> Result<Option<Manifest>, OpenError> {
+) -> Result<Option<Metadata>, OpenError> {
     let has_table = table.is_some();
     let table = table.unwrap_or_default();
     let (session_ids, serial, past) = match lineage {
         Lineage::Start(session_ids, serial) => (session_ids, serial, None),
         Lineage::After(previous) => {
-            let (old, step) = (previous.manifest(), previous.table()?.diff(&table));
+            let (old, step) = (previous.metadata(), previous.table()?.diff(&table));
             if step.is_empty() && old.has_table == has_table {
                 return Ok(None);
             }
@@ -200,7 +200,7 @@ pub fn publish(
     let mut out = Writer::create(path, &FORMAT).map_err(OpenError::Io)?;
     out.append(|out| out.extend(id.to_be_bytes())).map_err(OpenError::Io)?;
     let full = Blob::write(&mut out, &Diff { added: table, ..Diff::default() }).map_err(OpenError::Io)?;
-    let mut manifest = Manifest {
+    let mut metadata = Metadata {
         id,
         session_ids,
         serial,
@@ -212,20 +212,20 @@ pub fn publish(
         stamp: None,
     };
     if let Some((previous, step)) = past {
-        write_deltas(&mut out, &mut manifest, previous, &step, retention)?;
+        write_deltas(&mut out, &mut metadata, previous, &step, retention)?;
     }
-    manifest.stamp = Some(out.commit(&manifest).map_err(OpenError::Io)?);
-    Ok(Some(manifest))
+    metadata.stamp = Some(out.commit(&metadata).map_err(OpenError::Io)?);
+    Ok(Some(metadata))
 }
 
 fn write_deltas(
     out: &mut Writer,
-    new: &mut Manifest,
+    new: &mut Metadata,
     previous: &Stored,
     step: &Diff,
     retention: Retention,
 ) -> Result<(), OpenError> {
-    let (now, old) = (new.created, previous.manifest());
+    let (now, old) = (new.created, previous.metadata());
     // Where there is no table to load instead, only a delta can carry the withdrawals.
     let largest =
         if new.counts == Counts::default() { usize::MAX } else { new.full.response_len().max(SMALL_DELTA) };

@@ -19,7 +19,7 @@ fn publish_all(path: &Path, tables: &[Table], retention: Retention) -> Vec<Seria
         let start = Lineage::Start(SessionIds::random(None), Serial(u32::MAX - 1));
         let lineage = stored.as_ref().map_or(start, Lineage::After);
         publish(path, lineage, Some(table.clone()), retention, Timestamp(hour * 3600)).unwrap();
-        serials.push(Stored::open(path).unwrap().manifest().serial);
+        serials.push(Stored::open(path).unwrap().metadata().serial);
     }
     serials
 }
@@ -70,13 +70,13 @@ proptest! {
         let path = dir.path().join("generation");
         let serials = publish_all(&path, &tables, DAY);
         let (stored, file) = (Stored::open(&path).unwrap(), fs::read(&path).unwrap());
-        let manifest = stored.manifest();
-        let older = tables.iter().zip(serials).filter(|&(_, serial)| serial != manifest.serial);
+        let metadata = stored.metadata();
+        let older = tables.iter().zip(serials).filter(|&(_, serial)| serial != metadata.serial);
         let empty = Table::default();
         for (table, body) in older.map(|(table, serial)| (table, Body::Since(serial))).chain([(&empty, Body::Full)]) {
             for version in Version::ALL {
                 let (mut held, wanted) = (records(table, version), records(tables.last().unwrap(), version));
-                apply(&mut held, &file, manifest.blob(body).unwrap(), version);
+                apply(&mut held, &file, metadata.blob(body).unwrap(), version);
                 prop_assert!(held.len() == wanted.len() && wanted.iter().all(|record| held.contains(record)));
             }
         }
@@ -92,8 +92,8 @@ fn retained(tables: &[Table], retention: Retention) -> (u32, Vec<u32>) {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("generation");
     publish_all(&path, tables, retention);
-    let manifest = Stored::open(&path).unwrap().manifest().clone();
-    (manifest.serial.0, manifest.deltas.iter().map(|delta| delta.from.0).collect())
+    let metadata = Stored::open(&path).unwrap().metadata().clone();
+    (metadata.serial.0, metadata.deltas.iter().map(|delta| delta.from.0).collect())
 }
 
 #[test]

@@ -25,9 +25,9 @@ const KINDS: &[&str] =
     &["ssh-ed25519", "ssh-rsa", "ecdsa-sha2-nistp256", "ecdsa-sha2-nistp384", "ecdsa-sha2-nistp521"];
 
 #[derive(Default)]
-pub struct AuthorizedKeys(HashMap<PublicKey, Vec<Terms>>);
+pub struct AuthorizedKeys(HashMap<PublicKey, Vec<Restrictions>>);
 
-struct Terms {
+struct Restrictions {
     /// Each list must admit the address.
     from: Vec<Vec<Pattern>>,
     expires: Timestamp,
@@ -47,7 +47,7 @@ impl AuthorizedKeys {
         for (number, line) in (1..).zip(text.lines().map(str::trim)) {
             if !line.is_empty() && !line.starts_with('#') {
                 match parse_line(line) {
-                    Ok((key, terms)) => self.0.entry(key).or_default().push(terms),
+                    Ok((key, restrictions)) => self.0.entry(key).or_default().push(restrictions),
                     Err(cause) => refused.push((number, cause)),
                 }
             }
@@ -65,15 +65,16 @@ impl AuthorizedKeys {
 
     pub fn admit(&self, key: &PublicKey, address: IpAddr, now: Timestamp) -> Result<(), &'static str> {
         let lines = self.0.get(key).ok_or("is not authorized")?;
-        let mut current = lines.iter().filter(|terms| now <= terms.expires).peekable();
+        let mut current = lines.iter().filter(|restrictions| now <= restrictions.expires).peekable();
         current.peek().ok_or("has expired")?;
-        let is_allowed = current.any(|terms| terms.from.iter().all(|list| admits(list, address)));
+        let is_allowed =
+            current.any(|restrictions| restrictions.from.iter().all(|list| admits(list, address)));
         is_allowed.then_some(()).ok_or("is not allowed from this address")
     }
 }
 
-fn parse_line(line: &str) -> Result<(PublicKey, Terms), String> {
-    let mut terms = Terms { from: vec![], expires: Timestamp::NEVER };
+fn parse_line(line: &str) -> Result<(PublicKey, Restrictions), String> {
+    let mut restrictions = Restrictions { from: vec![], expires: Timestamp::NEVER };
     let words = split_unquoted(line, char::is_whitespace);
     let is_kind = |word: &str| ["ssh-", "ecdsa-", "sk-"].iter().any(|start| word.starts_with(start));
     let (options, kind, blob) = match words[..] {
@@ -92,16 +93,18 @@ fn parse_line(line: &str) -> Result<(PublicKey, Terms), String> {
             value.strip_prefix('"').and_then(|v| v.strip_suffix('"')).ok_or(format!("{name} needs quotes"))
         };
         match name.to_ascii_lowercase().as_str() {
-            "from" => terms.from.push(value()?.split(',').map(parse_pattern).collect::<Result<_, _>>()?),
+            "from" => {
+                restrictions.from.push(value()?.split(',').map(parse_pattern).collect::<Result<_, _>>()?)
+            }
             "expiry-time" => {
                 let expires = parse_time(value()?).ok_or("expiry-time is not YYYYMMDD[HHMM[SS]][Z]")?;
-                terms.expires = terms.expires.min(expires);
+                restrictions.expires = restrictions.expires.min(expires);
             }
             name if MOOT.contains(&name.strip_prefix("no-").unwrap_or(name)) => {}
             _ => return Err(format!("vrpd cannot enforce the option {name}")),
         }
     }
-    Ok((key, terms))
+    Ok((key, restrictions))
 }
 
 fn split_unquoted(text: &str, is_separator: impl Fn(char) -> bool) -> Vec<&str> {

@@ -12,7 +12,7 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::pki_types::pem::PemObject;
 
 use super::libssh::{Algorithms, Bind, KeyKind, PrivateKey};
-use crate::config::{Listen, Setup, Transport};
+use crate::config::{Listen, LoadedConfig, Transport};
 use crate::store::{self, StateDir};
 
 /// Without the large Diffie-Hellman groups, each of which would stop the loop for 20 to 140 ms before any login.
@@ -81,17 +81,17 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn new(listen: &Listen, setup: &Setup) -> Result<Host> {
+    pub fn new(listen: &Listen, loaded: &LoadedConfig) -> Result<Host> {
         let algorithms = if listen.legacy_algorithms { &[ALGORITHMS, LEGACY][..] } else { &[ALGORITHMS] };
         let takes_passwords =
-            listen.password.is_some() || setup.config.routers.iter().any(|router| router.password.is_some());
+            listen.password.is_some() || loaded.config.routers.iter().any(|router| router.password.is_some());
         let mut host = Host {
             bind: Bind::new(algorithms).map_err(|cause| anyhow!(cause))?,
             takes_passwords,
             keys: vec![],
         };
         for path in &listen.host_keys {
-            host.add(setup.text(path)?).with_context(|| format!("host key {}", path.display()))?;
+            host.add(loaded.text(path)?).with_context(|| format!("host key {}", path.display()))?;
         }
         Ok(host)
     }
@@ -152,9 +152,9 @@ fn public_half(key: &PrivateKey) -> Result<PublicKey> {
 }
 
 /// Gives the SSH listeners that name no host keys those of the state directory, which are made once.
-pub fn provide_host_keys(setup: &mut Setup, state: &StateDir) -> Result<()> {
+pub fn provide_host_keys(loaded: &mut LoadedConfig, state: &StateDir) -> Result<()> {
     let is_keyless = |listen: &Listen| listen.transport == Transport::Ssh && listen.host_keys.is_empty();
-    if !setup.config.listeners.iter().any(is_keyless) {
+    if !loaded.config.listeners.iter().any(is_keyless) {
         return Ok(());
     }
     let mut paths = Vec::new();
@@ -164,10 +164,10 @@ pub fn provide_host_keys(setup: &mut Setup, state: &StateDir) -> Result<()> {
             Err(error) if error.kind() == ErrorKind::NotFound => generate(&path, kind),
             read => read.map_err(Into::into),
         };
-        setup.add(path.clone(), text.with_context(|| format!("host key {}", path.display()))?);
+        loaded.add(path.clone(), text.with_context(|| format!("host key {}", path.display()))?);
         paths.push(path);
     }
-    for listen in setup.config.listeners.iter_mut().filter(|listen| is_keyless(listen)) {
+    for listen in loaded.config.listeners.iter_mut().filter(|listen| is_keyless(listen)) {
         listen.host_keys = paths.clone();
     }
     Ok(())

@@ -8,7 +8,7 @@ use super::{Config, Source};
 
 /// How the command line arrives at a configuration. A reload follows it again.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Recipe {
+pub struct ConfigSource {
     pub base: Base,
     pub state_dir: Option<PathBuf>,
     pub log_level: Option<LevelFilter>,
@@ -21,8 +21,8 @@ pub enum Base {
     Flags(Box<Config>),
 }
 
-impl Recipe {
-    pub fn cook(&self) -> Result<Config> {
+impl ConfigSource {
+    pub fn load(&self) -> Result<Config> {
         let mut config = match &self.base {
             Base::File(path) => Config::read(path)?,
             Base::Flags(config) => (**config).clone(),

@@ -4,20 +4,20 @@ use anyhow::{Context, Result};
 use serde_json::{Value, to_value};
 
 use super::link::{Link, report};
-use super::messages::{Command, Errand, Report};
+use super::messages::{Command, Report, WorkerRequest};
 use super::{exceptions, export, lookup};
-use crate::config::{Config, Recipe, Setup};
+use crate::config::{Config, ConfigSource, LoadedConfig};
 use crate::store::StateDir;
 use crate::sys;
 use crate::transport::ssh;
 
-pub fn attend(first: Errand, mut link: Link) -> Result<()> {
+pub fn answer_all(first: WorkerRequest, mut link: Link) -> Result<()> {
     let mut commands = vec![Command::Ask(Box::new(first))];
     let mut views = lookup::Cache::default();
     loop {
         for command in commands {
-            if let Command::Ask(errand) = command {
-                report(&Report::Answer(run(*errand, &mut views).map_err(|error| format!("{error:#}"))));
+            if let Command::Ask(request) = command {
+                report(&Report::Answer(run(*request, &mut views).map_err(|error| format!("{error:#}"))));
                 report(&Report::Alive(Default::default()));
             }
         }
@@ -25,31 +25,33 @@ pub fn attend(first: Errand, mut link: Link) -> Result<()> {
     }
 }
 
-fn run(errand: Errand, views: &mut lookup::Cache) -> Result<Value> {
-    Ok(match errand {
-        Errand::Verify { password, hashes } => {
+fn run(request: WorkerRequest, views: &mut lookup::Cache) -> Result<Value> {
+    Ok(match request {
+        WorkerRequest::Verify { password, hashes } => {
             to_value(hashes.iter().position(|hash| ssh::password::verify(&password.0, &hash.0)))?
         }
-        Errand::Load { recipe, state, sources } => to_value(load(&recipe, &state, &sources)?)?,
-        Errand::Export { view, gzip, has } => {
+        WorkerRequest::Load { config_source, state, sources } => {
+            to_value(load(&config_source, &state, &sources)?)?
+        }
+        WorkerRequest::Export { view, gzip, has } => {
             to_value(export::export(&view, gzip, &has).inspect(|_| sys::trim_heap())?)?
         }
-        Errand::Lookup { view, question } => views.answer(view, &question)?.into(),
+        WorkerRequest::Lookup { view, question } => views.answer(view, &question)?.into(),
     })
 }
 
 /// Reads all that a reload needs, and refuses a configuration whose SLURM is bad.
-fn load(recipe: &Recipe, state: &StateDir, sources: &[String]) -> Result<Setup> {
-    let mut setup = Setup::read(recipe.cook()?)?;
+fn load(config_source: &ConfigSource, state: &StateDir, sources: &[String]) -> Result<LoadedConfig> {
+    let mut loaded = LoadedConfig::read(config_source.load()?)?;
     anyhow::ensure!(
-        StateDir::new(&setup.config.state_dir()) == *state,
+        StateDir::new(&loaded.config.state_dir()) == *state,
         "state-dir can change only with a restart"
     );
-    check_successors(&setup.config, sources)?;
+    check_successors(&loaded.config, sources)?;
     // A web server that is down must not stand in the way of revoking a key.
-    exceptions::require(&setup.config, |view| view.slurm.iter().any(|location| location.path().is_none()))?;
-    ssh::provide_host_keys(&mut setup, state)?;
-    Ok(setup)
+    exceptions::require(&loaded.config, |view| view.slurm.iter().any(|location| location.path().is_none()))?;
+    ssh::provide_host_keys(&mut loaded, state)?;
+    Ok(loaded)
 }
 
 /// A source without a name is known by its file's, so a slip in a path would replace it by one without data.

@@ -9,18 +9,18 @@ use crate::format::text;
 
 /// A configuration with the text of the key files that it names, so that the server need not read them.
 #[derive(Serialize, Deserialize)]
-pub struct Setup {
+pub struct LoadedConfig {
     pub config: Config,
     files: BTreeMap<PathBuf, String>,
 }
 
-impl Setup {
-    pub fn read(mut config: Config) -> Result<Setup> {
+impl LoadedConfig {
+    pub fn read(mut config: Config) -> Result<LoadedConfig> {
         let mut files = BTreeMap::new();
         for path in config.key_files() {
             files.insert(path.clone(), text::read_file(path)?);
         }
-        Ok(Setup { config, files })
+        Ok(LoadedConfig { config, files })
     }
 
     pub fn add(&mut self, path: PathBuf, text: String) {

@@ -20,22 +20,22 @@ pub struct Citation {
 
 /// The rules about VRPs, indexed so that a question costs the same however many there are.
 #[derive(Default)]
-pub struct Blame {
+pub struct RuleIndex {
     filters: HashMap<(Option<IpNet>, Option<Asn>), Vec<Citation>>,
     filter_lengths: BTreeSet<u8>,
     assertions: HashMap<Vrp, Vec<Citation>>,
 }
 
-impl Blame {
-    pub fn new(exceptions: &Exceptions) -> Blame {
-        let mut blame = Blame::default();
+impl RuleIndex {
+    pub fn new(exceptions: &Exceptions) -> RuleIndex {
+        let mut rule_index = RuleIndex::default();
         for exception in &exceptions.all {
             let citations = match exception.action {
                 Action::FilterVrps { prefix, asn } => {
-                    blame.filter_lengths.extend(prefix.map(|prefix| prefix.prefix_len()));
-                    blame.filters.entry((prefix, asn)).or_default()
+                    rule_index.filter_lengths.extend(prefix.map(|prefix| prefix.prefix_len()));
+                    rule_index.filters.entry((prefix, asn)).or_default()
                 }
-                Action::AssertVrp(vrp) => blame.assertions.entry(vrp).or_default(),
+                Action::AssertVrp(vrp) => rule_index.assertions.entry(vrp).or_default(),
                 _ => continue,
             };
             citations.push(Citation {
@@ -45,7 +45,7 @@ impl Blame {
                 comment: exception.comment.clone(),
             });
         }
-        blame
+        rule_index
     }
 
     pub fn filters(&self, vrp: &Vrp) -> Vec<Citation> {
@@ -83,11 +83,11 @@ mod tests {
                 Exception { file: "f".into(), line, entry: String::new(), comment: None, action }
             });
             let exceptions = Exceptions { all: all.collect(), warnings: vec![] };
-            let (blame, (kept, rules)) = (Blame::new(&exceptions), exceptions.apply(table.clone()));
+            let (rule_index, (kept, rules)) = (RuleIndex::new(&exceptions), exceptions.apply(table.clone()));
             let mut cited = vec![0; rules.len()];
             for vrp in table.vrps() {
-                prop_assert_eq!(blame.filters(vrp).is_empty(), kept.vrps().contains(vrp));
-                blame.filters(vrp).iter().for_each(|citation| cited[citation.line] += 1);
+                prop_assert_eq!(rule_index.filters(vrp).is_empty(), kept.vrps().contains(vrp));
+                rule_index.filters(vrp).iter().for_each(|citation| cited[citation.line] += 1);
             }
             prop_assert!(rules.iter().map(|rule| rule.hits).eq(cited));
         }

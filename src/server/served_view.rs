@@ -11,7 +11,7 @@ const STARTUP_GRACE: Duration = Duration::from_secs(3);
 const REST_AFTER: Duration = Duration::from_millis(500);
 
 /// A view as its sessions see it.
-pub struct Feed {
+pub struct ServedView {
     pub name: String,
     current: RefCell<Option<Rc<Mapped>>>,
     starting_until: Cell<Option<Instant>>,
@@ -19,10 +19,10 @@ pub struct Feed {
     last_used: Cell<Option<Instant>>,
 }
 
-impl Feed {
-    pub fn new(name: &str) -> Rc<Feed> {
+impl ServedView {
+    pub fn new(name: &str) -> Rc<ServedView> {
         let starting_until = Cell::new(Some(Instant::now() + STARTUP_GRACE));
-        Rc::new(Feed {
+        Rc::new(ServedView {
             name: name.to_owned(),
             current: RefCell::default(),
             starting_until,

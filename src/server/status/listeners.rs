@@ -25,55 +25,57 @@ enum Address {
     Tcp(SocketAddr),
 }
 
-struct Door {
+struct StatusListener {
     address: Address,
     socket: OwnedFd,
 }
 
 /// The Unix socket, and the TCP one if there is one.
 #[derive(Default)]
-pub struct Doors {
-    doors: [Option<Door>; 2],
+pub struct StatusListeners {
+    listeners: [Option<StatusListener>; 2],
     /// With the port that the system chose, if it was left to.
     pub http: Option<SocketAddr>,
 }
 
 /// For each door, what is to take its place if anything is.
-pub struct Change([Option<Option<Door>>; 2], u32);
+pub struct Change([Option<Option<StatusListener>>; 2], u32);
 
-impl Doors {
+impl StatusListeners {
     pub fn prepare(&self, config: &Config, ports: &mut Ports) -> Result<Change> {
         let wanted = [Some(Address::Unix(config.socket())), config.status.http.map(Address::Tcp)];
         let mut change = Change([None, None], if config.status.group_access { 0o660 } else { 0o600 });
-        for ((door, wanted), new) in self.doors.iter().zip(wanted).zip(&mut change.0) {
-            if door.as_ref().map(|door| &door.address) != wanted.as_ref() {
-                *new = Some(wanted.map(|address| Door::open(address, config, ports)).transpose()?);
+        for ((listener, wanted), new) in self.listeners.iter().zip(wanted).zip(&mut change.0) {
+            if listener.as_ref().map(|listener| &listener.address) != wanted.as_ref() {
+                *new = Some(wanted.map(|address| StatusListener::open(address, config, ports)).transpose()?);
             }
         }
         Ok(change)
     }
 
     pub fn commit(&mut self, Change(changes, mode): Change, registry: &Registry) {
-        for (door, new) in self.doors.iter_mut().zip(changes).filter_map(|(door, new)| Some((door, new?))) {
-            if let Some(old) = std::mem::replace(door, new) {
+        for (listener, new) in
+            self.listeners.iter_mut().zip(changes).filter_map(|(listener, new)| Some((listener, new?)))
+        {
+            if let Some(old) = std::mem::replace(listener, new) {
                 let _ = registry.deregister(&mut SourceFd(&old.socket.as_raw_fd()));
             }
-            if let Some(Door { socket, .. }) = door
+            if let Some(StatusListener { socket, .. }) = listener
                 && let Err(error) = registry.register(
                     &mut SourceFd(&socket.as_raw_fd()),
-                    Key::Doors.into(),
+                    Key::StatusListeners.into(),
                     Interest::READABLE,
                 )
             {
                 log::error!("cannot poll the status socket: {error}");
             }
         }
-        if let Some(Door { address: Address::Unix(path), .. }) = &self.doors[0] {
+        if let Some(StatusListener { address: Address::Unix(path), .. }) = &self.listeners[0] {
             let _ = fs::set_permissions(path, fs::Permissions::from_mode(mode));
         }
-        let http = self.doors[1]
+        let http = self.listeners[1]
             .as_ref()
-            .and_then(|door| socket2::SockRef::from(&door.socket).local_addr().ok()?.as_socket());
+            .and_then(|listener| socket2::SockRef::from(&listener.socket).local_addr().ok()?.as_socket());
         if let Some(address) = http.filter(|_| http != self.http) {
             log::info!("status and metrics at http://{address}");
         }
@@ -82,12 +84,12 @@ impl Doors {
 
     /// A connection from each door that has one, and whether that door is the Unix socket.
     pub(super) fn accept(&self) -> impl Iterator<Item = io::Result<(OwnedFd, bool)>> {
-        self.doors.iter().flatten().filter_map(|door| {
-            match rustix::net::accept_with(&door.socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC) {
+        self.listeners.iter().flatten().filter_map(|listener| {
+            match rustix::net::accept_with(&listener.socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC) {
                 Err(rustix::io::Errno::WOULDBLOCK) => None,
                 accepted => Some(
                     accepted
-                        .map(|socket| (socket, matches!(door.address, Address::Unix(_))))
+                        .map(|socket| (socket, matches!(listener.address, Address::Unix(_))))
                         .map_err(Into::into),
                 ),
             }
@@ -95,18 +97,18 @@ impl Doors {
     }
 }
 
-impl Door {
-    fn open(address: Address, config: &Config, ports: &mut Ports) -> Result<Door> {
+impl StatusListener {
+    fn open(address: Address, config: &Config, ports: &mut Ports) -> Result<StatusListener> {
         let socket = match &address {
             Address::Unix(path) => bind_unix(path)
                 .with_context(|| format!("cannot make the status socket {}", path.display()))?,
             Address::Tcp(address) => tcp::listen(ports.take(*address, config)?)?.into(),
         };
-        Ok(Door { address, socket })
+        Ok(StatusListener { address, socket })
     }
 }
 
-impl Drop for Door {
+impl Drop for StatusListener {
     fn drop(&mut self) {
         if let Address::Unix(path) = &self.address {
             let _ = fs::remove_file(path);

@@ -9,24 +9,24 @@ use ipnet::IpNet;
 
 use super::keys;
 use super::password::Verifier;
-use crate::config::{self, Setup};
+use crate::config::{self, LoadedConfig};
 use crate::transport::ssh::{AuthorizedKeys, PublicKey};
 
 pub struct Router {
     pub config: config::Router,
     pub(super) keys: AuthorizedKeys,
     pub(super) password: Option<Rc<Verifier>>,
-    seats: Rc<()>,
+    session_count: Rc<()>,
 }
 
 impl Router {
     /// Counts a session for as long as it is held.
-    pub fn take_seat(&self) -> Result<Rc<()>, String> {
+    pub fn count_session(&self) -> Result<Rc<()>, String> {
         match self.config.max_sessions {
-            Some(most) if Rc::strong_count(&self.seats) > most => {
+            Some(most) if Rc::strong_count(&self.session_count) > most => {
                 Err(format!("router {} has its max-sessions ({most}) already", self.config.name))
             }
-            _ => Ok(self.seats.clone()),
+            _ => Ok(self.session_count.clone()),
         }
     }
 
@@ -37,29 +37,34 @@ impl Router {
 }
 
 #[derive(Default)]
-pub struct Roster {
+pub struct RouterIndex {
     by_prefix: HashMap<IpNet, Vec<Rc<Router>>>,
     prefix_lens: BTreeSet<u8>,
     anywhere: Vec<Rc<Router>>,
     by_key: HashMap<PublicKey, Vec<Rc<Router>>>,
 }
 
-impl Roster {
-    pub fn new(setup: &Setup, warnings: &mut Vec<String>) -> Result<Rc<Roster>> {
-        let mut roster = Roster::default();
-        for config in &setup.config.routers {
-            roster.add(config, setup, warnings).with_context(|| format!("router {}", config.name))?;
+impl RouterIndex {
+    pub fn new(loaded: &LoadedConfig, warnings: &mut Vec<String>) -> Result<Rc<RouterIndex>> {
+        let mut router_index = RouterIndex::default();
+        for config in &loaded.config.routers {
+            router_index.add(config, loaded, warnings).with_context(|| format!("router {}", config.name))?;
         }
-        Ok(Rc::new(roster))
+        Ok(Rc::new(router_index))
     }
 
-    fn add(&mut self, config: &config::Router, setup: &Setup, warnings: &mut Vec<String>) -> Result<()> {
+    fn add(
+        &mut self,
+        config: &config::Router,
+        loaded: &LoadedConfig,
+        warnings: &mut Vec<String>,
+    ) -> Result<()> {
         let router = Rc::new(Router {
             config: config.clone(),
 
-            keys: keys::authorized(&config.keys, config.authorized_keys.as_deref(), setup, warnings)?,
-            password: config.password.as_ref().map(|password| Verifier::new(password, setup)).transpose()?,
-            seats: Rc::new(()),
+            keys: keys::authorized(&config.keys, config.authorized_keys.as_deref(), loaded, warnings)?,
+            password: config.password.as_ref().map(|password| Verifier::new(password, loaded)).transpose()?,
+            session_count: Rc::new(()),
         });
         for network in &config.addresses {
             self.prefix_lens.insert(network.0.prefix_len());

@@ -12,30 +12,33 @@ use super::file::{self, Format, Verified, Writer};
 const FORMAT: Format = Format { magic: b"vrpd publica", version: 1 };
 
 #[derive(Serialize, Deserialize)]
-struct Manifest<T> {
+struct Metadata<T> {
     lengths: Vec<usize>,
     about: T,
 }
 
-pub struct StoredPoint<T> {
-    file: Verified<Manifest<T>>,
+pub struct StoredPublicationPoint<T> {
+    file: Verified<Metadata<T>>,
     ranges: Vec<Range<usize>>,
 }
 
-impl<T: Serialize + DeserializeOwned> StoredPoint<T> {
+impl<T: Serialize + DeserializeOwned> StoredPublicationPoint<T> {
     /// A damaged file counts as none, and is replaced when the point is next good.
     pub fn open(path: &Path) -> Option<Self> {
-        let (file, mut end) = (Verified::<Manifest<T>>::open(path, &FORMAT).ok()?, file::HEADER_LEN);
+        let (file, mut end) = (Verified::<Metadata<T>>::open(path, &FORMAT).ok()?, file::HEADER_LEN);
         let range = |&len: &usize| {
             let start = end;
             end = start.checked_add(len).filter(|&end| end <= file.bytes().len())?;
             Some(start..end)
         };
-        Some(StoredPoint { ranges: file.manifest.lengths.iter().map(range).collect::<Option<_>>()?, file })
+        Some(StoredPublicationPoint {
+            ranges: file.metadata.lengths.iter().map(range).collect::<Option<_>>()?,
+            file,
+        })
     }
 
     pub fn about(&self) -> &T {
-        &self.file.manifest.about
+        &self.file.metadata.about
     }
 
     pub fn get(&self, at: usize) -> Option<&[u8]> {
@@ -49,6 +52,6 @@ impl<T: Serialize + DeserializeOwned> StoredPoint<T> {
             lengths.push(file.len());
             out.append(|out| out.extend_from_slice(file))?;
         }
-        out.commit_lazily(&Manifest { lengths, about })
+        out.commit_lazily(&Metadata { lengths, about })
     }
 }

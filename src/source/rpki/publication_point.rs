@@ -12,10 +12,10 @@ use super::ca::Ca;
 use super::findings::Findings;
 use super::manifest::{self, State, Task, contained};
 use super::profile::Clock;
-use crate::store::point::StoredPoint;
+use crate::store::publication_point::StoredPublicationPoint;
 
 /// The manifest comes first, and then the files that it lists.
-type Stored = StoredPoint<Findings>;
+type Stored = StoredPublicationPoint<Findings>;
 
 pub struct Visit {
     /// Why what the point now publishes is not used.

@@ -6,11 +6,11 @@ pub const TRANSFERS: usize = 64;
 const PER_LANE: usize = 8;
 
 /// For each lane, how many transfers run and which wait.
-pub struct Lanes<T>(HashMap<String, (usize, VecDeque<T>)>);
+pub struct FetchLimiter<T>(HashMap<String, (usize, VecDeque<T>)>);
 
-impl<T> Lanes<T> {
+impl<T> FetchLimiter<T> {
     pub fn new() -> Self {
-        Lanes(HashMap::new())
+        FetchLimiter(HashMap::new())
     }
 
     /// Gives the transfer back if it may start now.
@@ -30,9 +30,9 @@ impl<T> Lanes<T> {
 
 #[test]
 fn a_full_lane_holds_up_only_itself() {
-    let mut lanes = Lanes::new();
-    assert_eq!((0..10).filter_map(|transfer| lanes.enter("slow", transfer)).count(), PER_LANE);
-    assert_eq!(lanes.enter("other", 10), Some(10));
-    assert_eq!([(); 3].map(|()| lanes.leave("slow")), [Some(8), Some(9), None]);
-    assert_eq!([11, 12].map(|transfer| lanes.enter("slow", transfer)), [Some(11), None]);
+    let mut fetch_limiter = FetchLimiter::new();
+    assert_eq!((0..10).filter_map(|transfer| fetch_limiter.enter("slow", transfer)).count(), PER_LANE);
+    assert_eq!(fetch_limiter.enter("other", 10), Some(10));
+    assert_eq!([(); 3].map(|()| fetch_limiter.leave("slow")), [Some(8), Some(9), None]);
+    assert_eq!([11, 12].map(|transfer| fetch_limiter.enter("slow", transfer)), [Some(11), None]);
 }

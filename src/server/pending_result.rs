@@ -2,11 +2,11 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 /// A result that is still to come. Whoever waits looks after each round of the loop.
-pub struct Ticket<T>(Rc<Cell<Option<Result<T, String>>>>);
+pub struct PendingResult<T>(Rc<Cell<Option<Result<T, String>>>>);
 
-impl<T> Ticket<T> {
+impl<T> PendingResult<T> {
     pub fn new() -> Self {
-        Ticket(Rc::new(Cell::new(None)))
+        PendingResult(Rc::new(Cell::new(None)))
     }
 
     pub fn fill(&self, result: Result<T, String>) {
@@ -23,8 +23,8 @@ impl<T> Ticket<T> {
     }
 }
 
-impl<T> Clone for Ticket<T> {
+impl<T> Clone for PendingResult<T> {
     fn clone(&self) -> Self {
-        Ticket(self.0.clone())
+        PendingResult(self.0.clone())
     }
 }
