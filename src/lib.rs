@@ -16,6 +16,8 @@ mod source;
 mod store;
 mod sys;
 mod transport;
+#[cfg(feature = "rpki")]
+mod validator;
 mod worker;
 
 pub use cli::main;

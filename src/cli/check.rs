@@ -56,7 +56,7 @@ pub fn run(args: Args) -> Result<()> {
         }
         if source.from.is_rpki() {
             #[cfg(feature = "rpki")]
-            if let Err(error) = source::rpki::check_tals(&source.tals) {
+            if let Err(error) = crate::validator::check_tals(&source.tals) {
                 checker.fault(format!("source {}: {error:#}", source.name));
             }
             checker.say(format!(

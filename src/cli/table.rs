@@ -4,8 +4,8 @@ use std::io::{self, Write};
 
 use crate::logging::printable;
 use crate::payload::Timestamp;
+use crate::payload::validation::{AnchorSummary, Validation};
 use crate::slurm::Rule;
-use crate::source::validation::{AnchorSummary, Validation};
 
 pub fn print<const N: usize>(
     out: &mut impl Write,

@@ -10,8 +10,8 @@ use super::table;
 use crate::config::{self, Span};
 use crate::logging::printable;
 use crate::payload::Timestamp;
-use crate::source::rpki::{self, Observer, Settings};
-use crate::source::validation::{Rejection, Validation};
+use crate::payload::validation::{Rejection, Validation};
+use crate::validator::{self, Observer, Settings};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -71,11 +71,11 @@ pub fn run(args: Args) -> Result<()> {
         allow_local_hosts: args.allow_local_hosts,
         ca_file: args.ca_file,
         timeout: args.timeout.0,
-        limits: rpki::Limits::default(),
+        limits: validator::Limits::default(),
     };
     crate::logging::init(log::LevelFilter::Warn);
     let mut terminal = Terminal { progress: Progress::start(&"the RPKI", "objects"), rejected: vec![] };
-    let (data, validation) = rpki::validate(&settings, &mut terminal)?;
+    let (data, validation) = validator::validate(&settings, &mut terminal)?;
     let Terminal { progress, mut rejected } = terminal;
     drop(progress);
 

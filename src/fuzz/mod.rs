@@ -23,7 +23,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("http", wire::http),
     ("json", files::export),
     #[cfg(feature = "rpki")]
-    ("object", crate::source::rpki::fuzz::object),
+    ("object", crate::validator::fuzz::object),
     ("proxy", wire::proxy),
     ("router", wire::router),
     ("rpsl", files::rpsl),

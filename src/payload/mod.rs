@@ -7,6 +7,7 @@ mod dataset;
 mod key;
 mod table;
 mod time;
+pub mod validation;
 mod validity;
 mod vrp;
 

@@ -1,12 +1,11 @@
 //! Where records come from.
 
 mod file;
-pub mod http;
+mod http;
 #[cfg(feature = "rpki")]
-pub mod rpki;
+mod rpki;
 mod slurm;
 pub mod upstream;
-pub mod validation;
 mod watch;
 
 use std::path::PathBuf;
@@ -16,11 +15,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use crate::config::{Limits, Location, Source};
+use crate::payload::validation::Validation;
 use crate::payload::{Dataset, Table, Timestamp};
 use crate::store::lease::Lease;
 use crate::store::snapshot::Origin;
 pub use slurm::SlurmReader;
-use validation::Validation;
 pub use watch::revision;
 
 pub enum Fetched {

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::http::{Client, Settings};
 use super::watch::revision;
 use crate::config::{Location, SlurmOptions, Url};
 use crate::format::text;
 use crate::store::exceptions::Texts;
+use crate::transport::http::{Client, Settings};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_DOWNLOAD: u64 = 64 << 20;

@@ -1,6 +1,7 @@
 //! Non-blocking byte streams to routers.
 
 pub mod client;
+pub mod http;
 pub mod pem;
 pub mod proxy;
 pub mod signature;

@@ -12,10 +12,10 @@ use super::model::{Session, Source, Status, View};
 use super::{Server, report};
 use crate::config::Transport;
 use crate::logging;
+use crate::payload::validation::AnchorSummary;
 use crate::payload::{Counts, Timestamp};
 use crate::server::stats::{Counter, Received, Refusal, Sent};
 use crate::slurm::RuleKind;
-use crate::source::validation::AnchorSummary;
 use crate::worker::messages::SourceState;
 
 /// The samples per router that are rendered in one turn.

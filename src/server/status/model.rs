@@ -5,9 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 use serde::{Deserialize, Serialize};
 
 use crate::config::Transport;
+use crate::payload::validation::Validation;
 use crate::payload::{Counts, Skipped, Timestamp};
 use crate::rtr::{Serial, SessionId, Version};
-use crate::source::validation::Validation;
 use crate::worker::messages::{Held, SlurmStatus, SourceState, Upstream};
 
 #[derive(Debug, Serialize, Deserialize)]

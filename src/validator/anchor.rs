@@ -14,7 +14,7 @@ use super::manifest::contained;
 use super::profile::{self, reason};
 use super::x509;
 use crate::format::text;
-use crate::source::validation::Rejection;
+use crate::payload::validation::Rejection;
 use crate::store;
 
 pub fn read_tal(path: &Path) -> Result<Tal> {

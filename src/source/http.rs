@@ -1,10 +1,5 @@
 //! An export on a web server.
 
-mod client;
-mod proxy;
-mod rules;
-mod target;
-
 use std::hash::Hasher;
 use std::io::{self, Read};
 use std::time::Duration;
@@ -17,9 +12,7 @@ use crate::config::{Source, Url};
 use crate::format;
 use crate::payload::Timestamp;
 use crate::store::snapshot::Origin;
-pub use client::{Client, Download, Settings};
-#[cfg(feature = "rpki")]
-pub use rules::Rules;
+use crate::transport::http::{Client, Download, Settings};
 
 pub struct HttpFetcher {
     url: Url,

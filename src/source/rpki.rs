@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use super::{Limits, Observer, Settings};
 use crate::config::{self, Source};
 use crate::payload::Timestamp;
-use crate::source::validation::{Rejection, Validation};
+use crate::payload::validation::{Rejection, Validation};
 use crate::source::{Fetched, Fetcher};
 use crate::store::snapshot::Origin;
+use crate::validator::{self, Limits, Observer, Settings};
 
 const FAULTS_REMEMBERED: usize = 20_000;
 
@@ -78,7 +78,7 @@ impl Fetcher for RpkiFetcher {
 
     fn fetch(&mut self, _: Option<&str>) -> Result<Fetched> {
         let mut faults = NewFaults { source: &self.name, known: &self.faults, found: HashSet::new() };
-        let (data, validation) = super::validate(&self.settings, &mut faults)?;
+        let (data, validation) = validator::validate(&self.settings, &mut faults)?;
         self.faults = faults.found;
         let validation = self.last.insert(validation);
         let first = validation.rejected.first().map_or(String::new(), |rejection| format!(" ({rejection})"));

@@ -2,10 +2,10 @@
 
 use tempfile::TempDir;
 
-use crate::source::rpki::*;
+use crate::validator::*;
 
 #[allow(dead_code, reason = "the suite uses the rest")]
-#[path = "../../../../tests/suite/support/tree.rs"]
+#[path = "../../../tests/suite/support/tree.rs"]
 mod tree;
 
 impl Observer for Vec<String> {

@@ -4,7 +4,7 @@ use base64::prelude::*;
 
 use super::web::Reply;
 use super::*;
-use crate::source::rpki::tests::unpack;
+use crate::validator::tests::unpack;
 
 const ORIGIN: &str = "https://krill-ui-dev.do.nlnetlabs.nl/rrdp";
 

@@ -6,8 +6,8 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::ca::Subject;
+use crate::payload::validation::Rejection;
 use crate::payload::{Anchor, Asn, Aspa, Dataset, Entry, RouterKey, Ski, Timestamp, Vrp};
-use crate::source::validation::Rejection;
 
 /// With its maximum length.
 type RoaPrefix = (IpNet, u8);

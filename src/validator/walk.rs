@@ -18,8 +18,8 @@ use super::manifest::contained;
 use super::publication_point::{Good, Visit, Visitor};
 use super::repeats::Repeats;
 use super::{Observer, Run, anchor};
+use crate::payload::validation::{AnchorSummary, Rejection, Validation};
 use crate::payload::{Anchor, Dataset};
-use crate::source::validation::{AnchorSummary, Rejection, Validation};
 
 /// Those that the status lists.
 const MAX_REJECTIONS: usize = 1000;

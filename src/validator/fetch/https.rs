@@ -11,7 +11,7 @@ use rpki::uri;
 
 use super::{Bounds, host};
 use crate::payload::Timestamp;
-use crate::source::http::{Client, Download, Rules};
+use crate::transport::http::{Client, Download, Rules};
 
 /// Load balancers spell out the default port in their redirects.
 fn without_default_port(authority: &str) -> &str {

@@ -8,13 +8,11 @@ mod chains;
 mod der;
 mod fetch;
 mod fetch_limiter;
-mod fetcher;
 mod findings;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
 mod ghostbusters;
 mod limits;
-
 mod manifest;
 mod object;
 mod plain;
@@ -36,9 +34,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 
-use super::validation::{Rejection, Validation};
+use crate::payload::validation::{Rejection, Validation};
 use crate::payload::{Dataset, Timestamp};
-pub use fetcher::RpkiFetcher;
 pub use limits::Limits;
 use profile::Clock;
 use walk::Walk;

@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 
-use crate::source::rpki::der::BIT_STRING;
-use crate::source::rpki::x509;
+use crate::validator::der::BIT_STRING;
+use crate::validator::x509;
 
-const CA: &[u8] = include_bytes!("../../../../tests/fuzz/seeds/object/ca-certificate");
-const CRL: &[u8] = include_bytes!("../../../../tests/fuzz/seeds/object/crl");
-const ROUTER: &[u8] = include_bytes!("../../../../tests/fuzz/seeds/object/router-certificate");
+const CA: &[u8] = include_bytes!("../../../tests/fuzz/seeds/object/ca-certificate");
+const CRL: &[u8] = include_bytes!("../../../tests/fuzz/seeds/object/crl");
+const ROUTER: &[u8] = include_bytes!("../../../tests/fuzz/seeds/object/router-certificate");
 
 /// A BIT STRING's tag and length, and the number of its octets.
 type Field = (&'static [u8], usize);

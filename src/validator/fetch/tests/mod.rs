@@ -1,19 +1,19 @@
 //! Transfers from servers on loopback, under bounds small enough to reach.
 
 #[allow(dead_code, reason = "the suite uses the rest")]
-#[path = "../../../../../tests/suite/support/certs.rs"]
+#[path = "../../../../tests/suite/support/certs.rs"]
 mod certs;
 mod rrdp;
 mod rsync;
 mod series;
 #[allow(dead_code, reason = "the suite uses the rest")]
-#[path = "../../../../../tests/suite/support/web.rs"]
+#[path = "../../../../tests/suite/support/web.rs"]
 mod web;
 
 use tempfile::TempDir;
 
 use super::*;
-use crate::source::rpki::Limits;
+use crate::validator::Limits;
 use certs::Authority;
 use web::Web;
 

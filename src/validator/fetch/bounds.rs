@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use crate::source::rpki::Settings;
+use crate::validator::Settings;
 
 pub struct Bounds {
     pub allow_local_hosts: bool,

@@ -23,7 +23,7 @@ use super::profile::{self, Clock, reason, timestamp};
 use super::signed::{self, Signed};
 use super::x509;
 use crate::payload::Timestamp;
-use crate::source::validation::Rejection;
+use crate::payload::validation::Rejection;
 
 /// Fewer files than this are not worth sharing out between threads.
 const FILES_PER_TASK: usize = 32;

@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 
-use crate::source::rpki::plain::compare_with_full_check;
+use crate::validator::plain::compare_with_full_check;
 
-const PLAIN: &[u8] = include_bytes!("../../../../tests/fuzz/seeds/object/plain-certificate");
+const PLAIN: &[u8] = include_bytes!("../../../tests/fuzz/seeds/object/plain-certificate");
 
 #[test]
 fn no_changed_byte_makes_a_certificate_plain_that_the_full_check_refuses_or_reads_otherwise() {

@@ -23,7 +23,7 @@ use rpki::uri;
 
 use super::ca::digest;
 use super::{Settings, UNUSED_FOR};
-use crate::source::http::{self, Client};
+use crate::transport::http::{self, Client};
 use bounds::Bounds;
 
 const RRDP_DIR: &str = "rrdp";

@@ -6,8 +6,8 @@ use rpki::oid;
 
 use super::unpack;
 use crate::payload::Aspa;
-use crate::source::rpki::signed::Signed;
-use crate::source::rpki::{aspa, object, x509};
+use crate::validator::signed::Signed;
+use crate::validator::{aspa, object, x509};
 
 fn read(name: &str) -> Bytes {
     std::fs::read(unpack("loose-objects").path().join(name)).unwrap().into()
