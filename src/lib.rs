@@ -18,6 +18,7 @@ mod sys;
 mod transport;
 #[cfg(feature = "rpki")]
 mod validator;
+mod view;
 mod worker;
 
 pub use cli::main;

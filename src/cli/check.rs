@@ -11,8 +11,9 @@ use crate::logging::printable;
 use crate::payload::{Dataset, Timestamp};
 use crate::store::StateDir;
 use crate::store::snapshot::Metadata;
-use crate::worker::messages::{SourceState, UpstreamExpiry};
-use crate::worker::{exceptions, guard, select};
+use crate::view::select::{SourceState, UpstreamExpiry};
+use crate::view::{guard, select};
+use crate::worker::exceptions;
 use crate::{server, source};
 
 #[derive(clap::Args)]

@@ -15,7 +15,7 @@ use crate::rtr::{Dialect, Version};
 use crate::slurm::Exceptions;
 use crate::source::{self, SlurmReader, upstream};
 use crate::store::snapshot::Metadata;
-use crate::worker::guard;
+use crate::view::guard;
 
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Reading a source")]

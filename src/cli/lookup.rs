@@ -12,8 +12,8 @@ use crate::config::Location;
 use crate::logging::counted;
 use crate::payload::{Asn, Invalid, Timestamp, parse_prefix};
 use crate::slurm::Citation;
-use crate::worker::lookup::RouteValidator;
-use crate::worker::verdict::{CoveringVrp, MAX_ROUTES, Many, One, Route, RouteValidity, VrpSource};
+use crate::view::lookup::RouteValidator;
+use crate::view::validity::{CoveringVrp, MAX_ROUTES, Many, One, Route, RouteValidity, VrpSource};
 
 const MAX_LINE_LEN: usize = 1024;
 

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::verdict::Question;
 use crate::config::{ConfigSource, Limits, Location, Secret, SlurmOptions, Source};
 use crate::payload::Timestamp;
 use crate::payload::validation::Validation;
@@ -14,6 +13,8 @@ use crate::slurm::Rule;
 use crate::store::generation::{self, Retention};
 use crate::store::lease::Lease;
 use crate::store::{StateDir, snapshot};
+use crate::view::select::UpstreamExpiry;
+use crate::view::validity::Question;
 
 /// Each is acknowledged with [`Report::Done`], in order, once it has had its effect.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -124,13 +125,6 @@ impl Upstream {
     }
 }
 
-/// How long the data of another cache may be used.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum UpstreamExpiry {
-    Connected,
-    Until(Timestamp),
-}
-
 /// An update that the shrink guard keeps back.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Held {
@@ -176,27 +170,4 @@ pub struct SlurmStatus {
     pub rules: Vec<Rule>,
     /// Why the set as it now stands is rejected.
     pub last_error: Option<String>,
-}
-
-/// What a source's data is worth, best first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum SourceState {
-    Fresh,
-    /// From a cache that is out of reach or has no data, until its Expire interval is over.
-    Disconnected,
-    /// Past `max-age`, with `on-stale = "keep"`.
-    StaleKept,
-    Empty,
-    /// From a cache that has withdrawn everything, as one does that has lost its own sources.
-    Withdrawn,
-    Stale,
-    Expired,
-    NoData,
-}
-
-impl std::fmt::Display for SourceState {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        self.serialize(f)
-    }
 }

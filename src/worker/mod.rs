@@ -2,15 +2,12 @@
 
 pub mod exceptions;
 mod export;
-pub mod guard;
 mod link;
-pub mod lookup;
+mod lookup;
 pub mod messages;
 mod request;
-pub mod select;
 mod served;
 mod source;
-pub mod verdict;
 mod view;
 
 use anyhow::Result;

@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-use super::guard;
 use super::link::{Link, report};
 use super::messages::{Command, Held, Report, SourceJob, SourceStatus, Upstream};
 use crate::config::Source;
@@ -15,6 +14,7 @@ use crate::store::lease::Lease;
 use crate::store::snapshot::{self, Metadata, Origin, Snapshot};
 use crate::store::{self, OpenError, Stamp};
 use crate::sys;
+use crate::view::guard;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const RPKI_RETRY: Duration = Duration::from_secs(60);

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 
+use super::exceptions;
 use super::link::{Link, report};
-use super::messages::{Command, Input, Report, SourceState, UpstreamExpiry, ViewJob, ViewStatus};
-use super::{exceptions, select};
+use super::messages::{Command, Input, Report, ViewJob, ViewStatus};
 use crate::format::Format;
 use crate::payload::{Dataset, Table, Timestamp};
 use crate::rtr::{Serial, SessionIds};
@@ -18,6 +18,7 @@ use crate::store::lease::Lease;
 use crate::store::snapshot::Snapshot;
 use crate::store::{self, OpenError, Stamp};
 use crate::sys;
+use crate::view::select::{self, SourceState, UpstreamExpiry};
 
 /// Records that expire within this long of the last batch wait for the next one.
 const EXPIRY_BATCH: Duration = Duration::from_secs(30);

@@ -20,7 +20,7 @@ use crate::slurm::Exceptions;
 use crate::source::upstream::{self, Client};
 use crate::source::{self, Fetched};
 use crate::store::snapshot::Metadata;
-use crate::worker::guard;
+use crate::view::guard;
 
 const STEP: Duration = Duration::from_millis(100);
 

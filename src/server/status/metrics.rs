@@ -16,7 +16,7 @@ use crate::payload::validation::AnchorSummary;
 use crate::payload::{Counts, Timestamp};
 use crate::server::stats::{Counter, Received, Refusal, Sent};
 use crate::slurm::RuleKind;
-use crate::worker::messages::SourceState;
+use crate::view::select::SourceState;
 
 /// The samples per router that are rendered in one turn.
 const SLICE: usize = 100;

@@ -8,7 +8,8 @@ use crate::config::Transport;
 use crate::payload::validation::Validation;
 use crate::payload::{Counts, Skipped, Timestamp};
 use crate::rtr::{Serial, SessionId, Version};
-use crate::worker::messages::{Held, SlurmStatus, SourceState, Upstream};
+use crate::view::select::SourceState;
+use crate::worker::messages::{Held, SlurmStatus, Upstream};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {

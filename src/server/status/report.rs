@@ -11,8 +11,9 @@ use crate::server::listener::Listener;
 use crate::server::pipeline::{BuiltView, FollowedSource};
 use crate::server::session::Session;
 use crate::sys;
-use crate::worker::messages::{SlurmStatus, SourceState};
-use crate::worker::select;
+use crate::view::select;
+use crate::view::select::SourceState;
+use crate::worker::messages::SlurmStatus;
 
 pub fn status(server: &Server) -> model::Status {
     let mut status = summary(server);

@@ -4,8 +4,8 @@ use super::Server;
 use super::http::{self, Body, JSON, Request, Response};
 use super::routes::{self, Answer};
 use crate::payload::parse_prefix;
+use crate::view::validity::{MAX_ROUTES, Question, Route};
 use crate::worker::messages::WorkerRequest;
-use crate::worker::verdict::{MAX_ROUTES, Question, Route};
 
 const USAGE: &str = "ask for /api/v1/validity/ASN/PREFIX, or /api/v1/validity?routes=ASN/PREFIX,...";
 

@@ -2,11 +2,42 @@
 
 use std::time::Duration;
 
-use super::messages::{SourceState, UpstreamExpiry};
+use serde::{Deserialize, Serialize};
+
 use crate::config::{OnStale, Source};
 use crate::payload::{Counts, Timestamp};
 use crate::rtr::Timers;
 use crate::store::snapshot::Metadata;
+
+/// How long the data of another cache may be used.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum UpstreamExpiry {
+    Connected,
+    Until(Timestamp),
+}
+
+/// What a source's data is worth, best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SourceState {
+    Fresh,
+    /// From a cache that is out of reach or has no data, until its Expire interval is over.
+    Disconnected,
+    /// Past `max-age`, with `on-stale = "keep"`.
+    StaleKept,
+    Empty,
+    /// From a cache that has withdrawn everything, as one does that has lost its own sources.
+    Withdrawn,
+    Stale,
+    Expired,
+    NoData,
+}
+
+impl std::fmt::Display for SourceState {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.serialize(f)
+    }
+}
 
 /// What a source's data is worth now, and when that will change by itself.
 pub fn source_state(
