@@ -2,6 +2,7 @@
 
 mod edit;
 mod home;
+mod listing;
 mod name;
 mod product;
 mod public;
@@ -11,6 +12,7 @@ mod router_key;
 mod rrdp;
 mod sign;
 mod state;
+mod uris;
 
 pub use home::Home;
 pub use name::Name;
@@ -18,4 +20,5 @@ pub use product::{Product, RoaPrefix};
 pub use publish::{Schedule, publish};
 pub use resources::{Block, Resources};
 pub use router_key::read_router_key;
-pub use state::{Signed, State, Uris};
+pub use state::{Signed, State};
+pub use uris::Uris;

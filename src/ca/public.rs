@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use anyhow::{Context, Result};
 
 use super::Uris;
-use super::state::{Files, Listing};
+use super::listing::{Files, Listing};
 use crate::payload::Timestamp;
 use crate::store::sync_entry;
 

@@ -7,10 +7,10 @@ use anyhow::{Context, Result, ensure};
 use rayon::prelude::*;
 use rpki::rrdp::Hash;
 
+use super::listing::{Files, Listed, Listing};
 use super::public::Public;
-use super::rrdp::{NOTIFICATION, Session};
+use super::rrdp::{Edition, NOTIFICATION, Session};
 use super::sign::{Issuer, Period, crl_name, manifest_name};
-use super::state::{Edition, Files, Listed, Listing};
 use super::{Home, Name, Signed, State};
 use crate::payload::Timestamp;
 

@@ -10,12 +10,23 @@ use rpki::rrdp::{
 use serde::{Deserialize, Serialize};
 
 use super::Uris;
+use super::listing::{Files, Listing};
 use super::public::{ARCHIVE, Public};
-use super::state::{Edition, Files, Listing};
+use crate::payload::Timestamp;
 
 pub const NOTIFICATION: &str = "notification.xml";
 /// Relying parties that are further behind take the snapshot anyway.
 const MAX_DELTAS: usize = 100;
+
+/// One publication of the whole repository.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Edition {
+    pub this_update: Timestamp,
+    pub next_update: Timestamp,
+    pub session: Session,
+    pub(super) files: Listing,
+}
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

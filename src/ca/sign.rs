@@ -18,8 +18,9 @@ use rpki::repository::sigobj::SignedObjectBuilder;
 use rpki::repository::x509::{Serial, Time, Validity};
 use rpki::rrdp::Hash;
 
+use super::listing::Files;
 use super::rrdp::NOTIFICATION;
-use super::state::{Ca, Der, Files, Revoked};
+use super::state::{Ca, Der, Revoked};
 use super::{Home, Name, Product, Resources, Signed, Uris};
 use crate::payload::Timestamp;
 

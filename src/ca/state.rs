@@ -2,17 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use base64::prelude::*;
 use bytes::Bytes;
 use rpki::crypto::PublicKey;
 use rpki::repository::x509::Serial;
-use rpki::rrdp::Hash;
-use rpki::uri;
 use serde::{Deserialize, Serialize};
 
-use super::rrdp::Session;
-use super::{Name, Product, Resources};
+use super::rrdp::Edition;
+use super::{Name, Product, Resources, Uris};
 use crate::payload::Timestamp;
 
 pub const FORMAT: u32 = 1;
@@ -68,27 +66,6 @@ pub struct Revoked {
     pub(super) expires: Timestamp,
 }
 
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Edition {
-    pub this_update: Timestamp,
-    pub next_update: Timestamp,
-    pub session: Session,
-    pub(super) files: Listing,
-}
-
-/// Both are keyed by the path below the rsync URI.
-pub type Files = BTreeMap<String, Bytes>;
-pub type Listing = BTreeMap<String, Listed>;
-
-#[derive(Clone, Copy, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Listed {
-    pub hash: Hash,
-    /// Becomes the file's time, by which rsync tells what has changed.
-    pub since: Timestamp,
-}
-
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Der(pub Bytes);
@@ -141,45 +118,4 @@ impl Ca {
     pub fn certificate_path(&self, name: &Name) -> String {
         self.parent.as_ref().map_or_else(|| format!("{name}.cer"), |parent| format!("{parent}/{name}.cer"))
     }
-}
-
-/// The two directories that relying parties fetch from.
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Uris {
-    rsync: uri::Rsync,
-    rrdp: uri::Https,
-}
-
-impl Uris {
-    pub fn new(rsync: &str, rrdp: &str) -> Result<Self> {
-        Ok(Uris {
-            rsync: directory(rsync, "rsync://", 2)?.parse()?,
-            rrdp: directory(rrdp, "https://", 1)?.parse()?,
-        })
-    }
-
-    pub fn rsync(&self, path: &str) -> Result<uri::Rsync> {
-        Ok(format!("{}{path}", self.rsync).parse()?)
-    }
-
-    pub fn https(&self, path: &str) -> Result<uri::Https> {
-        Ok(format!("{}{path}", self.rrdp).parse()?)
-    }
-}
-
-/// The parts of a URI become names of directories, so only plain ones pass.
-fn directory(text: &str, scheme: &str, least_parts: usize) -> Result<String> {
-    let parts: Vec<_> =
-        text.strip_prefix(scheme).unwrap_or_default().trim_end_matches('/').split('/').collect();
-    let is_plain = |part: &&str| {
-        part.starts_with(|c: char| c.is_ascii_alphanumeric())
-            && part.chars().all(|c| c.is_ascii_alphanumeric() || "-_.:".contains(c))
-    };
-    ensure!(
-        parts.len() >= least_parts && parts.iter().all(is_plain) && text.len() <= 255,
-        "{text:?} is not a URI such as {scheme}rpki.example.net/repo/"
-    );
-    let path: String = parts[1..].iter().map(|part| format!("{part}/")).collect();
-    Ok(format!("{scheme}{}/{path}", parts[0].to_ascii_lowercase()))
 }

@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use rustix::net::{RecvFlags, SendFlags};
 
 use super::Server;
+use super::answer::{Answer, Pending};
 use super::http::{Body, Request, Response};
-use super::routes::{self, Answer, Pending};
+use super::routes;
 
 /// For sending the whole request, and for each step in reading the response.
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use super::answer::Answer;
 use super::http::Response;
 use super::model::{Outcome, Status};
-use super::routes::Answer;
 use super::{Server, report};
 use crate::logging::counted;
 

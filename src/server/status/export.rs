@@ -3,12 +3,12 @@
 use std::fs::File;
 
 use super::Server;
+use super::answer::{self, Answer};
 use super::http::{Body, JSON, Request, Response};
-use super::routes::{self, Answer};
 use crate::worker::messages::{Export, WorkerRequest};
 
 pub fn answer(request: &Request, server: &mut Server) -> Result<Answer, Response> {
-    let view = routes::view(request, server)?;
+    let view = answer::view(request, server)?;
     let gzip = request.items("accept-encoding").any(|item| {
         let (coding, weight) = item.split_once(';').unwrap_or((item, ""));
         let weight =

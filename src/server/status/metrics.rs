@@ -191,7 +191,7 @@ pub fn answer(server: &Server) -> Response {
     sources(&mut text, &status.sources);
     anchors(&mut text, &status.sources);
     if server.config.status.stayrtr {
-        super::stayrtr::metrics(&mut text, &status, server);
+        super::stayrtr_metrics::write(&mut text, &status, server);
     }
     let body = if server.config.status.per_router_metrics { with_routers(text) } else { Body::Whole(text) };
     Response::new(200, CONTENT_TYPE, body)

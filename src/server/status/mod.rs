@@ -1,5 +1,6 @@
 //! The status socket: HTTP in the same loop as the routers, a slice at a time.
 
+mod answer;
 mod client;
 mod control;
 mod export;
@@ -11,6 +12,7 @@ pub mod model;
 mod report;
 mod routes;
 mod stayrtr;
+mod stayrtr_metrics;
 mod validity;
 
 use std::io;

@@ -1,17 +1,9 @@
+use super::answer::Answer;
 use super::http::{Body, JSON, Request, Response};
 use super::{Server, control, export, metrics, report, validity};
-use crate::worker::messages::ViewRef;
 
 /// The sessions that are rendered in one turn.
 const SLICE: usize = 100;
-
-pub enum Answer {
-    Now(Response),
-    /// Asked after every round of the loop, until it gives a response.
-    Later(Pending),
-}
-
-pub type Pending = Box<dyn FnMut(&mut Server) -> Option<Response>>;
 
 /// `is_local` tells the Unix socket from TCP.
 pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Answer {
@@ -58,21 +50,6 @@ fn post(segments: &[&str], request: &Request, server: &mut Server) -> Answer {
         ["reload"] => control::reload(server),
         _ => control::refresh(server, request.has_flag("force")),
     }
-}
-
-/// The view that `?view=` names, else the first, if it has a table.
-pub fn view(request: &Request, server: &Server) -> Result<ViewRef, Response> {
-    let name = request.parameter("view");
-    let view = server
-        .pipeline
-        .views
-        .iter()
-        .find(|view| name.as_ref().is_none_or(|name| view.served_view.name == *name));
-    let view = view.ok_or_else(|| Response::error(404, "no such view"))?;
-    if !view.served_view.current().is_some_and(|generation| generation.metadata.has_table) {
-        return Err(Response::error(503, &format!("view {} has no data", view.served_view.name)));
-    }
-    Ok(server.pipeline.reference(view))
 }
 
 fn list_sessions() -> Response {

@@ -1,8 +1,8 @@
 //! `/api/v1/validity`: the server reads the routes, and a worker judges them.
 
 use super::Server;
+use super::answer::{self, Answer};
 use super::http::{self, Body, JSON, Request, Response};
-use super::routes::{self, Answer};
 use crate::payload::parse_prefix;
 use crate::view::validity::{MAX_ROUTES, Question, Route};
 use crate::worker::messages::WorkerRequest;
@@ -12,7 +12,7 @@ const USAGE: &str = "ask for /api/v1/validity/ASN/PREFIX, or /api/v1/validity?ro
 /// `rest` is the path after `validity`.
 pub fn answer(rest: &[&str], request: &Request, server: &mut Server) -> Result<Answer, Response> {
     let question = question(rest, request).map_err(|cause| Response::error(400, &cause))?;
-    let view = routes::view(request, server)?;
+    let view = answer::view(request, server)?;
     let pending_result = server.pipeline.supervisor.ask::<String>(WorkerRequest::Lookup { view, question });
     Ok(Answer::Later(Box::new(move |_| {
         Some(match pending_result.take()? {
