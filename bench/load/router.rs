@@ -76,7 +76,8 @@ impl Router {
     }
 
     pub fn ask_again(&mut self, held: Option<Held>) {
-        (self.held, self.must_ask) = (held, true);
+        self.held = held;
+        self.must_ask = true;
     }
 
     pub fn is_loading(&self) -> bool {
@@ -139,7 +140,8 @@ impl Router {
             (VERSION, kind::ROUTER_KEY, 32.., Phase::Receiving { .. }) => {}
             (VERSION, kind::END_OF_DATA, 24, Phase::Receiving { asked, first_byte }) => {
                 let held = Held { position: Position::of(pdu), content: self.incoming };
-                (self.held, self.phase) = (Some(held), Phase::Idle);
+                self.held = Some(held);
+                self.phase = Phase::Idle;
                 return Ok(Some(Answer { held, asked, first_byte, ended: Instant::now() }));
             }
             (VERSION, kind::CACHE_RESET, 8, Phase::Asked(_)) if self.held.is_some() => {

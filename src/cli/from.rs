@@ -73,7 +73,8 @@ impl FromOptions {
             source.ignore_age();
         }
         if from.is_upstream() {
-            (source.max_version, source.dialect) = (self.max_version, self.dialect);
+            source.max_version = self.max_version;
+            source.dialect = self.dialect;
         } else {
             source.format = self.input_format;
         }
@@ -84,7 +85,8 @@ impl FromOptions {
         // An http:// URL may redirect to https://.
         if matches!(scheme, "http" | "https" | "tls") {
             source.ca_file = self.ca_file.clone();
-            (source.client_cert, source.client_key) = (self.client_cert.clone(), self.client_key.clone());
+            source.client_cert = self.client_cert.clone();
+            source.client_key = self.client_key.clone();
         }
         if scheme == "tls" {
             source.server_name = self.server_name.clone();
@@ -94,8 +96,10 @@ impl FromOptions {
                 !self.host_key.is_empty() || self.known_hosts.is_some(),
                 "{from}: the cache's host key must be known; give --host-key or --known-hosts"
             );
-            (source.ssh_key, source.password_file) = (self.ssh_key.clone(), self.password_file.clone());
-            (source.host_keys, source.known_hosts) = (self.host_key.clone(), self.known_hosts.clone());
+            source.ssh_key = self.ssh_key.clone();
+            source.password_file = self.password_file.clone();
+            source.host_keys = self.host_key.clone();
+            source.known_hosts = self.known_hosts.clone();
         }
         config::check_source(&source).with_context(|| from.to_string())?;
         Ok(source)

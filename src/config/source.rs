@@ -149,7 +149,8 @@ impl Source {
     }
 
     pub fn ignore_age(&mut self) {
-        (self.max_age, self.check_expiry) = (OrOff(None), false);
+        self.max_age = OrOff(None);
+        self.check_expiry = false;
     }
 
     /// What it takes to trust a server and to log in there.

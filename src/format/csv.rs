@@ -191,7 +191,8 @@ impl Splitter {
         let (mut rest, mut cells, mut len) = (line.as_bytes(), Vec::with_capacity(8), 0);
         while cells.len() < MAX_COLUMNS {
             let (result, read, written) = self.reader.read_field(rest, &mut self.cell[len..]);
-            (rest, len) = (&rest[read..], len + written);
+            rest = &rest[read..];
+            len = len + written;
             match result {
                 ReadFieldResult::InputEmpty => {}
                 ReadFieldResult::Field { .. } => {

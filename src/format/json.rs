@@ -113,7 +113,8 @@ impl Walk<'_, '_> {
     }
 
     fn aspa_map(&mut self) -> Result<()> {
-        (self.has_list, self.out.data.lists.aspas) = (true, true);
+        self.has_list = true;
+        self.out.data.lists.aspas = true;
         self.object(|walk, customer| {
             walk.input.count_entry();
             let place = quote(&customer);

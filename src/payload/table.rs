@@ -150,7 +150,10 @@ fn differences<T: Ord + Clone>(mut left: &[T], mut right: &[T]) -> (Vec<T>, Vec<
     let (mut only_left, mut only_right) = (Vec::new(), Vec::new());
     while let ([a, rest_left @ ..], [b, rest_right @ ..]) = (left, right) {
         match a.cmp(b) {
-            Ordering::Equal => (left, right) = (rest_left, rest_right),
+            Ordering::Equal => {
+                left = rest_left;
+                right = rest_right;
+            }
             Ordering::Less => {
                 only_left.push(a.clone());
                 left = rest_left;

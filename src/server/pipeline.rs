@@ -160,7 +160,8 @@ impl Pipeline {
                 match news {
                     WorkerEvent::Report(Report::Source(status)) => source.status = *status,
                     WorkerEvent::Died(cause) => {
-                        (source.status.last_error, source.status.is_tried) = (Some(cause), true);
+                        source.status.last_error = Some(cause);
+                        source.status.is_tried = true;
                         source.status.upstream.iter_mut().for_each(|upstream| upstream.is_connected = false);
                     }
                     WorkerEvent::Report(_) => continue,

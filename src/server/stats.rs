@@ -80,7 +80,8 @@ impl Lag {
 
     pub fn note_round(&mut self, start: Instant, end: Instant) {
         if end >= self.window_end {
-            (self.longest, self.window_end) = ([Duration::ZERO, self.longest[0]], end + LAG_WINDOW);
+            self.longest = [Duration::ZERO, self.longest[0]];
+            self.window_end = end + LAG_WINDOW;
         }
         self.longest[0] = self.longest[0].max(end - start);
         self.busy += end - start;

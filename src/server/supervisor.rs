@@ -179,7 +179,8 @@ impl Supervisor {
                 worker.backoff = FIRST_RESTART;
             }
             log::error!("the worker for {} {cause}; starting another in {:?}", worker.label, worker.backoff);
-            (worker.due, worker.backoff) = (now + worker.backoff, (2 * worker.backoff).min(LAST_RESTART));
+            worker.due = now + worker.backoff;
+            worker.backoff = (2 * worker.backoff).min(LAST_RESTART);
             news.push((key, WorkerEvent::Died(format!("its worker {cause}"))));
         }
         closed.into_iter().for_each(|key| self.stop(key));
@@ -225,7 +226,8 @@ impl Worker {
                 Err(format!("hung for longer than worker-timeout ({})", humantime::format_duration(timeout)))
             }
             None => {
-                (self.started, self.due) = (now, now + timeout);
+                self.started = now;
+                self.due = now + timeout;
                 let spawned = Child::spawn(&self.label, Key::Child(key).into(), registry);
                 let child = self.child.insert(spawned.map_err(|error| format!("did not start: {error}"))?);
                 if let Assignment::Job(job) = &self.assignment {

@@ -61,12 +61,14 @@ impl Group {
                 continue;
             }
             if let Some(count) = &mut self.any_asn {
-                (*count, *dropped) = (*count + 1, true);
+                *count = *count + 1;
+                *dropped = true;
             }
             if sieve[vrp.asn().0 as usize & mask]
                 && let Some(count) = self.by_asn.get_mut(&vrp.asn())
             {
-                (*count, *dropped) = (*count + 1, true);
+                *count = *count + 1;
+                *dropped = true;
             }
         }
     }
@@ -125,7 +127,8 @@ fn filter<T, F: Ord + Copy, const N: usize>(
         let mut keep = true;
         for filter in matching(record) {
             if let Some(count) = counts.get_mut(&filter) {
-                (*count, keep) = (*count + 1, false);
+                *count = *count + 1;
+                keep = false;
             }
         }
         keep

@@ -42,7 +42,9 @@ impl FileFetcher {
 
     fn observe(&mut self, revision: Option<String>) {
         if self.seen.0 != revision {
-            (self.seen, self.is_judged, self.is_tried) = ((revision, Instant::now()), false, false);
+            self.seen = (revision, Instant::now());
+            self.is_judged = false;
+            self.is_tried = false;
         }
     }
 

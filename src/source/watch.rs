@@ -62,7 +62,8 @@ impl WriterWatch {
             }
         }
         if is_lost {
-            (self.target, self.writer) = (None, Writer::Unknown);
+            self.target = None;
+            self.writer = Writer::Unknown;
         }
         self.writer
     }

@@ -32,7 +32,8 @@ pub fn shielded<T>(map: &Mmap, read: impl FnOnce() -> T) -> Option<T> {
     // SAFETY: the structure is plain C data, and the handler does only what is safe in one.
     INSTALL.call_once(|| unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();
-        (action.sa_sigaction, action.sa_flags) = (on_bus_error as *const () as usize, libc::SA_SIGINFO);
+        action.sa_sigaction = on_bus_error as *const () as usize;
+        action.sa_flags = libc::SA_SIGINFO;
         libc::sigaction(libc::SIGBUS, &action, std::ptr::null_mut());
     });
     START.store(map.as_ptr() as usize, SeqCst);

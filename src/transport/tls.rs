@@ -45,7 +45,8 @@ impl Host {
             .with_client_cert_verifier(verifier)
             .with_cert_resolver(Arc::new(SingleCertAndKey::from(own)));
         // Sessions last for months, so resumption would save nothing and skip the check of a certificate.
-        (config.session_storage, config.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
         Ok(Host { config: Arc::new(config), clients })
     }
 

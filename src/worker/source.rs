@@ -132,7 +132,9 @@ impl Follower {
                 store::set_aside(&self.path, cause);
             }
             self.status.snapshot = opened.ok().map(|snapshot| snapshot.metadata().clone());
-            (self.stored, self.known, self.next_fetch) = (stamp, None, Instant::now());
+            self.stored = stamp;
+            self.known = None;
+            self.next_fetch = Instant::now();
         }
     }
 
@@ -172,7 +174,8 @@ impl Follower {
         let metadata = Metadata::of(&data, origin);
         guard::check_age(&self.source, &metadata, now)?;
         if self.status.snapshot.as_ref() == Some(&metadata) {
-            (self.held, self.status.held) = (None, None);
+            self.held = None;
+            self.status.held = None;
             return Ok(());
         }
         match guard::reason_to_hold(&self.source, &self.path, &data, &metadata, now) {
@@ -198,7 +201,8 @@ impl Follower {
     }
 
     fn store(&mut self, data: &Dataset, metadata: Metadata) -> Result<()> {
-        (self.held, self.status.held) = (None, None);
+        self.held = None;
+        self.status.held = None;
         let stamp = snapshot::write(&self.path, data, &metadata)
             .with_context(|| format!("cannot write {}", self.path.display()))?;
         let (name, skipped) = (&self.source.name, &metadata.skipped);
@@ -208,7 +212,8 @@ impl Follower {
         {
             log::warn!("source {name}: skipped {} entries: {}", skipped.count, skipped.samples.join("; "));
         }
-        (self.stored, self.status.snapshot) = (Some(stamp), Some(metadata));
+        self.stored = Some(stamp);
+        self.status.snapshot = Some(metadata);
         Ok(())
     }
 
@@ -221,7 +226,8 @@ impl Follower {
                 if self.status.last_error.take().is_some() {
                     log::info!("source {name}: working again");
                 }
-                (self.status.last_success, self.retry) = (Some(Timestamp::now()), FIRST_RETRY);
+                self.status.last_success = Some(Timestamp::now());
+                self.retry = FIRST_RETRY;
                 refresh
             }
             Err(error) => {

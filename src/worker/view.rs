@@ -103,9 +103,11 @@ impl Builder {
             if self.status.last_error != error {
                 log::error!("view {}: {cause}; routers keep what they have", self.job.name);
             }
-            (self.valid.end, self.status.is_settled) = (now + RETRY, true);
+            self.valid.end = now + RETRY;
+            self.status.is_settled = true;
         }
-        (self.status.last_error, self.status.slurm) = (error, self.exceptions.status.clone());
+        self.status.last_error = error;
+        self.status.slurm = self.exceptions.status.clone();
         let news = published.and_then(|metadata| self.take_as_news(&metadata));
         report(&Report::View(Box::new(self.status.clone()), news));
     }

@@ -124,7 +124,8 @@ fn deltas(printer: &Printer, url: &Url, serial: Serial) -> Result<()> {
                 if is_first || !diff.is_empty() {
                     printer.update(&diff, Some(now))?;
                 }
-                (held, is_first) = (now, false);
+                held = now;
+                is_first = false;
             }
             (Event::NoData, _) => bail!("{url} has no data available"),
             _ => bail!("{refusal}: it answered with Cache Reset"),
@@ -161,7 +162,8 @@ fn export(mut printer: Printer) -> Result<()> {
             if new.skipped != data.skipped {
                 report_skipped(from, &new.skipped);
             }
-            (data, next_change) = (*new, Timestamp(0));
+            data = *new;
+            next_change = Timestamp(0);
             Ok(())
         });
         outcome.unwrap_or_else(|error| note(&format!("{error:#}; the last good data stays")));

@@ -164,7 +164,8 @@ impl CacheSession {
         {
             return Notify::NotBefore(allowed);
         }
-        (self.told, self.last_notify) = (Some((id, serial)), Some(now));
+        self.told = Some((id, serial));
+        self.last_notify = Some(now);
         Notify::Send(Pdu::SerialNotify(id, serial).to_bytes(version))
     }
 
@@ -200,7 +201,8 @@ impl CacheSession {
             _ if held.is_some() => return Reply::CacheReset(Pdu::CacheReset.to_bytes(version)),
             _ => Body::Full,
         };
-        (self.session, self.needs_full_load) = (Some(id), false);
+        self.session = Some(id);
+        self.needs_full_load = false;
         let timers = (version > Version::V0).then_some(policy.timers);
         let head = Pdu::CacheResponse(id).to_bytes(version);
         Reply::Data {
@@ -213,7 +215,8 @@ impl CacheSession {
     }
 
     fn no_data(&mut self, version: Version, pdu: &[u8]) -> Reply {
-        (self.session, self.needs_full_load) = (None, true);
+        self.session = None;
+        self.needs_full_load = true;
         Reply::NoData(report(version, ErrorCode::NO_DATA, pdu, "no data available"))
     }
 

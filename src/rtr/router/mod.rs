@@ -122,7 +122,9 @@ impl RouterSession {
 
     /// Makes the next connection open with a Serial Query. Without the table, its delta is taken on trust.
     pub fn resume(&mut self, position: Position, table: Option<Table>) {
-        (self.position, self.table, self.expires) = (Some(position), table.map(Arc::new), None);
+        self.position = Some(position);
+        self.table = table.map(Arc::new);
+        self.expires = None;
     }
 
     /// When the table that was resumed stops being good for a Serial Query.
@@ -169,7 +171,9 @@ impl RouterSession {
             self.negotiation.restart();
             self.negotiation.version = position.version;
         }
-        (self.is_negotiated, self.inbox, self.outbox) = (false, vec![], vec![]);
+        self.is_negotiated = false;
+        self.inbox = vec![];
+        self.outbox = vec![];
         self.ask(now);
     }
 

@@ -126,7 +126,8 @@ impl RouterSession {
                     changes.withdraw_aspa(customer);
                     return Ok(());
                 }
-                (self.position, self.settings.max_version) = (None, Version::V1);
+                self.position = None;
+                self.settings.max_version = Version::V1;
                 self.negotiation = super::Negotiation::new(Version::V1);
                 log::warn!(
                     "an upstream cache sends ASPAs in an obsolete layout; using version 1, without them"
@@ -256,7 +257,8 @@ impl RouterSession {
         if is_full {
             let table = diff.added;
             diff = self.table().diff(&table);
-            (self.table, self.skipped) = (Some(Arc::new(table)), skipped);
+            self.table = Some(Arc::new(table));
+            self.skipped = skipped;
         } else if let Some(old) = self.table.as_ref().filter(|_| !diff.is_empty()) {
             let table = old.with(&diff);
             self.check_size(table.weight()).inspect_err(|_| self.position = None)?;
@@ -266,8 +268,8 @@ impl RouterSession {
         let (refresh, usual) = (self.settings.poll_interval.as_secs() as u32, Timers::default());
         let own = Timers { refresh, expire: usual.expire.max(refresh.saturating_mul(2)), ..usual };
         self.timers = timers.unwrap_or(own).clamped();
-        (self.position, self.counts) =
-            (Some(Position { version: self.negotiation.version, session, serial }), counts);
+        self.position = Some(Position { version: self.negotiation.version, session, serial });
+        self.counts = counts;
         self.expires = Some(now + Duration::from_secs(self.timers.expire.into()));
         self.state = State::Idle { poll_at: now + Duration::from_secs(self.timers.refresh.into()) };
         self.heed_notify(now);

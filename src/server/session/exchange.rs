@@ -96,7 +96,8 @@ impl Session {
             if self.phase == Phase::Unproven {
                 self.admit()?;
             }
-            (self.deadline, self.stats.last_query) = (None, Some(Timestamp::now()));
+            self.deadline = None;
+            self.stats.last_query = Some(Timestamp::now());
         }
         match reply {
             Reply::Data { version, head, body, tail, serial } => {

@@ -45,7 +45,8 @@ impl Session {
             Counter::Refused(Refusal::Address).bump();
             return Err(io::Error::other(cause));
         }
-        (self.stream, self.policy) = (self.endpoint.open(socket)?, self.endpoint.policy_at(self.peer.ip()));
+        self.stream = self.endpoint.open(socket)?;
+        self.policy = self.endpoint.policy_at(self.peer.ip());
         // The handshake begins only now, whatever was reloaded while the header was awaited.
         self.login_endpoint = None;
         if self.endpoint.listen.transport == Transport::Tcp {
@@ -93,7 +94,8 @@ impl Session {
         let login_endpoint = self.login_endpoint.as_ref().unwrap_or(&self.endpoint);
         match self.endpoint.judge(self.peer.ip(), &credentials, login_endpoint) {
             Ok(policy) if is_proven => {
-                (self.policy, self.credentials) = (policy, Some(credentials));
+                self.policy = policy;
+                self.credentials = Some(credentials);
                 self.conclude(Ok(()))
             }
             // Clients begin by trying nothing; that must not hide a later, telling refusal.
@@ -118,8 +120,10 @@ impl Session {
         self.session_count = session_count
             .inspect_err(|_| Counter::Refused(Refusal::RouterLimit).bump())
             .map_err(io::Error::other)?;
-        (self.phase, self.deadline, self.stats.last_error, self.login_endpoint) =
-            (Phase::Serving, None, None, None);
+        self.phase = Phase::Serving;
+        self.deadline = None;
+        self.stats.last_error = None;
+        self.login_endpoint = None;
         match &self.credentials {
             Some(credentials) => log::info!("{self}: connected {credentials}"),
             None => log::info!("{self}: connected"),

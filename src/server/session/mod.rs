@@ -215,7 +215,8 @@ impl Session {
     }
 
     fn close_after_sending(&mut self, reason: Option<String>, now: Instant) {
-        (self.phase, self.deadline) = (Phase::Closing { reason, is_finished: false }, Some(now + LINGER));
+        self.phase = Phase::Closing { reason, is_finished: false };
+        self.deadline = Some(now + LINGER);
     }
 }
 

@@ -81,7 +81,8 @@ impl Client {
                 match routes::answer(&request, self.is_local, server) {
                     Answer::Now(response) => self.respond(response, is_head_only, now),
                     Answer::Later(pending) => {
-                        (self.stage, self.deadline) = (Stage::Waiting { pending, is_head_only }, now + WAIT)
+                        self.stage = Stage::Waiting { pending, is_head_only };
+                        self.deadline = now + WAIT;
                     }
                 }
             }
@@ -93,7 +94,8 @@ impl Client {
     fn respond(&mut self, response: Response, is_head_only: bool, now: Instant) {
         self.buffer = response.head();
         self.stage = Stage::Writing { rest: (!is_head_only).then_some(response.body), offset: 0 };
-        (self.deadline, self.is_ready) = (now + PATIENCE, true);
+        self.deadline = now + PATIENCE;
+        self.is_ready = true;
     }
 
     fn write(&mut self, server: &Server) -> io::Result<bool> {

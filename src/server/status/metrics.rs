@@ -369,7 +369,8 @@ fn with_routers(mut text: Vec<u8>) -> Body {
         }
         next += SLICE;
         if next >= server.sessions.key_bound() {
-            (index, next) = (index + 1, 0);
+            index = index + 1;
+            next = 0;
         }
         index < PER_ROUTER.len()
     }))

@@ -100,7 +100,9 @@ impl Fetcher for UpstreamFetcher {
         for news in self.news.try_iter().take(16) {
             match news {
                 News::Synced(table, skipped, lease) => {
-                    (self.table, self.lease, self.failure) = (Some((table, skipped)), Some(lease), None);
+                    self.table = Some((table, skipped));
+                    self.lease = Some(lease);
+                    self.failure = None;
                     self.is_new = true;
                 }
                 News::Failed { cause, is_flushed } => {

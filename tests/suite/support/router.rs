@@ -161,7 +161,9 @@ impl<S: Read + Write> Router<S> {
                         assert!(step > 0 || update == Update::default(), "one serial names two tables");
                     }
                     check_minimal(&update);
-                    (self.state.session, self.state.serial, self.state.timers) = (session, serial, timers);
+                    self.state.session = session;
+                    self.state.serial = serial;
+                    self.state.timers = timers;
                     self.established = true;
                     return update;
                 }

@@ -76,7 +76,8 @@ impl Member {
             Answer::Data(_) => {
                 oracle.check(&model.state);
                 self.full_loads += usize::from(self.next == Query::Reset);
-                (self.state, self.next) = (model.state, Query::Serial);
+                self.state = model.state;
+                self.next = Query::Serial;
                 return true;
             }
             Answer::CacheReset => self.next = Query::Reset,

@@ -125,7 +125,8 @@ fn whatever_is_wrong_with_the_deltas_leads_to_the_snapshot() {
             server.put("/delta3", &server.document("delta", &publish("c.roa", "x")));
         }),
         ("a rewritten past", |server| {
-            (server.serial, server.deltas) = (1, vec![]);
+            server.serial = 1;
+            server.deltas = vec![];
             server.add_delta(&withdraw("a.roa", "a"));
             server.add_delta("");
         }),
@@ -160,7 +161,8 @@ fn a_failed_update_leaves_the_copy_as_it_was() {
     rig.assert_fails(&rrdp_at(&server.web), "its session or serial is not the one");
     server.put("/snapshot", &server.document("snapshot", ""));
     rig.assert_fails(&rrdp_at(&server.web), "its hash is not the one");
-    (server.serial, server.deltas) = (1, vec![]);
+    server.serial = 1;
+    server.deltas = vec![];
     server.add_delta(&publish("c.roa", "c"));
     server.expect(&rig, "a b c", &["/delta2"]);
 }

@@ -73,7 +73,8 @@ fn a_replayed_manifest_does_not_bring_back_a_roa() {
     tree.publish();
     tree.cached(0).expect(&[RIGHT], &[]);
     for (number, this_update) in [(9, 0), (10, 0), (11, -2 * HOUR)] {
-        (old.number, old.manifest.start) = (number - 1, this_update);
+        old.number = number - 1;
+        old.manifest.start = this_update;
         old.publish(tree.dir());
         tree.fresh(0).expect(&[LEFT, RIGHT], &[]);
         tree.cached(0).expect(&[RIGHT], &[("left/ca.mft", "not newer")]);
@@ -85,7 +86,8 @@ fn a_replayed_manifest_does_not_bring_back_a_roa() {
 #[test]
 fn findings_follow_the_resources_of_every_ancestor() {
     let (mut tree, mut leaf) = (Tree::new(), Ca::new("leaf", 3));
-    (leaf.ipv4, leaf.asns) = ("inherit".into(), "inherit".into());
+    leaf.ipv4 = "inherit".into();
+    leaf.asns = "inherit".into();
     leaf.roa("a.roa", NEW, "10.3.0.0/16");
     leaf.aspa("a.asa", NEW, &[65001]);
     leaf.router("a.cer", "AS64498");
@@ -93,7 +95,8 @@ fn findings_follow_the_resources_of_every_ancestor() {
     tree.left.certify("leaf.cer", &leaf);
     tree.publish();
     let mut check = |ipv4: &str, asns: &str, origins: &[u32], rejections: &[(&str, &str)]| {
-        (tree.left.ipv4, tree.left.asns) = (ipv4.into(), asns.into());
+        tree.left.ipv4 = ipv4.into();
+        tree.left.asns = asns.into();
         tree.ta.certify("left.cer", &tree.left);
         tree.ta.publish(tree.dir.path());
         assert_cache_changes_nothing(&tree, 0, origins, rejections);
