@@ -3,7 +3,8 @@
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
-    let probe = pkg_config::Config::new().atleast_version("0.9.7").cargo_metadata(false).probe("libssh");
+    let probe =
+        pkg_config::Config::new().atleast_version("0.9.7").cargo_metadata(false).probe("libssh");
     if probe.is_err() {
         println!(
             "cargo::error=vrpd needs the system's libssh, 0.9.7 or later. On Debian or Ubuntu: \

@@ -1,4 +1,5 @@
-//! An RPKI-to-Router cache. The `vrpd` executable is the product; this library has no other interface.
+//! An RPKI-to-Router cache. The `vrpd` executable is the product; this library has no other
+//! interface.
 
 #[cfg(feature = "rpki")]
 mod ca;

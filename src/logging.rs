@@ -21,7 +21,8 @@ static RATIONS: Mutex<RateLimits> =
     Mutex::new(RateLimits { kinds: BTreeMap::new(), window_end: None, dropped: 0 });
 
 struct RateLimits {
-    /// By the place in the source that logs them, and by level, since one place relays all the workers' lines.
+    /// By the place in the source that logs them, and by level, since one place relays all the
+    /// workers' lines.
     kinds: BTreeMap<(&'static str, u32, Level), Tally>,
     window_end: Option<Instant>,
     dropped: u64,
@@ -37,7 +38,8 @@ struct Tally {
 /// `RUST_LOG`, where it is set, takes the place of the configured level.
 pub fn init(level: LevelFilter) {
     let is_journal = writes_to_journal();
-    let mut builder = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("vrpd=trace"));
+    let mut builder =
+        env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("vrpd=trace"));
     builder.format(move |out, record| {
         let mut text = printable(&record.args().to_string());
         text.truncate((0..=MAX_LINE_LEN).rfind(|&at| text.is_char_boundary(at)).unwrap_or(0));
@@ -71,7 +73,13 @@ pub fn summarise(now: Instant) -> Option<Instant> {
             tally.seen = 0;
             tally.left_out.as_ref().is_some_and(|(count, last)| {
                 let text = format!("left out {} like: {last}", counted(*count, "line"));
-                !write(&Record::builder().level(level).target("vrpd").args(format_args!("{text}")).build())
+                !write(
+                    &Record::builder()
+                        .level(level)
+                        .target("vrpd")
+                        .args(format_args!("{text}"))
+                        .build(),
+                )
             })
         });
         rations.window_end = (!rations.kinds.is_empty()).then(|| now + WINDOW);
@@ -89,7 +97,8 @@ pub fn finish() {
     summarise(Instant::now() + WINDOW);
 }
 
-/// Escapes control characters, so that text from a router or a file can forge no line and steer no terminal.
+/// Escapes control characters, so that text from a router or a file can forge no line and steer no
+/// terminal.
 pub fn printable(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for c in text.chars() {
@@ -114,7 +123,11 @@ impl Log for RateLimited {
         rations.window_end.get_or_insert_with(|| Instant::now() + WINDOW);
         let tally = rations
             .kinds
-            .entry((record.file_static().unwrap_or_default(), record.line().unwrap_or(0), record.level()))
+            .entry((
+                record.file_static().unwrap_or_default(),
+                record.line().unwrap_or(0),
+                record.level(),
+            ))
             .or_default();
         tally.seen += 1;
         // Whoever asks for debugging wants it all.
@@ -132,7 +145,8 @@ impl Log for RateLimited {
 /// Writes nothing if whoever reads the log has fallen behind.
 fn write(record: &Record) -> bool {
     let is_ready =
-        poll(&mut [PollFd::new(&io::stderr(), PollFlags::OUT)], Some(&Timespec::default())) != Ok(0);
+        poll(&mut [PollFd::new(&io::stderr(), PollFlags::OUT)], Some(&Timespec::default()))
+            != Ok(0);
     OUTPUT.get().filter(|_| is_ready).map(|output| output.log(record)).is_some()
 }
 
@@ -142,6 +156,7 @@ fn rations() -> MutexGuard<'static, RateLimits> {
 
 /// systemd names the journal's stream by device and inode.
 fn writes_to_journal() -> bool {
-    let stream = rustix::fs::fstat(io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
+    let stream =
+        rustix::fs::fstat(io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
     stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
 }

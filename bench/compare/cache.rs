@@ -76,7 +76,12 @@ impl Cache {
 
     /// A cache that follows this one over TCP, and may serve the same tables.
     pub fn start_below(&self, peer: &Peer, scratch: &Path) -> Result<Self> {
-        Self::launch(peer, tempfile::tempdir_in(scratch)?, self.tables.clone(), Some(self.tcp.address))
+        Self::launch(
+            peer,
+            tempfile::tempdir_in(scratch)?,
+            self.tables.clone(),
+            Some(self.tcp.address),
+        )
     }
 
     fn launch(
@@ -114,7 +119,8 @@ impl Cache {
         Ok(())
     }
 
-    /// Asks until the cache has a table. Returns that, and the time from the start to its first byte.
+    /// Asks until the cache has a table. Returns that, and the time from the start to its first
+    /// byte.
     pub fn first_load(&mut self) -> Result<(Held, Duration)> {
         loop {
             let error = match self.fleet(Transport::Tcp)?.join(1, 1, None) {
@@ -124,8 +130,9 @@ impl Cache {
             if let Some(status) = self.process.0.try_wait()? {
                 bail!("it ended with {status}; {}", self.last_words());
             }
-            let refused =
-                error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == ErrorKind::ConnectionRefused);
+            let refused = error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|e| e.kind() == ErrorKind::ConnectionRefused);
             if !(refused || error.is::<NoData>()) || self.started.elapsed() > PATIENCE {
                 bail!("{error:#}; {}", self.last_words());
             }

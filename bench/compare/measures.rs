@@ -15,7 +15,8 @@ use std::time::{Duration, Instant};
 const RAMP: usize = 64;
 const SETTLE: Duration = Duration::from_secs(2);
 const PROBE_PAUSE: Duration = Duration::from_millis(2);
-/// About 110 kB: several SSH packets of the largest size, yet quick enough for hundreds of StayRTR loads.
+/// About 110 kB: several SSH packets of the largest size, yet quick enough for hundreds of StayRTR
+/// loads.
 const SESSION_TABLE: usize = 5_000;
 
 pub struct Measure {
@@ -25,8 +26,16 @@ pub struct Measure {
 }
 
 pub const ALL: &[Measure] = &[
-    Measure { name: "cpu-tcp", takes_part: |_| true, run: |trial| cpu(trial, Transport::Tcp, "TCP") },
-    Measure { name: "cpu-ssh", takes_part: Kind::has_ssh, run: |trial| cpu(trial, Transport::Ssh, "SSH") },
+    Measure {
+        name: "cpu-tcp",
+        takes_part: |_| true,
+        run: |trial| cpu(trial, Transport::Tcp, "TCP"),
+    },
+    Measure {
+        name: "cpu-ssh",
+        takes_part: Kind::has_ssh,
+        run: |trial| cpu(trial, Transport::Ssh, "SSH"),
+    },
     Measure { name: "start", takes_part: is_cache, run: start },
     Measure { name: "restart", takes_part: is_cache, run: restart },
     Measure { name: "rest", takes_part: is_cache, run: rest },
@@ -34,7 +43,11 @@ pub const ALL: &[Measure] = &[
     Measure { name: "busy", takes_part: is_cache, run: busy },
     Measure { name: "storm", takes_part: Kind::has_ssh, run: storm },
     Measure { name: "update", takes_part: is_cache, run: update },
-    Measure { name: "tier", takes_part: |kind| matches!(kind, Kind::Vrpd | Kind::Rtrtr), run: tier },
+    Measure {
+        name: "tier",
+        takes_part: |kind| matches!(kind, Kind::Vrpd | Kind::Rtrtr),
+        run: tier,
+    },
     Measure { name: "hold", takes_part: Kind::has_ssh, run: hold },
     Measure { name: "large", takes_part: |kind| kind == Kind::Vrpd, run: large },
 ];
@@ -56,7 +69,12 @@ impl Figure {
     }
 
     fn time(label: impl Into<String>, samples: &[f64], percent: usize) -> Self {
-        Self { label: label.into(), unit: "ms", value: percentile(samples, percent), samples: samples.len() }
+        Self {
+            label: label.into(),
+            unit: "ms",
+            value: percentile(samples, percent),
+            samples: samples.len(),
+        }
     }
 }
 
@@ -84,7 +102,11 @@ impl Trial<'_> {
     }
 
     /// At least one sample, then more until there are `most` or the budget is spent.
-    fn repeat(&self, most: usize, mut sample: impl FnMut() -> Result<Duration>) -> Result<Vec<f64>> {
+    fn repeat(
+        &self,
+        most: usize,
+        mut sample: impl FnMut() -> Result<Duration>,
+    ) -> Result<Vec<f64>> {
         let start = Instant::now();
         let mut samples = vec![millis(sample()?)];
         while samples.len() < most && start.elapsed() < self.budget {
@@ -100,7 +122,8 @@ fn cpu(trial: &Trial, transport: Transport, name: &str) -> Result<Vec<Figure>> {
     fleet.join(1, 1, is_cache(cache.kind).then_some(held))?;
     sleep(SETTLE);
     let before = cache.cpu();
-    let samples = trial.repeat(500, || fleet.ask(None).map(|answer| answer.ended - answer.asked))?.len();
+    let samples =
+        trial.repeat(500, || fleet.ask(None).map(|answer| answer.ended - answer.asked))?.len();
     // The kernel brings schedstat up to date when a thread goes to sleep.
     sleep(Duration::from_millis(50));
     let value = millis(cache.cpu().saturating_sub(before)) / samples as f64;
@@ -135,7 +158,8 @@ fn rest(trial: &Trial) -> Result<Vec<Figure>> {
 }
 
 fn session(trial: &Trial) -> Result<Vec<Figure>> {
-    let (cache, ..) = trial.start(&Table::made_up(SESSION_TABLE, trial.scratch.join("small.json"))?)?;
+    let (cache, ..) =
+        trial.start(&Table::made_up(SESSION_TABLE, trial.scratch.join("small.json"))?)?;
     let mut fleet = cache.fleet(Transport::Ssh)?;
     let mut pss_after = |routers| -> Result<f64> {
         fleet.join(routers, 4, None)?;
@@ -145,7 +169,12 @@ fn session(trial: &Trial) -> Result<Vec<Figure>> {
     let samples = trial.routers(400);
     let before = pss_after(20)?;
     let value = (pss_after(samples)? - before) / samples as f64;
-    Ok(vec![Figure { label: "Memory per SSH session after a load".into(), unit: "KiB", value, samples }])
+    Ok(vec![Figure {
+        label: "Memory per SSH session after a load".into(),
+        unit: "KiB",
+        value,
+        samples,
+    }])
 }
 
 /// Times Serial Queries of one TCP router, on a thread of its own, for as long as `work` takes.
@@ -181,7 +210,11 @@ fn busy(trial: &Trial) -> Result<Vec<Figure>> {
         (0..routers).try_for_each(|_| fleet.add(None))?;
         fleet.run_for(trial.budget)
     })?;
-    Ok(vec![Figure::time(format!("Serial Query p99 while {routers} routers take full loads"), &samples, 99)])
+    Ok(vec![Figure::time(
+        format!("Serial Query p99 while {routers} routers take full loads"),
+        &samples,
+        99,
+    )])
 }
 
 fn storm(trial: &Trial) -> Result<Vec<Figure>> {
@@ -193,7 +226,11 @@ fn storm(trial: &Trial) -> Result<Vec<Figure>> {
         Ok(fleet.join(routers, routers, Some(held))?.ended - start)
     })?;
     Ok(vec![
-        Figure::time(format!("Serial Query p99 while {routers} SSH routers reconnect"), &samples, 99),
+        Figure::time(
+            format!("Serial Query p99 while {routers} SSH routers reconnect"),
+            &samples,
+            99,
+        ),
         Figure::single(format!("{routers} SSH routers reconnected"), "ms", millis(all_back)),
     ])
 }
@@ -224,7 +261,8 @@ fn update(trial: &Trial) -> Result<Vec<Figure>> {
     Ok(vec![Figure::time(format!("File replaced to {routers} routers up to date"), &samples, 50)])
 }
 
-/// The clock starts when a router of the upper cache holds the change, which the tier hears of at the same time.
+/// The clock starts when a router of the upper cache holds the change, which the tier hears of at
+/// the same time.
 fn tier(trial: &Trial) -> Result<Vec<Figure>> {
     let mut upper = Cache::start(trial.upstream, trial.table, trial.scratch)?;
     let (held_above, _) = upper.first_load()?;

@@ -102,8 +102,11 @@ pub fn run(args: &Args) -> Result<()> {
     make_key(&scratch.join("host"))?;
     make_key(&scratch.join("router"))?;
     let (table, update) = &args.tables(scratch)?;
-    let origin =
-        args.table.as_deref().and_then(Path::file_name).map_or("made up".into(), |n| n.to_string_lossy());
+    let origin = args
+        .table
+        .as_deref()
+        .and_then(Path::file_name)
+        .map_or("made up".into(), |n| n.to_string_lossy());
     let mut report = Report {
         hardware: report::hardware(),
         congestion_control: report::congestion_control(),
@@ -113,7 +116,8 @@ pub fn run(args: &Args) -> Result<()> {
         ..Report::default()
     };
 
-    let chosen = |name| args.measures.is_empty() || args.measures.iter().any(|chosen| chosen == name);
+    let chosen =
+        |name| args.measures.is_empty() || args.measures.iter().any(|chosen| chosen == name);
     for measure in measures::ALL.iter().filter(|measure| chosen(measure.name)) {
         for peer in peers.iter().filter(|peer| (measure.takes_part)(peer.kind)) {
             let (budget, routers_percent) = (args.budget, args.routers_percent.get());
@@ -126,9 +130,10 @@ pub fn run(args: &Args) -> Result<()> {
     }
 
     print!("{report}");
-    for (path, text) in
-        [(&args.json, serde_json::to_string_pretty(&report)? + "\n"), (&args.plot, plot::svg(&report))]
-    {
+    for (path, text) in [
+        (&args.json, serde_json::to_string_pretty(&report)? + "\n"),
+        (&args.plot, plot::svg(&report)),
+    ] {
         if let Some(path) = path {
             fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))?;
         }

@@ -1,4 +1,5 @@
-//! How each cache is configured. Every address and source is given, so none of their defaults is used.
+//! How each cache is configured. Every address and source is given, so none of their defaults is
+//! used.
 
 use anyhow::{Context, Result};
 use std::fs;
@@ -48,7 +49,10 @@ impl Peer {
     pub fn new(kind: Kind, program: &Path) -> Result<Self> {
         // Caches run in other directories; a bare name is left to PATH.
         let bare = program.components().count() == 1;
-        Ok(Peer { kind, program: if bare { program.into() } else { std::path::absolute(program)? } })
+        Ok(Peer {
+            kind,
+            program: if bare { program.into() } else { std::path::absolute(program)? },
+        })
     }
 
     pub fn version(&self) -> Result<String> {
@@ -59,12 +63,14 @@ impl Peer {
             let text = String::from_utf8_lossy(&command.output()?.stdout).into_owned();
             Ok(text.split_whitespace().find(|word| word.contains('.')).map(String::from))
         };
-        let mut version = number(Command::new(&self.program).arg("--version")).with_context(|| {
-            format!("cannot run {}; bench/run installs the peers", self.program.display())
-        })?;
+        let mut version =
+            number(Command::new(&self.program).arg("--version")).with_context(|| {
+                format!("cannot run {}; bench/run installs the peers", self.program.display())
+            })?;
         // Debian's build of StayRTR does not know its own version.
         if version.is_none() && self.kind == Kind::Stayrtr {
-            version = number(Command::new("dpkg-query").args(["--show", "stayrtr"])).unwrap_or_default();
+            version =
+                number(Command::new("dpkg-query").args(["--show", "stayrtr"])).unwrap_or_default();
         }
         Ok(format!("{} {}", self.kind.name(), version.as_deref().unwrap_or("(unknown version)")))
     }
@@ -87,8 +93,24 @@ impl Peer {
                 command.args(["serve", "--config"]).arg(config)
             }
             Kind::Stayrtr => command
-                .args(["-cache", SOURCE, "-refresh", "86400", "-metrics.addr", "", "-protocol", "1"])
-                .args(["-bind", &tcp.to_string(), "-ssh.bind", &ssh.to_string(), "-ssh.key", HOST_KEY])
+                .args([
+                    "-cache",
+                    SOURCE,
+                    "-refresh",
+                    "86400",
+                    "-metrics.addr",
+                    "",
+                    "-protocol",
+                    "1",
+                ])
+                .args([
+                    "-bind",
+                    &tcp.to_string(),
+                    "-ssh.bind",
+                    &ssh.to_string(),
+                    "-ssh.key",
+                    HOST_KEY,
+                ])
                 .args(["-ssh.method.key", "-ssh.auth.key.file", &format!("{ROUTER_KEY}.pub")])
                 .args(["-log.verbose=false", "-loglevel", "warn"]),
             Kind::Rtrtr => {

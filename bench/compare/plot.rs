@@ -24,11 +24,13 @@ pub fn svg(report: &Report) -> String {
     for row in &report.rows {
         let top = y;
         for (peer, ratio) in row.cells.iter().filter_map(|cell| Some((cell.peer, cell.ratio?))) {
-            let colour = COLOURS[report.peers.iter().position(|p| *p == peer).unwrap_or(0) % COLOURS.len()];
+            let colour =
+                COLOURS[report.peers.iter().position(|p| *p == peer).unwrap_or(0) % COLOURS.len()];
             let (from, to) = (x(ratio.min(1.0)), x(ratio.max(1.0)));
             let (width, height) = (to - from, BAR - 2.0);
             bars += &format!(
-                "<rect x='{from:.1}' y='{y}' width='{width:.1}' height='{height}' fill='{colour}'/>\n"
+                "<rect x='{from:.1}' y='{y}' width='{width:.1}' height='{height}' \
+                 fill='{colour}'/>\n"
             );
             bars += &text(to + 5.0, y + 12.0, "start", &format!("{peer} {}×", rounded(ratio)));
             y += BAR;
@@ -44,7 +46,12 @@ pub fn svg(report: &Report) -> String {
          font-size='12'>\n<rect width='100%' height='100%' fill='white'/>\n",
         y + 28.0
     );
-    svg += &text(WIDTH / 2.0, 24.0, "middle", "Each peer's cost as a multiple of vrpd's (logarithmic)");
+    svg += &text(
+        WIDTH / 2.0,
+        24.0,
+        "middle",
+        "Each peer's cost as a multiple of vrpd's (logarithmic)",
+    );
     for power in lowest as i32..=highest as i32 {
         let ratio = 10f64.powi(power);
         let stroke = if power == 0 { "#333" } else { "#ddd" };

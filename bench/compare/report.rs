@@ -55,8 +55,10 @@ impl Report {
     }
 
     fn text(&self, row: &Row, peer: &str) -> String {
-        let failed =
-            self.failures.iter().any(|failure| (failure.measure, failure.peer) == (row.measure, peer));
+        let failed = self
+            .failures
+            .iter()
+            .any(|failure| (failure.measure, failure.peer) == (row.measure, peer));
         let Some(cell) = row.cell(peer) else { return if failed { "failed" } else { "-" }.into() };
         let ratio = cell.ratio.map(|ratio| format!(" ({}×)", rounded(ratio))).unwrap_or_default();
         format!("{} {}{ratio}", rounded(cell.value), row.unit)
@@ -71,7 +73,12 @@ impl Row {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(f, "| Measure | {} |\n|---|{}", self.peers.join(" | "), "--:|".repeat(self.peers.len()))?;
+        writeln!(
+            f,
+            "| Measure | {} |\n|---|{}",
+            self.peers.join(" | "),
+            "--:|".repeat(self.peers.len())
+        )?;
         for row in &self.rows {
             let cells: Vec<String> = self.peers.iter().map(|peer| self.text(row, peer)).collect();
             writeln!(f, "| {} | {} |", row.label, cells.join(" | "))?;
@@ -103,7 +110,9 @@ pub fn hardware() -> String {
         "{} × {}, {:.0} GiB, Linux {}",
         std::thread::available_parallelism().map_or(1, usize::from),
         model.map_or(std::env::consts::ARCH, |(_, model)| model),
-        usage::number_after(Path::new("/proc/meminfo"), "MemTotal:").unwrap_or(0) as f64 / 1024.0 / 1024.0,
+        usage::number_after(Path::new("/proc/meminfo"), "MemTotal:").unwrap_or(0) as f64
+            / 1024.0
+            / 1024.0,
         read("/proc/sys/kernel/osrelease").trim(),
     )
 }

@@ -10,7 +10,9 @@ use std::path::Path;
 
 pub fn serve(export: &Path, address: SocketAddr) -> Result<()> {
     let mut response = vec![VERSION, kind::CACHE_RESPONSE, 0, 0, 0, 0, 0, 8];
-    response.extend(table::parse(&fs::read_to_string(export)?)?.iter().flat_map(table::Vrp::announcement));
+    response.extend(
+        table::parse(&fs::read_to_string(export)?)?.iter().flat_map(table::Vrp::announcement),
+    );
     response.extend([VERSION, kind::END_OF_DATA, 0, 0]);
     response.extend([24, 0, 3600, 600, 7200].into_iter().flat_map(u32::to_be_bytes));
     let mut file = File::create_new(export.with_extension("pdus"))?;

@@ -32,7 +32,8 @@ impl Vrp {
             IpAddr::V4(address) => (kind::IPV4_PREFIX, 20, &address.octets()[..]),
             IpAddr::V6(address) => (kind::IPV6_PREFIX, 32, &address.octets()[..]),
         };
-        let head = [VERSION, kind, 0, 0, 0, 0, 0, length, 1, self.prefix.prefix_len(), self.max_length, 0];
+        let head =
+            [VERSION, kind, 0, 0, 0, 0, 0, length, 1, self.prefix.prefix_len(), self.max_length, 0];
         [&head, address, &self.asn.to_be_bytes()].concat()
     }
 
@@ -110,8 +111,9 @@ impl Table {
             };
             Ok((parse(&text)?, move_expiry(&text)?))
         };
-        let (vrps, text) =
-            read().with_context(|| format!("cannot read {} as an rpki-client export", export.display()))?;
+        let (vrps, text) = read().with_context(|| {
+            format!("cannot read {} as an rpki-client export", export.display())
+        })?;
         fs::write(&path, text)?;
         Ok(Self::new(&vrps, path))
     }
@@ -135,7 +137,10 @@ impl Table {
             let anchor = ["afrinic", "apnic", "arin", "lacnic", "ripe"][*asn as usize % 5];
             let expires = tomorrow + u64::from(*asn);
             let comma = if index + 1 < vrps.len() { "," } else { "" };
-            write!(out, "\t\t{{ \"asn\": {asn}, \"prefix\": \"{prefix}\", \"maxLength\": {max_length}, ")?;
+            write!(
+                out,
+                "\t\t{{ \"asn\": {asn}, \"prefix\": \"{prefix}\", \"maxLength\": {max_length}, "
+            )?;
             writeln!(out, "\"ta\": \"{anchor}\", \"expires\": {expires} }}{comma}")?;
         }
         writeln!(out, "\t]\n}}")?;
@@ -156,8 +161,8 @@ fn build_time(text: &str) -> Result<(usize, SystemTime)> {
     Ok((text.len() - rest.len(), humantime::parse_rfc3339(stamp).context("bad buildtime")?))
 }
 
-/// Moves expiry by the export's age and a day more: some caches drop expired VRPs, and all must serve the
-/// same table for the whole run.
+/// Moves expiry by the export's age and a day more: some caches drop expired VRPs, and all must
+/// serve the same table for the whole run.
 fn move_expiry(text: &str) -> Result<String> {
     const KEY: &str = "\"expires\":";
     let shift = build_time(text)?.1.elapsed().unwrap_or_default().as_secs() + 86_400;

@@ -1,4 +1,5 @@
-//! What a process and all its descendants use, from /proc. One that ends while being read counts as nothing.
+//! What a process and all its descendants use, from /proc. One that ends while being read counts as
+//! nothing.
 
 use rustix::process::Pid;
 use std::fs;
@@ -30,10 +31,13 @@ impl Process {
     }
 
     fn cpu(&self) -> Duration {
-        let ticks = |count| Duration::from_millis(count * 1000 / rustix::param::clock_ticks_per_second());
+        let ticks =
+            |count| Duration::from_millis(count * 1000 / rustix::param::clock_ticks_per_second());
         let threads = entries(&self.directory.join("task"));
-        let living: u64 = threads.filter_map(|thread| number_after(&thread.join("schedstat"), "")).sum();
-        // schedstat counts nanoseconds but forgets threads that ended; the coarse ticks remember them.
+        let living: u64 =
+            threads.filter_map(|thread| number_after(&thread.join("schedstat"), "")).sum();
+        // schedstat counts nanoseconds but forgets threads that ended; the coarse ticks remember
+        // them.
         Duration::from_nanos(living).max(ticks(self.own_ticks)) + ticks(self.ended_children_ticks)
     }
 }

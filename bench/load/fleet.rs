@@ -39,8 +39,9 @@ pub struct Fleet {
 }
 
 impl Fleet {
-    /// Each answer must leave its router with one of the `expected` tables, if any are given, and always
-    /// with the same table as other routers at that serial. No wait lasts longer than `patience`.
+    /// Each answer must leave its router with one of the `expected` tables, if any are given, and
+    /// always with the same table as other routers at that serial. No wait lasts longer than
+    /// `patience`.
     pub fn new(target: &Target, expected: &[Content], patience: Duration) -> Result<Self> {
         Ok(Self {
             answers: Vec::new(),
@@ -68,7 +69,8 @@ impl Fleet {
         self.turn(index)
     }
 
-    /// Adds `count` routers, `at_once` at a time, and returns the last answer once each has had one.
+    /// Adds `count` routers, `at_once` at a time, and returns the last answer once each has had
+    /// one.
     pub fn join(&mut self, count: usize, at_once: usize, held: Option<Held>) -> Result<Answer> {
         let total = self.members.len() + count;
         while self.members.len() < total {
@@ -145,7 +147,8 @@ impl Fleet {
             if let Some(query) = member.router.query() {
                 member.link.send(&query)?;
             }
-            // libssh may hold bytes that epoll cannot see, so only a TCP turn may end before they run out.
+            // libssh may hold bytes that epoll cannot see, so only a TCP turn may end before they
+            // run out.
             if reads > READS_PER_TURN && matches!(member.link, Link::Tcp { .. }) {
                 break;
             }
@@ -165,7 +168,10 @@ impl Fleet {
     fn accept(&mut self, index: usize, answer: Answer) -> Result<()> {
         let Held { position, content } = answer.held;
         if let Some(first) = self.expected.first() {
-            ensure!(self.expected.contains(&content), "it holds {content}, but the table has {first}");
+            ensure!(
+                self.expected.contains(&content),
+                "it holds {content}, but the table has {first}"
+            );
         }
         let other = *self.published.entry(position).or_insert(content);
         ensure!(other == content, "it holds {content}, but the same serial gave {other} before");

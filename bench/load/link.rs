@@ -8,7 +8,8 @@ use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, IntoRawFd, RawFd};
 use std::path::PathBuf;
 
-/// libssh takes 4 KiB from the socket per call and yields nothing before a packet, often 32 KiB, is whole.
+/// libssh takes 4 KiB from the socket per call and yields nothing before a packet, often 32 KiB, is
+/// whole.
 const READS_PER_PACKET: usize = 10;
 
 #[derive(Clone)]
@@ -100,7 +101,8 @@ impl Link {
 }
 
 impl Ssh {
-    /// The socket is made outside libssh for TCP_NODELAY, without which a login waits 40 ms for an ACK.
+    /// The socket is made outside libssh for TCP_NODELAY, without which a login waits 40 ms for an
+    /// ACK.
     fn start(stream: TcpStream, address: SocketAddr, login: &Login) -> Result<Self> {
         let session = Session::new()?;
         let key = SshKey::from_privkey_file(&login.key.to_string_lossy(), None)
@@ -136,7 +138,9 @@ impl Ssh {
                     Step::OpenChannel
                 }
                 Step::OpenChannel if done(self.channel().open_session())? => Step::Subsystem,
-                Step::Subsystem if done(self.channel().request_subsystem("rpki-rtr"))? => Step::Open,
+                Step::Subsystem if done(self.channel().request_subsystem("rpki-rtr"))? => {
+                    Step::Open
+                }
                 Step::Open => return Ok(true),
                 _ => return Ok(false),
             };
@@ -158,7 +162,10 @@ impl Ssh {
                 return Ok(length);
             }
         }
-        ensure!(self.session.is_connected() && !self.channel().is_eof(), "the cache closed the session");
+        ensure!(
+            self.session.is_connected() && !self.channel().is_eof(),
+            "the cache closed the session"
+        );
         Ok(0)
     }
 }

@@ -51,8 +51,12 @@ impl Args {
             }
             _ => bail!("{}: expected tcp://HOST:PORT or ssh://[USER@]HOST:PORT", self.cache),
         };
-        let mut addresses = host.to_socket_addrs().with_context(|| format!("cannot resolve {host}"))?;
-        Ok(Target { address: addresses.next().with_context(|| format!("{host} has no address"))?, login })
+        let mut addresses =
+            host.to_socket_addrs().with_context(|| format!("cannot resolve {host}"))?;
+        Ok(Target {
+            address: addresses.next().with_context(|| format!("{host} has no address"))?,
+            login,
+        })
     }
 }
 
@@ -65,20 +69,29 @@ pub fn run(args: &Args) -> Result<()> {
     ensure!(vrps == expected, "the cache serves {vrps} VRPs, not {expected}");
     fleet.join(args.routers.get() - 1, args.at_once.get(), args.serial.then_some(first))?;
     let (seconds, megabytes) = (start.elapsed().as_secs_f64(), fleet.bytes as f64 / 1e6);
-    println!("{} routers hold {vrps} VRPs after {seconds:.2} s and {megabytes:.1} MB", args.routers);
+    println!(
+        "{} routers hold {vrps} VRPs after {seconds:.2} s and {megabytes:.1} MB",
+        args.routers
+    );
     print_answers(&mut fleet);
     if let Some(hold) = args.hold {
         fleet.run_for(hold)?;
-        println!("held for {}, with {} more answers", humantime::format_duration(hold), fleet.answers.len());
+        println!(
+            "held for {}, with {} more answers",
+            humantime::format_duration(hold),
+            fleet.answers.len()
+        );
         print_answers(&mut fleet);
     }
     Ok(())
 }
 
 fn print_answers(fleet: &mut Fleet) {
-    let times: Vec<f64> = fleet.answers.drain(..).map(|answer| millis(answer.ended - answer.asked)).collect();
+    let times: Vec<f64> =
+        fleet.answers.drain(..).map(|answer| millis(answer.ended - answer.asked)).collect();
     if !times.is_empty() {
-        let [median, p99, longest] = [50, 99, 100].map(|percent| rounded(percentile(&times, percent)));
+        let [median, p99, longest] =
+            [50, 99, 100].map(|percent| rounded(percentile(&times, percent)));
         println!("query to End of Data: median {median} ms, p99 {p99} ms, longest {longest} ms");
     }
 }

@@ -72,7 +72,13 @@ pub struct Router {
 impl Router {
     /// A router that holds a table starts with a Serial Query, any other with a Reset Query.
     pub fn new(held: Option<Held>) -> Self {
-        Self { held, incoming: Content::default(), phase: Phase::Idle, must_ask: true, partial: Vec::new() }
+        Self {
+            held,
+            incoming: Content::default(),
+            phase: Phase::Idle,
+            must_ask: true,
+            partial: Vec::new(),
+        }
     }
 
     pub fn ask_again(&mut self, held: Option<Held>) {

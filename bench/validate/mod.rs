@@ -68,22 +68,36 @@ fn compare(name: &str, bench: &Bench, expected: Option<usize>) -> Result<()> {
     let mut rounds = Vec::new();
     for _ in 0..RUNS {
         bench.empty_caches()?;
-        rounds.push([bench.routinator()?, bench.vrpd(false)?, bench.vrpd(true)?, bench.vrpd(true)?]);
+        rounds.push([
+            bench.routinator()?,
+            bench.vrpd(false)?,
+            bench.vrpd(true)?,
+            bench.vrpd(true)?,
+        ]);
     }
     let vrps = &rounds[0][0].vrps;
     ensure!(!vrps.is_empty(), "Routinator finds no VRP in {name}; is --at right?");
-    ensure!(expected.is_none_or(|count| count == vrps.len()), "Routinator finds only {} VRPs", vrps.len());
-    let mut differences = rounds.iter().flatten().flat_map(|sample| sample.vrps.symmetric_difference(vrps));
+    ensure!(
+        expected.is_none_or(|count| count == vrps.len()),
+        "Routinator finds only {} VRPs",
+        vrps.len()
+    );
+    let mut differences =
+        rounds.iter().flatten().flat_map(|sample| sample.vrps.symmetric_difference(vrps));
     if let Some(vrp) = differences.next() {
         anyhow::bail!("the validators disagree on {name}, first about {vrp}");
     }
     let median = |row: usize, figure: fn(&Sample) -> f64| {
         percentile(&rounds.iter().map(|round| figure(&round[row])).collect::<Vec<_>>(), 50)
     };
-    for (row, label) in
-        ["Routinator, full", "vrpd, full, no cache", "vrpd, full, filling its cache", "vrpd, unchanged"]
-            .into_iter()
-            .enumerate()
+    for (row, label) in [
+        "Routinator, full",
+        "vrpd, full, no cache",
+        "vrpd, full, filling its cache",
+        "vrpd, unchanged",
+    ]
+    .into_iter()
+    .enumerate()
     {
         let [cpu, theirs] = [row, 0].map(|row| median(row, |sample| sample.cpu_seconds));
         println!(

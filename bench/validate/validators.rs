@@ -46,17 +46,29 @@ impl Bench<'_> {
     pub fn routinator(&self) -> Result<Sample> {
         let mut command = self.timed();
         if let Some(at) = self.at {
-            let at = humantime::format_rfc3339_seconds(at).to_string().replace('T', " ").replace('Z', "");
-            command.args(["faketime", "-m", "--exclude-monotonic", "-f", &format!("@{at}")]).env("TZ", "UTC");
+            let at = humantime::format_rfc3339_seconds(at)
+                .to_string()
+                .replace('T', " ")
+                .replace('Z', "");
+            command
+                .args(["faketime", "-m", "--exclude-monotonic", "-f", &format!("@{at}")])
+                .env("TZ", "UTC");
         }
         command.arg(&self.args.routinator).env("HOME", self.dir);
         command.arg("--repository-dir").arg(self.dir).arg("--extra-tals-dir").arg(self.dir);
-        command.args(["--no-rir-tals", "--disable-rrdp", "--rsync-command", "true", "--dirty-repository"]);
+        command.args([
+            "--no-rir-tals",
+            "--disable-rrdp",
+            "--rsync-command",
+            "true",
+            "--dirty-repository",
+        ]);
         command.args(["--enable-aspa", "--enable-bgpsec", "vrps", "--format", "csv"]);
         self.measure(command)
     }
 
-    /// A child of this large process would start with its peak memory, so GNU time stands in between.
+    /// A child of this large process would start with its peak memory, so GNU time stands in
+    /// between.
     fn timed(&self) -> Command {
         let mut command = Command::new("time");
         command.args(["--format", "%M", "--output"]).arg(self.dir.join("peak"));
@@ -67,10 +79,15 @@ impl Bench<'_> {
         let before = children_cpu_seconds()?;
         let output = command.output().context("cannot run GNU time")?;
         let cpu_seconds = children_cpu_seconds()? - before;
-        ensure!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+        ensure!(
+            output.status.success(),
+            "{command:?}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
         let peak_kib: f64 = fs::read_to_string(self.dir.join("peak"))?.trim().parse()?;
         let csv = String::from_utf8(output.stdout)?;
-        let vrps = csv.lines().skip(1).map(|line| line.split(',').take(3).collect::<Vec<_>>().join(","));
+        let vrps =
+            csv.lines().skip(1).map(|line| line.split(',').take(3).collect::<Vec<_>>().join(","));
         Ok(Sample { cpu_seconds, peak_mib: peak_kib / 1024.0, vrps: vrps.collect() })
     }
 }

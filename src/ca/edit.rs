@@ -19,7 +19,10 @@ impl State {
         resources: Resources,
         new_key: impl FnOnce() -> Result<PublicKey>,
     ) -> Result<()> {
-        ensure!(!self.cas.contains_key(&name), "a CA named {name} exists; `vrpd ca reissue` changes it");
+        ensure!(
+            !self.cas.contains_key(&name),
+            "a CA named {name} exists; `vrpd ca reissue` changes it"
+        );
         self.check_holds(&parent, &resources)?;
         self.cas.insert(name, Ca::new(Some(parent), new_key()?, resources));
         Ok(())
@@ -39,7 +42,10 @@ impl State {
         }
         for Issued { product, .. } in ca.products.values() {
             let block = product.needs();
-            ensure!(resources.covers(block), "{name} needs {block} for its {product}; revoke that first");
+            ensure!(
+                resources.covers(block),
+                "{name} needs {block} for its {product}; revoke that first"
+            );
         }
         self.ca_mut(name)?.resources = resources;
         self.revoke_certificate(name)

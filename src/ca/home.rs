@@ -37,7 +37,11 @@ impl Home {
         ensure!(!private.join(STATE).exists(), "{} holds an authority already", dir.display());
         // Files that are not ours would be taken for old keys, and deleted.
         let is_empty = fs::read_dir(&private)?.next().is_none() && !home.public().exists();
-        ensure!(is_empty, "{} has files in private/ or public/; choose another directory", dir.display());
+        ensure!(
+            is_empty,
+            "{} has files in private/ or public/; choose another directory",
+            dir.display()
+        );
         let state = State::new(anchor, home.new_key()?, resources, uris);
         home.save(&state)?;
         home.write_tal(&state)
@@ -47,7 +51,11 @@ impl Home {
         let path = dir.join("private").join(STATE);
         let cannot_read = || format!("cannot read {}", path.display());
         let exists = path.try_exists().with_context(cannot_read)?;
-        ensure!(exists, "{} holds no authority; name one with --dir, or run `vrpd ca init`", dir.display());
+        ensure!(
+            exists,
+            "{} holds no authority; name one with --dir, or run `vrpd ca init`",
+            dir.display()
+        );
         let home = Home::lock(dir)?;
         let state = fs::read(&path).map_err(Into::into).and_then(|json| parse(&json));
         Ok((home, state.with_context(cannot_read)?))
@@ -76,8 +84,10 @@ impl Home {
         let used: HashSet<_> = state.cas.values().map(|ca| self.key_path(&ca.key)).collect();
         for entry in fs::read_dir(&self.private)? {
             let path = entry?.path();
-            if path.extension().is_some_and(|extension| extension == "p8") && !used.contains(&path) {
-                fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))?;
+            if path.extension().is_some_and(|extension| extension == "p8") && !used.contains(&path)
+            {
+                fs::remove_file(&path)
+                    .with_context(|| format!("cannot remove {}", path.display()))?;
             }
         }
         Ok(())
@@ -94,7 +104,8 @@ impl Home {
     pub(super) fn load_key(&self, signer: &SoftSigner, key: &PublicKey) -> Result<KeyId> {
         let path = self.key_path(key);
         let loaded = fs::read(&path).map_err(Into::into).and_then(|der| import(signer, &der));
-        let (id, found) = loaded.with_context(|| format!("cannot read the key {}", path.display()))?;
+        let (id, found) =
+            loaded.with_context(|| format!("cannot read the key {}", path.display()))?;
         ensure!(found == *key, "{} holds another key than its name says", path.display());
         Ok(id)
     }
@@ -138,5 +149,6 @@ fn import(signer: &SoftSigner, pkcs8: &[u8]) -> Result<(KeyId, PublicKey)> {
 }
 
 fn write_private(path: &Path, contents: &[u8]) -> Result<()> {
-    store::replace(path, contents, 0o600).with_context(|| format!("cannot write {}", path.display()))
+    store::replace(path, contents, 0o600)
+        .with_context(|| format!("cannot write {}", path.display()))
 }

@@ -1,4 +1,5 @@
-//! A local certification authority. Commands change what `State` wants; `publish` signs it and writes it out.
+//! A local certification authority. Commands change what `State` wants; `publish` signs it and
+//! writes it out.
 
 mod edit;
 mod home;

@@ -58,7 +58,10 @@ impl Product {
     pub fn file_name(&self) -> String {
         match self {
             Product::Roa { asn, prefix } => {
-                format!("{asn}-{}.roa", prefix.to_string().replace(['.', '/'], "-").replace(':', "_"))
+                format!(
+                    "{asn}-{}.roa",
+                    prefix.to_string().replace(['.', '/'], "-").replace(':', "_")
+                )
             }
             Product::Aspa { customer, .. } => Self::aspa_file_name(*customer),
             Product::Router { asn, key } => Self::router_file_name(*asn, key.key_identifier()),
@@ -101,7 +104,9 @@ impl FromStr for RoaPrefix {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (net, max_len) = match text.split_once('-') {
-            Some((net, max)) => (net, Some(max.parse().map_err(|_| format!("{max:?} is not a length"))?)),
+            Some((net, max)) => {
+                (net, Some(max.parse().map_err(|_| format!("{max:?} is not a length"))?))
+            }
             None => (text, None),
         };
         let vrp = parse_prefix(net).and_then(|net| Vrp::new(net, max_len, Asn::ZERO));

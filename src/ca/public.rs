@@ -1,4 +1,5 @@
-//! The directory that rsyncd and nginx serve. All in it is readable by everyone, whatever the umask.
+//! The directory that rsyncd and nginx serve. All in it is readable by everyone, whatever the
+//! umask.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File, Permissions};
@@ -45,7 +46,8 @@ impl Public {
         let tree = format!("{TREES}/{serial}-{:016x}", fastrand::u64(..));
         let mut places = BTreeMap::new();
         for path in files.keys() {
-            places.insert(uris.rsync(path)?.to_string().replacen("rsync:/", &tree, 1), path.as_str());
+            places
+                .insert(uris.rsync(path)?.to_string().replacen("rsync:/", &tree, 1), path.as_str());
         }
         // A mirror is asked for the TAL's first URI.
         places.insert(uris.https(anchor)?.to_string().replacen("https:/", &tree, 1), anchor);
@@ -62,11 +64,14 @@ impl Public {
         Ok(tree)
     }
 
-    /// rsyncd follows the link once for each connection, so a transfer under way stays in its own tree.
+    /// rsyncd follows the link once for each connection, so a transfer under way stays in its own
+    /// tree.
     pub fn switch_to(&self, tree: &str) -> Result<()> {
         let (draft, link) = (self.0.join(".rsync"), self.0.join("rsync"));
         let _ = fs::remove_file(&draft);
-        symlink(tree, &draft).and_then(|()| commit(&draft, &link)).with_context(|| cannot_write(&link))
+        symlink(tree, &draft)
+            .and_then(|()| commit(&draft, &link))
+            .with_context(|| cannot_write(&link))
     }
 
     /// Notes what has gone out of use, and removes what has been so for `grace`.
@@ -90,8 +95,10 @@ impl Public {
                     continue;
                 }
                 let path = entry.path();
-                let removed = if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) };
-                removed.with_context(|| format!("published, but cannot remove {}", path.display()))?;
+                let removed =
+                    if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) };
+                removed
+                    .with_context(|| format!("published, but cannot remove {}", path.display()))?;
             }
         }
         Ok(())
@@ -109,7 +116,8 @@ pub fn create_dir(dir: &Path) -> Result<()> {
         .with_context(|| format!("cannot create {}", dir.display()))
 }
 
-/// Replaces a file in one step. Its time rises by at least a second, or a web server could call it not modified.
+/// Replaces a file in one step. Its time rises by at least a second, or a web server could call it
+/// not modified.
 pub fn replace(path: &Path, contents: &[u8]) -> Result<()> {
     if fs::read(path).is_ok_and(|old| old == contents) {
         return Ok(());

@@ -30,8 +30,9 @@ pub struct Schedule {
     pub is_new_session: bool,
 }
 
-/// Files are first written under names that nobody knows, then the state is saved, and only then are they
-/// announced. So wherever this is cut short, no serial or manifest number is ever seen with two contents.
+/// Files are first written under names that nobody knows, then the state is saved, and only then
+/// are they announced. So wherever this is cut short, no serial or manifest number is ever seen
+/// with two contents.
 pub fn publish(home: &Home, state: &mut State, schedule: &Schedule) -> Result<()> {
     ensure!(
         (Duration::from_secs(60)..=RENEWAL).contains(&schedule.valid_for),
@@ -50,7 +51,8 @@ pub fn publish(home: &Home, state: &mut State, schedule: &Schedule) -> Result<()
     let tree = public.write_tree(session.serial, &state.uris, &files, &listing, &anchor)?;
     let notification = session.notification(&state.uris)?;
     let in_use: Vec<_> = session.paths().chain([tree.clone()]).collect();
-    state.edition = Some(Edition { this_update: from, next_update: period.until, session, files: listing });
+    state.edition =
+        Some(Edition { this_update: from, next_update: period.until, session, files: listing });
     home.save(state)?;
 
     home.write_tal(state)?;
@@ -66,7 +68,10 @@ fn this_update(last: Option<Timestamp>) -> Result<Timestamp> {
     let now = Timestamp::now();
     let early = Timestamp(now.0.saturating_sub(SKEW_SECS));
     let Some(last) = last else { return Ok(early) };
-    ensure!(last <= now, "the clock says {now}, which is before the last publication, dated {last}");
+    ensure!(
+        last <= now,
+        "the clock says {now}, which is before the last publication, dated {last}"
+    );
     if last == now {
         sleep(Duration::from_secs(1));
     }
@@ -90,7 +95,8 @@ fn sign(home: &Home, state: &mut State, period: Period) -> Result<Files> {
             let der = certify(&issuer, state, &name, lasting(period, ANCHOR_LIFE))?;
             files.insert(state.ca(&name)?.certificate_path(&name), der);
         }
-        let point = point(&issuer, state, &name, period).with_context(|| format!("cannot publish {name}"))?;
+        let point = point(&issuer, state, &name, period)
+            .with_context(|| format!("cannot publish {name}"))?;
         files.extend(point.into_iter().map(|(file, der)| (format!("{name}/{file}"), der)));
     }
     ensure!(state.ca(&state.anchor)?.parent.is_none(), "the trust anchor has a parent");
@@ -112,7 +118,9 @@ fn point(issuer: &Issuer, state: &mut State, name: &Name, period: Period) -> Res
         .map(|(_, issued)| Ok(issued.signed.replace(issuer.product(&issued.product, life)?)))
         .collect();
     for issued in ca.products.values() {
-        files.extend(issued.signed.as_ref().map(|signed| (issued.product.file_name(), signed.der.0.clone())));
+        files.extend(
+            issued.signed.as_ref().map(|signed| (issued.product.file_name(), signed.der.0.clone())),
+        );
     }
 
     // An entry stays for one CRL beyond the end of its certificate (RFC 5280, 3.3).

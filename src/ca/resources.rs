@@ -1,5 +1,5 @@
-//! Addresses and AS numbers (RFC 3779). The rpki crate's own text form takes host bits and reversed ranges,
-//! and cannot read back the IPv4-mapped addresses that it writes.
+//! Addresses and AS numbers (RFC 3779). The rpki crate's own text form takes host bits and reversed
+//! ranges, and cannot read back the IPv4-mapped addresses that it writes.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -61,8 +61,13 @@ impl FromStr for Block {
         };
         let (first, last) = text.split_once('-').unwrap_or((text, text));
         match end(first).zip(end(last)) {
-            Some(((kind, min), (other, max))) if kind == other && min <= max => Ok(Block { kind, min, max }),
-            _ => Err("write a prefix, an AS number or a rising range, such as AS64512-AS65534".into()),
+            Some(((kind, min), (other, max))) if kind == other && min <= max => {
+                Ok(Block { kind, min, max })
+            }
+            _ => {
+                Err("write a prefix, an AS number or a rising range, such as AS64512-AS65534"
+                    .into())
+            }
         }
     }
 }
@@ -120,7 +125,9 @@ impl From<Vec<Block>> for Resources {
 
 impl Resources {
     pub fn covers(&self, block: Block) -> bool {
-        self.0.iter().any(|held| held.kind == block.kind && held.min <= block.min && block.max <= held.max)
+        self.0
+            .iter()
+            .any(|held| held.kind == block.kind && held.min <= block.min && block.max <= held.max)
     }
 
     /// The first block of `wanted` that is not held whole.
@@ -168,7 +175,9 @@ mod tests {
 
     #[test]
     fn bad_blocks_are_refused() {
-        for text in ["", "10.0.0.1/8", "AS5-AS4", "AS1-10.0.0.0", "10.0.0.0-::1", "AS4294967296", "1-2-3"] {
+        for text in
+            ["", "10.0.0.1/8", "AS5-AS4", "AS1-10.0.0.0", "10.0.0.0-::1", "AS4294967296", "1-2-3"]
+        {
             assert!(text.parse::<Block>().is_err(), "{text}");
         }
     }

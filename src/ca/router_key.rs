@@ -30,14 +30,19 @@ fn parse(bytes: &[u8]) -> Result<PublicKey> {
     let pem = text::decode(bytes).unwrap_or_default();
     let der = SubjectPublicKeyInfoDer::from_pem_slice(pem.as_bytes())
         .map(|der| der.to_vec())
-        .or_else(|_| CertificateSigningRequestDer::from_pem_slice(pem.as_bytes()).map(|der| der.to_vec()))
+        .or_else(|_| {
+            CertificateSigningRequestDer::from_pem_slice(pem.as_bytes()).map(|der| der.to_vec())
+        })
         .unwrap_or_else(|_| bytes.to_vec());
     let key = match PublicKey::decode(der.as_slice()) {
         Ok(key) => key,
         Err(_) => {
             let (request, key) = request(&der)
                 .context("it is neither a P-256 public key nor a certificate request for one")?;
-            ensure!(request.verify_signature(&key).is_ok(), "the request is not signed by its own key");
+            ensure!(
+                request.verify_signature(&key).is_ok(),
+                "the request is not signed by its own key"
+            );
             key
         }
     };

@@ -4,8 +4,8 @@ use std::fs;
 
 use anyhow::{Context, Result};
 use rpki::rrdp::{
-    Delta, DeltaElement, DeltaInfo, Hash, NotificationFile, PublishElement, Snapshot, UpdateElement,
-    UriAndHash, WithdrawElement,
+    Delta, DeltaElement, DeltaInfo, Hash, NotificationFile, PublishElement, Snapshot,
+    UpdateElement, UriAndHash, WithdrawElement,
 };
 use serde::{Deserialize, Serialize};
 
@@ -68,13 +68,17 @@ impl Session {
         public: &Public,
     ) -> Result<Self> {
         let (id, serial) = match &last {
-            Some(Edition { session, .. }) => (session.id.parse()?, session.serial.saturating_add(1)),
+            Some(Edition { session, .. }) => {
+                (session.id.parse()?, session.serial.saturating_add(1))
+            }
             None => (uuid::Builder::from_random_bytes(random()?).into_uuid(), 1),
         };
-        let element =
-            |(path, der): (&String, &bytes::Bytes)| Ok(PublishElement::new(uris.rsync(path)?, der.clone()));
+        let element = |(path, der): (&String, &bytes::Bytes)| {
+            Ok(PublishElement::new(uris.rsync(path)?, der.clone()))
+        };
         let mut xml = Vec::new();
-        Snapshot::new(id, serial, files.iter().map(element).collect::<Result<_>>()?).write_xml(&mut xml)?;
+        Snapshot::new(id, serial, files.iter().map(element).collect::<Result<_>>()?)
+            .write_xml(&mut xml)?;
         let snapshot = Document::write(serial, &xml, public)?;
 
         let mut deltas = Vec::new();
@@ -94,26 +98,33 @@ impl Session {
         Ok(Session { id: id.to_string(), serial, snapshot, deltas })
     }
 
-    /// Whether more may have been announced than the state knows, as after it is restored from a backup.
+    /// Whether more may have been announced than the state knows, as after it is restored from a
+    /// backup.
     pub(super) fn is_behind(&self, public: &Public) -> bool {
         let xml = fs::read(public.rrdp(NOTIFICATION)).unwrap_or_default();
-        !NotificationFile::parse(xml.as_slice())
-            .is_ok_and(|seen| seen.session_id().to_string() == self.id && seen.serial() <= self.serial)
+        !NotificationFile::parse(xml.as_slice()).is_ok_and(|seen| {
+            seen.session_id().to_string() == self.id && seen.serial() <= self.serial
+        })
     }
 
     pub(super) fn notification(&self, uris: &Uris) -> Result<Vec<u8>> {
         let snapshot = UriAndHash::new(uris.https(&self.snapshot.path())?, self.snapshot.hash);
-        let info =
-            |delta: &Document| Ok(DeltaInfo::new(delta.serial, uris.https(&delta.path())?, delta.hash));
+        let info = |delta: &Document| {
+            Ok(DeltaInfo::new(delta.serial, uris.https(&delta.path())?, delta.hash))
+        };
         let deltas = self.deltas.iter().map(info).collect::<Result<_>>()?;
         let mut xml = Vec::new();
-        NotificationFile::new(self.id.parse()?, self.serial, snapshot, deltas).write_xml(&mut xml)?;
+        NotificationFile::new(self.id.parse()?, self.serial, snapshot, deltas)
+            .write_xml(&mut xml)?;
         Ok(xml)
     }
 
     /// The files that the notification names, from the public directory.
     pub(super) fn paths(&self) -> impl Iterator<Item = String> {
-        self.deltas.iter().chain([&self.snapshot]).map(|document| format!("rrdp/{}", document.path()))
+        self.deltas
+            .iter()
+            .chain([&self.snapshot])
+            .map(|document| format!("rrdp/{}", document.path()))
     }
 }
 
@@ -123,7 +134,9 @@ fn changes(old: &Listing, new: &Files, uris: &Uris) -> Result<Vec<DeltaElement>>
         match old.get(path) {
             None => changes.push(PublishElement::new(uris.rsync(path)?, der.clone()).into()),
             Some(old) if old.hash.matches(der) => {}
-            Some(old) => changes.push(UpdateElement::new(uris.rsync(path)?, old.hash, der.clone()).into()),
+            Some(old) => {
+                changes.push(UpdateElement::new(uris.rsync(path)?, old.hash, der.clone()).into())
+            }
         }
     }
     for (path, old) in old.iter().filter(|(path, _)| !new.contains_key(*path)) {

@@ -1,4 +1,5 @@
-//! Making certificates, signed objects and CRLs. The key of a signed object is made for it and then dropped.
+//! Making certificates, signed objects and CRLs. The key of a signed object is made for it and then
+//! dropped.
 
 use std::fmt::Display;
 use std::time::{Duration, UNIX_EPOCH};
@@ -83,7 +84,9 @@ impl Issuer {
         let mut cert = self.certificate(&ca.key, KeyUsage::Ca, &ca.resources, period)?;
         cert.set_basic_ca(Some(true));
         cert.set_ca_repository(Some(self.uris.rsync(&format!("{name}/"))?));
-        cert.set_rpki_manifest(Some(self.uris.rsync(&format!("{name}/{}", manifest_name(&ca.key)))?));
+        cert.set_rpki_manifest(Some(
+            self.uris.rsync(&format!("{name}/{}", manifest_name(&ca.key)))?,
+        ));
         cert.set_rpki_notify(Some(self.uris.https(NOTIFICATION)?));
         self.finish(cert, period)
     }
@@ -100,12 +103,14 @@ impl Issuer {
             Product::Aspa { customer, providers } => {
                 let (serial, object) = self.object(&product.file_name(), period)?;
                 let providers: Vec<_> = providers.iter().map(|asn| Asn::from_u32(asn.0)).collect();
-                let aspa = AspaBuilder::new(Asn::from_u32(customer.0), providers).map_err(failed)?;
+                let aspa =
+                    AspaBuilder::new(Asn::from_u32(customer.0), providers).map_err(failed)?;
                 let aspa = aspa.finalize(object, &self.signer, &self.id).map_err(failed)?;
                 Ok(period.signed(serial, aspa.to_captured()))
             }
             Product::Router { key, .. } => {
-                let mut cert = self.certificate(key, KeyUsage::Ee, &vec![product.needs()].into(), period)?;
+                let mut cert =
+                    self.certificate(key, KeyUsage::Ee, &vec![product.needs()].into(), period)?;
                 cert.set_extended_key_usage(Some(ExtendedKeyUsage::create_router()));
                 self.finish(cert, period)
             }
@@ -148,8 +153,15 @@ impl Issuer {
         period: Period,
     ) -> Result<TbsCert> {
         let (serial, issuer) = (Serial::random(&self.signer)?, self.key.to_subject_name());
-        let mut cert =
-            TbsCert::new(serial, issuer, period.validity(), None, key.clone(), usage, Overclaim::Refuse);
+        let mut cert = TbsCert::new(
+            serial,
+            issuer,
+            period.validity(),
+            None,
+            key.clone(),
+            usage,
+            Overclaim::Refuse,
+        );
         held.put_in(&mut cert);
         if *key != self.key {
             cert.set_authority_key_identifier(Some(self.key.key_identifier()));
@@ -166,8 +178,10 @@ impl Issuer {
 
     fn object(&self, file: &str, period: Period) -> Result<(Serial, SignedObjectBuilder)> {
         let serial = Serial::random(&self.signer)?;
-        let (crl, issuer) = (self.uri(&crl_name(&self.key))?, self.uris.rsync(&self.certificate_path)?);
-        let mut object = SignedObjectBuilder::new(serial, period.validity(), crl, issuer, self.uri(file)?);
+        let (crl, issuer) =
+            (self.uri(&crl_name(&self.key))?, self.uris.rsync(&self.certificate_path)?);
+        let mut object =
+            SignedObjectBuilder::new(serial, period.validity(), crl, issuer, self.uri(file)?);
         // The same as the file's time, as RFC 9589 asks.
         object.set_signing_time(time(period.from));
         Ok((serial, object))

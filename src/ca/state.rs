@@ -105,17 +105,30 @@ fn no_such(name: &Name) -> String {
 impl Ca {
     pub(super) fn new(parent: Option<Name>, key: PublicKey, resources: Resources) -> Self {
         let (products, revoked) = Default::default();
-        Ca { parent, key, resources, certificate: None, products, manifest: None, number: 0, revoked }
+        Ca {
+            parent,
+            key,
+            resources,
+            certificate: None,
+            products,
+            manifest: None,
+            number: 0,
+            revoked,
+        }
     }
 
     /// Puts what this CA has signed on its next CRL. What was never signed needs no entry.
     pub(super) fn revoke(&mut self, signed: Option<Signed>) {
-        let entry = |Signed { serial, expires, .. }| Revoked { serial, at: Timestamp::now(), expires };
+        let entry =
+            |Signed { serial, expires, .. }| Revoked { serial, at: Timestamp::now(), expires };
         self.revoked.extend(signed.map(entry));
     }
 
-    /// A child's certificate is in its parent's directory; the trust anchor's is beside the directories.
+    /// A child's certificate is in its parent's directory; the trust anchor's is beside the
+    /// directories.
     pub fn certificate_path(&self, name: &Name) -> String {
-        self.parent.as_ref().map_or_else(|| format!("{name}.cer"), |parent| format!("{parent}/{name}.cer"))
+        self.parent
+            .as_ref()
+            .map_or_else(|| format!("{name}.cer"), |parent| format!("{parent}/{name}.cer"))
     }
 }

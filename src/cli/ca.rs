@@ -156,7 +156,8 @@ pub fn run(Args { dir, command }: Args) -> Result<()> {
         }
         Command::Publish { valid_for, grace, new_session } => {
             let (home, mut state) = Home::open(&dir)?;
-            let schedule = Schedule { valid_for: valid_for.0, grace: grace.0, is_new_session: new_session };
+            let schedule =
+                Schedule { valid_for: valid_for.0, grace: grace.0, is_new_session: new_session };
             ca::publish(&home, &mut state, &schedule)?;
             print_edition(&mut out, &state)?;
         }
@@ -176,24 +177,30 @@ fn apply(out: &mut impl Write, home: &Home, state: &mut State, change: Change) -
             state.reissue(&ca, (!resources.is_empty()).then(|| resources.into()))
         }
         Change::Revoke { ca, recursive } => state.revoke_ca(&ca, recursive),
-        Change::Roa(Roa::Add(origins)) => origins.roas().try_for_each(|roa| state.add(&origins.ca, roa)),
-        Change::Roa(Roa::Revoke(origins)) => origins
-            .roas()
-            .try_for_each(|roa| state.revoke_product(&origins.ca, &roa.file_name(), &roa.to_string())),
+        Change::Roa(Roa::Add(origins)) => {
+            origins.roas().try_for_each(|roa| state.add(&origins.ca, roa))
+        }
+        Change::Roa(Roa::Revoke(origins)) => origins.roas().try_for_each(|roa| {
+            state.revoke_product(&origins.ca, &roa.file_name(), &roa.to_string())
+        }),
         Change::Aspa(Aspa::Add { ca, customer, providers }) => {
             state.add(&ca, Product::aspa(customer, providers)?)
         }
-        Change::Aspa(Aspa::Revoke { ca, customer }) => {
-            state.revoke_product(&ca, &Product::aspa_file_name(customer), &format!("aspa {customer}"))
-        }
+        Change::Aspa(Aspa::Revoke { ca, customer }) => state.revoke_product(
+            &ca,
+            &Product::aspa_file_name(customer),
+            &format!("aspa {customer}"),
+        ),
         Change::Router(Router::Add { ca, asn, key }) => {
             let key = ca::read_router_key(&key)?;
             writeln!(out, "{}", key.key_identifier())?;
             state.add(&ca, Product::Router { asn, key })
         }
-        Change::Router(Router::Revoke { ca, asn, ski }) => {
-            state.revoke_product(&ca, &Product::router_file_name(asn, ski), &format!("router {asn} {ski}"))
-        }
+        Change::Router(Router::Revoke { ca, asn, ski }) => state.revoke_product(
+            &ca,
+            &Product::router_file_name(asn, ski),
+            &format!("router {asn} {ski}"),
+        ),
     }
 }
 
@@ -221,7 +228,8 @@ fn show(out: &mut impl Write, state: &State, name: &Name) -> Result<()> {
     let children = state
         .children(name)
         .map(|(child, ca)| [expiry(&ca.certificate), format!("ca {child} {}", ca.resources)]);
-    let products = ca.products.values().map(|issued| [expiry(&issued.signed), issued.product.to_string()]);
+    let products =
+        ca.products.values().map(|issued| [expiry(&issued.signed), issued.product.to_string()]);
     Ok(table::print(out, ["EXPIRES", "OBJECT"], children.chain(products).collect())?)
 }
 

@@ -36,7 +36,8 @@ struct Checker<W> {
 pub fn run(args: Args) -> Result<()> {
     let loaded = LoadedConfig::read(args.settings.config_source()?.load()?)?;
     let (out, config) = (io::stdout().lock(), loaded.config.clone());
-    let mut checker = Checker { out, config, now: Timestamp::now(), problems: 0, read: BTreeMap::new() };
+    let mut checker =
+        Checker { out, config, now: Timestamp::now(), problems: 0, read: BTreeMap::new() };
     for listen in &loaded.config.listeners {
         checker.say(format!("listener {listen}: serves view {}", listen.view))?;
         listen.hazards().try_for_each(|hazard| writeln!(io::stderr(), "warning: {hazard}"))?;
@@ -68,12 +69,18 @@ pub fn run(args: Args) -> Result<()> {
         } else if source.from.path().is_some() || args.fetch || args.settings.is_from_flags() {
             checker.source(source)?;
         } else {
-            checker.say(format!("source {}: {} is not read without --fetch", source.name, source.from))?;
+            checker.say(format!(
+                "source {}: {} is not read without --fetch",
+                source.name, source.from
+            ))?;
             unread.push(source.clone());
         }
     }
     for view in loaded.config.all_views().into_iter().filter(|view| !view.marks_irr) {
-        checker.view(&view, loaded.config.sources_of(&view).iter().any(|source| unread.contains(source)))?;
+        checker.view(
+            &view,
+            loaded.config.sources_of(&view).iter().any(|source| unread.contains(source)),
+        )?;
     }
     ensure!(checker.problems == 0, "problems found: {}", checker.problems);
     Ok(())
@@ -114,7 +121,11 @@ impl<W: Write> Checker<W> {
         ))?;
         if metadata.skipped.count > 0 {
             self.say(format!("  skipped {} entries, such as:", metadata.skipped.count))?;
-            metadata.skipped.samples.iter().try_for_each(|sample| self.say(format!("    {sample}")))?;
+            metadata
+                .skipped
+                .samples
+                .iter()
+                .try_for_each(|sample| self.say(format!("    {sample}")))?;
         }
         let snapshot = StateDir::new(&self.config.state_dir()).snapshot(name);
         if let Some(reason) = guard::reason_to_hold(source, &snapshot, &data, &metadata, self.now) {
@@ -144,9 +155,11 @@ impl<W: Write> Checker<W> {
             .iter()
             .try_for_each(|warning| writeln!(io::stderr(), "warning: {}", printable(warning)))?;
         let sources = self.config.sources_of(view);
-        let read = || sources.iter().filter_map(|source| Some((source, self.read.get(&source.name)?)));
-        let winner =
-            select::winning_preference(read().map(|(source, (_, source_state))| (source, *source_state)));
+        let read =
+            || sources.iter().filter_map(|source| Some((source, self.read.get(&source.name)?)));
+        let winner = select::winning_preference(
+            read().map(|(source, (_, source_state))| (source, *source_state)),
+        );
         let chosen = read().filter(|(source, (_, source_state))| {
             source_state.is_usable() && Some(source.preference) == winner
         });

@@ -33,7 +33,9 @@ impl Daemon {
         Ok(match (&self.socket, &self.config, &self.state_dir) {
             (Some(socket), ..) => socket.clone(),
             (_, Some(config), _) => Config::socket_of(config)?,
-            (.., Some(_)) => Config { state_dir: self.state_dir.clone(), ..Config::default() }.socket(),
+            (.., Some(_)) => {
+                Config { state_dir: self.state_dir.clone(), ..Config::default() }.socket()
+            }
             _ => Config::socket_of(Path::new(SYSTEM_CONFIG))
                 .ok()
                 .filter(|socket| socket.exists())
@@ -43,9 +45,12 @@ impl Daemon {
 
     /// Has the daemon act, and says what came of it.
     pub fn control(&self, route: &str) -> Result<()> {
-        let Outcome { done, warnings, problems } = serde_json::from_slice(&self.ask("POST", route)?)?;
+        let Outcome { done, warnings, problems } =
+            serde_json::from_slice(&self.ask("POST", route)?)?;
         done.iter().try_for_each(|line| writeln!(io::stdout(), "{}", printable(line)))?;
-        warnings.iter().try_for_each(|line| writeln!(io::stderr(), "warning: {}", printable(line)))?;
+        warnings
+            .iter()
+            .try_for_each(|line| writeln!(io::stderr(), "warning: {}", printable(line)))?;
         if !problems.is_empty() {
             bail!("{}", problems.join("; "));
         }
@@ -57,16 +62,21 @@ impl Daemon {
         let path = self.socket()?;
         let shown = path.display();
         let mut socket = UnixStream::connect(&path).map_err(|error| match error.kind() {
-            ErrorKind::PermissionDenied => anyhow!("{shown} is closed to this user; run this as the daemon's user or as root"),
+            ErrorKind::PermissionDenied => {
+                anyhow!("{shown} is closed to this user; run this as the daemon's user or as root")
+            }
             _ => anyhow!(
-                "no daemon answers at {shown}: {error}; start one with `vrpd serve`, or find it with --socket or --config"
+                "no daemon answers at {shown}: {error}; start one with `vrpd serve`, or find it \
+                 with --socket or --config"
             ),
         })?;
         let mut response = Vec::new();
         socket
             .set_read_timeout(Some(READ_TIMEOUT))
             .and_then(|()| {
-                socket.write_all(format!("{method} {route} HTTP/1.1\r\nHost: vrpd\r\n\r\n").as_bytes())
+                socket.write_all(
+                    format!("{method} {route} HTTP/1.1\r\nHost: vrpd\r\n\r\n").as_bytes(),
+                )
             })
             .and_then(|()| socket.read_to_end(&mut response))
             .with_context(|| format!("the daemon at {shown} did not answer"))?;

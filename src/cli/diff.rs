@@ -20,7 +20,8 @@ const TROUBLE: u8 = 2;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A file, an http(s):// URL, or a cache at tcp://, ssh:// or tls://; what only it has is marked -
+    /// A file, an http(s):// URL, or a cache at tcp://, ssh:// or tls://; what only it has is
+    /// marked -
     a: Location,
     /// Another; what only it has is marked +
     b: Location,
@@ -120,7 +121,9 @@ fn read(
     options.input_format = format.unwrap_or(options.input_format);
     let (mut data, position) = options.read_with_position(from)?;
     let (carries, limit) = match position {
-        Some(at) => (Content::ALL.within(at.version), format!("{from} speaks version {}", at.version)),
+        Some(at) => {
+            (Content::ALL.within(at.version), format!("{from} speaks version {}", at.version))
+        }
         None => {
             let router_keys = data.lists.keys || !data.keys.is_empty();
             let aspas = data.lists.aspas || !data.aspas.is_empty();

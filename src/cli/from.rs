@@ -65,7 +65,8 @@ pub struct FromOptions {
 }
 
 impl FromOptions {
-    /// Each option goes only to the sources that it suits, so that two of different kinds can share them.
+    /// Each option goes only to the sources that it suits, so that two of different kinds can share
+    /// them.
     pub fn source(&self, from: &Location) -> Result<Source> {
         let mut source = Source::new(from.clone());
         source.timeout = self.timeout;
@@ -131,7 +132,11 @@ impl FromOptions {
     }
 
     pub fn client(&self, url: &Url) -> Result<upstream::Client> {
-        Ok(upstream::Client::new(url, &self.source(&Location::Rtr(url.clone()))?, &Limits::default()))
+        Ok(upstream::Client::new(
+            url,
+            &self.source(&Location::Rtr(url.clone()))?,
+            &Limits::default(),
+        ))
     }
 
     pub fn expire(&self, data: &mut Dataset, now: Timestamp) {
@@ -171,6 +176,9 @@ fn version(text: &str) -> Result<Version, &'static str> {
 
 fn slurm_location(text: &str) -> Result<Location, String> {
     let location: Location = text.parse()?;
-    let is_safe = location.path().is_some() || location.url().is_some_and(|url| url.scheme() == "https");
-    is_safe.then_some(location).ok_or_else(|| "SLURM comes from a file, a directory or an https URL".into())
+    let is_safe =
+        location.path().is_some() || location.url().is_some_and(|url| url.scheme() == "https");
+    is_safe
+        .then_some(location)
+        .ok_or_else(|| "SLURM comes from a file, a directory or an https URL".into())
 }

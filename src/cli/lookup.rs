@@ -51,7 +51,10 @@ impl Backend<'_> {
         let mut answers = Vec::new();
         while !routes.is_empty() {
             let Many { validated_routes, basis } = self.ask_some(routes, is_brief)?;
-            ensure!((1..=routes.len()).contains(&validated_routes.len()), "the daemon's answer does not fit");
+            ensure!(
+                (1..=routes.len()).contains(&validated_routes.len()),
+                "the daemon's answer does not fit"
+            );
             routes = &routes[validated_routes.len()..];
             let answer = |validated_route| One { validated_route, basis: basis.clone() };
             answers.extend(validated_routes.into_iter().map(answer));
@@ -74,7 +77,9 @@ impl Backend<'_> {
                 let list = routes.iter().map(spell).collect::<Vec<_>>().join(",");
                 let mut target = format!("/api/v1/validity?brief={is_brief}&routes={list}");
                 target.extend(
-                    view.map(|view| format!("&view={}", utf8_percent_encode(view, NON_ALPHANUMERIC))),
+                    view.map(|view| {
+                        format!("&view={}", utf8_percent_encode(view, NON_ALPHANUMERIC))
+                    }),
                 );
                 serde_json::from_slice(&daemon.ask("GET", &target)?)
                     .context("cannot read the daemon's answer")
@@ -91,7 +96,8 @@ pub fn run(args: Args) -> Result<()> {
                 data.forget_expiry();
             }
             Backend::Source(
-                RouteValidator::of_source(from.to_string(), data, &exceptions, Timestamp::now()).into(),
+                RouteValidator::of_source(from.to_string(), data, &exceptions, Timestamp::now())
+                    .into(),
             )
         }
         None => Backend::Daemon(&args.daemon, args.view.as_deref()),
@@ -123,7 +129,11 @@ fn bulk(backend: &Backend, is_json: bool, out: &mut impl Write) -> Result<()> {
         // Whoever writes the input may be waiting for the answers so far.
         if routes.len() == MAX_ROUTES || !input.buffer().contains(&b'\n') {
             for answer in backend.ask(&std::mem::take(&mut routes), !is_json)? {
-                if is_json { print_json(out, &answer)? } else { print_line(out, &answer.validated_route)? }
+                if is_json {
+                    print_json(out, &answer)?
+                } else {
+                    print_line(out, &answer.validated_route)?
+                }
             }
             out.flush()?;
         }
@@ -170,8 +180,17 @@ fn print_json(out: &mut impl Write, answer: &One) -> Result<()> {
     Ok(writeln!(out, "{}", serde_json::to_string(answer)?)?)
 }
 
-fn print_line(out: &mut impl Write, RouteValidity { route, validity }: &RouteValidity) -> io::Result<()> {
-    write!(out, "{} {} {}", route.prefix, table::or_dash(route.origin()), table::or_dash(validity.state))?;
+fn print_line(
+    out: &mut impl Write,
+    RouteValidity { route, validity }: &RouteValidity,
+) -> io::Result<()> {
+    write!(
+        out,
+        "{} {} {}",
+        route.prefix,
+        table::or_dash(route.origin()),
+        table::or_dash(validity.state)
+    )?;
     validity.reason.iter().try_for_each(|reason| write!(out, " {reason}"))?;
     writeln!(out)
 }
@@ -182,7 +201,9 @@ fn explain(out: &mut impl Write, RouteValidity { route, validity }: &RouteValidi
         (Some(origin), Some(state), Some(why)) => {
             writeln!(out, "{} {origin} is {state}: {why}", route.prefix)?
         }
-        _ => writeln!(out, "{} is covered by {}", route.prefix, counted(vrps.covering.len(), "VRP"))?,
+        _ => {
+            writeln!(out, "{} is covered by {}", route.prefix, counted(vrps.covering.len(), "VRP"))?
+        }
     }
     let lists = [
         ("matches", &vrps.matched),
@@ -221,7 +242,9 @@ fn row(role: &str, vrp: &CoveringVrp) -> [String; 5] {
 fn attestation(VrpSource { source, ta, expires, expired }: &VrpSource) -> String {
     let mut text = source.clone();
     text.extend(ta.iter().map(|ta| format!(", TA {ta}")));
-    text.extend(expires.map(|at| format!(", {} {at}", if *expired { "expired" } else { "expires" })));
+    text.extend(
+        expires.map(|at| format!(", {} {at}", if *expired { "expired" } else { "expires" })),
+    );
     text
 }
 

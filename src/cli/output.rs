@@ -40,7 +40,12 @@ pub struct OutputOptions {
 impl OutputOptions {
     /// `data` must be normalised. Only JSON has a place for `metadata`.
     /// The formats with a list per origin have one for each of `origins`, even if it is empty.
-    pub fn print(&self, data: &Dataset, metadata: Map<String, Value>, origins: &[Asn]) -> Result<()> {
+    pub fn print(
+        &self,
+        data: &Dataset,
+        metadata: Map<String, Value>,
+        origins: &[Asn],
+    ) -> Result<()> {
         print(|out| match self.format {
             Format::Json => write::json(out, data, metadata),
             Format::Csv => write::csv(out, data),
@@ -51,7 +56,8 @@ impl OutputOptions {
             Format::Ios => write::ios(out, data, origins),
             Format::Junos => write::junos(out, data, origins),
         })?;
-        let (counts, has_all) = (data.counts(), matches!(self.format, Format::Json | Format::Slurm));
+        let (counts, has_all) =
+            (data.counts(), matches!(self.format, Format::Json | Format::Slurm));
         for (count, kind) in [(counts.router_keys, "router keys"), (counts.aspas, "ASPAs")] {
             if count > 0 && !has_all {
                 note(&format!("this format has no place for {kind}; left out {count}"));
@@ -61,8 +67,11 @@ impl OutputOptions {
     }
 }
 
-/// Writes to standard output and flushes it. A closed pipe stays a bare error, which `main` passes over.
-pub fn print(write: impl FnOnce(&mut BufWriter<StdoutLock<'static>>) -> io::Result<()>) -> Result<()> {
+/// Writes to standard output and flushes it. A closed pipe stays a bare error, which `main` passes
+/// over.
+pub fn print(
+    write: impl FnOnce(&mut BufWriter<StdoutLock<'static>>) -> io::Result<()>,
+) -> Result<()> {
     let mut out = BufWriter::with_capacity(64 << 10, io::stdout().lock());
     match write(&mut out).and_then(|()| out.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(error.into()),

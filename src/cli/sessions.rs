@@ -45,7 +45,8 @@ impl Args {
 
 pub fn run(args: Args) -> Result<()> {
     let mut sessions: Vec<Session> = serde_json::from_slice(&args.daemon.ask("GET", "/sessions")?)?;
-    let (total, now, out) = (sessions.len(), Timestamp::now(), &mut io::BufWriter::new(io::stdout().lock()));
+    let (total, now, out) =
+        (sessions.len(), Timestamp::now(), &mut io::BufWriter::new(io::stdout().lock()));
     sessions.retain(|session| args.selects(session));
     sessions.sort_by_key(|session| session.id);
     if args.json {
@@ -65,13 +66,19 @@ pub fn run(args: Args) -> Result<()> {
             age(session.last_query, now),
             bytes(session.bytes_sent),
             bytes(session.bytes_pending as u64),
-            session.why_behind.iter().chain(&session.last_error).cloned().collect::<Vec<_>>().join("; "),
+            session
+                .why_behind
+                .iter()
+                .chain(&session.last_error)
+                .cloned()
+                .collect::<Vec<_>>()
+                .join("; "),
         ]
     });
     if !sessions.is_empty() {
         let head = [
-            "ID", "ROUTER", "NAME", "VIA", "V", "STATE", "SERIAL", "BEHIND", "QUERIED", "SENT", "PENDING",
-            "NOTE",
+            "ID", "ROUTER", "NAME", "VIA", "V", "STATE", "SERIAL", "BEHIND", "QUERIED", "SENT",
+            "PENDING", "NOTE",
         ];
         table::print(out, head, rows.collect())?;
     }

@@ -55,7 +55,8 @@ impl Settings {
     fn assemble(&self) -> Result<Config> {
         let mut listeners =
             if self.listen.is_empty() { vec![Listen::loopback()] } else { self.listen.clone() };
-        let mut ssh = listeners.iter_mut().filter(|listen| listen.transport == Transport::Ssh).peekable();
+        let mut ssh =
+            listeners.iter_mut().filter(|listen| listen.transport == Transport::Ssh).peekable();
         ensure!(
             self.authorized_keys.is_none() || ssh.peek().is_some(),
             "--authorized-keys needs --listen ssh://ADDRESS:PORT"

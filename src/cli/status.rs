@@ -34,7 +34,8 @@ pub fn run(args: Args) -> Result<()> {
     let uptime = age(Some(status.started), *now);
     writeln!(
         out,
-        "vrpd {version}, pid {pid}, up {uptime}; {sessions}, {logins} logging in; loop lag {lag:.1} ms\n"
+        "vrpd {version}, pid {pid}, up {uptime}; {sessions}, {logins} logging in; loop lag \
+         {lag:.1} ms\n"
     )?;
 
     let views = status.views.iter().map(|view| {
@@ -55,7 +56,10 @@ pub fn run(args: Args) -> Result<()> {
     });
     table::print(
         out,
-        ["VIEW", "SERIAL", "AGE", "VRPS", "KEYS", "ASPAS", "DELTAS", "SLURM", "ROUTERS", "BEHIND", "SOURCES"],
+        [
+            "VIEW", "SERIAL", "AGE", "VRPS", "KEYS", "ASPAS", "DELTAS", "SLURM", "ROUTERS",
+            "BEHIND", "SOURCES",
+        ],
         views.collect(),
     )?;
     writeln!(out)?;
@@ -70,7 +74,11 @@ pub fn run(args: Args) -> Result<()> {
             source.from.clone(),
         ]
     });
-    table::print(out, ["SOURCE", "STATE", "PREF", "AGE", "VRPS", "SKIPPED", "FROM"], sources.collect())?;
+    table::print(
+        out,
+        ["SOURCE", "STATE", "PREF", "AGE", "VRPS", "SKIPPED", "FROM"],
+        sources.collect(),
+    )?;
     writeln!(out)?;
     let listeners = status.listeners.iter().map(|listener| {
         let url = format!("{}://{}", listener.transport, listener.address);
@@ -89,8 +97,9 @@ pub fn run(args: Args) -> Result<()> {
         table::print_rules(out, &view.slurm.rules)?;
     }
     let behind: usize = status.views.iter().map(|view| view.routers_behind).sum();
-    let behind = (behind > 0)
-        .then(|| format!("{} behind; `vrpd sessions --behind` says why", counted(behind, "router")));
+    let behind = (behind > 0).then(|| {
+        format!("{} behind; `vrpd sessions --behind` says why", counted(behind, "router"))
+    });
     for (at, problem) in status.problems().iter().chain(&behind).enumerate() {
         writeln!(out, "{}! {}", if at == 0 { "\n" } else { "" }, printable(problem))?;
     }

@@ -14,10 +14,12 @@ pub fn print<const N: usize>(
 ) -> io::Result<()> {
     let rows = rows.into_iter().map(|row| row.map(|cell| printable(&cell)));
     let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).fold(0, usize::max));
+    let widths: [usize; N] = std::array::from_fn(|at| {
+        rows.iter().map(|row| row[at].chars().count()).fold(0, usize::max)
+    });
     for row in &rows {
-        let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        let cells: Vec<_> =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
         writeln!(out, "{}", cells.join("  ").trim_end())?;
     }
     Ok(())
@@ -41,7 +43,14 @@ pub fn print_rules(out: &mut impl Write, rules: &[Rule]) -> io::Result<()> {
 
 pub fn print_anchors(out: &mut impl Write, validation: &Validation) -> io::Result<()> {
     let row = |anchor: &AnchorSummary| {
-        let AnchorSummary { cas, cas_from_cache, cas_failed, repositories, repositories_failed, .. } = anchor;
+        let AnchorSummary {
+            cas,
+            cas_from_cache,
+            cas_failed,
+            repositories,
+            repositories_failed,
+            ..
+        } = anchor;
         [
             anchor.name.clone(),
             format!("{cas} ({cas_failed} failed, {cas_from_cache} from cache)"),

@@ -41,8 +41,8 @@ pub struct Args {
 }
 
 fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
-    let date =
-        humantime::parse_rfc3339_weak(text.trim().trim_end_matches("UTC").trim_end()).map(Timestamp::from);
+    let date = humantime::parse_rfc3339_weak(text.trim().trim_end_matches("UTC").trim_end())
+        .map(Timestamp::from);
     date.or_else(|_| text.parse().map(Timestamp))
         .map_err(|_| "write a time in UTC, such as 2026-03-16T07:30:00Z")
 }
@@ -74,20 +74,27 @@ pub fn run(args: Args) -> Result<()> {
         limits: validator::Limits::default(),
     };
     crate::logging::init(log::LevelFilter::Warn);
-    let mut terminal = Terminal { progress: Progress::start(&"the RPKI", "objects"), rejected: vec![] };
+    let mut terminal =
+        Terminal { progress: Progress::start(&"the RPKI", "objects"), rejected: vec![] };
     let (data, validation) = validator::validate(&settings, &mut terminal)?;
     let Terminal { progress, mut rejected } = terminal;
     drop(progress);
 
     let err = &mut io::BufWriter::new(io::stderr());
     rejected.sort();
-    rejected.iter().try_for_each(|rejection| writeln!(err, "{}", printable(&rejection.to_string())))?;
+    rejected
+        .iter()
+        .try_for_each(|rejection| writeln!(err, "{}", printable(&rejection.to_string())))?;
     table::print_anchors(err, &validation)?;
     writeln!(err, "{} in {:.1} s", data.counts(), validation.seconds)?;
     err.flush()?;
     // Part of a table, taken for the whole by a script, would drop routes.
-    let failed: Vec<_> =
-        validation.anchors.iter().filter(|anchor| !anchor.is_valid()).map(|anchor| &*anchor.name).collect();
+    let failed: Vec<_> = validation
+        .anchors
+        .iter()
+        .filter(|anchor| !anchor.is_valid())
+        .map(|anchor| &*anchor.name)
+        .collect();
     if failed.len() < validation.anchors.len() {
         args.output.print(&data, Map::new(), &[])?;
     }

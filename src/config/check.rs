@@ -5,7 +5,9 @@ use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Authentication, Config, Limits, Listen, Location, Router, Rtr, Source, Span, Transport, View};
+use super::{
+    Authentication, Config, Limits, Listen, Location, Router, Rtr, Source, Span, Transport, View,
+};
 
 /// A name is percent-encoded into a file name of at most 255 bytes.
 const MAX_NAME_LEN: usize = 80;
@@ -29,7 +31,8 @@ impl Config {
         let views = self.plain_views();
         ensure!(
             self.slurm.is_empty() || (views.len() > self.views.len()),
-            "the top-level slurm would apply to no listener, as it is only for the implied default view; move it into a [[view]]"
+            "the top-level slurm would apply to no listener, as it is only for the implied \
+             default view; move it into a [[view]]"
         );
         within("refresh", self.slurm_options.refresh, 1..=86_400).context("[slurm-options]")?;
         for view in &views {
@@ -38,8 +41,10 @@ impl Config {
             for url in view.slurm.iter().filter(|location| location.path().is_none()) {
                 let scheme = url.url().map(|url| url.scheme());
                 ensure!(
-                    scheme == Some("https") || (scheme == Some("http") && self.slurm_options.allow_http),
-                    "SLURM from {url} could be forged on its way; use https, or set [slurm-options] allow-http = true"
+                    scheme == Some("https")
+                        || (scheme == Some("http") && self.slurm_options.allow_http),
+                    "SLURM from {url} could be forged on its way; use https, or set \
+                     [slurm-options] allow-http = true"
                 );
             }
             for name in view.sources.iter().flatten() {
@@ -71,7 +76,10 @@ fn check_rtr(rtr: &Rtr) -> Result<()> {
     within("retry", rtr.retry, 1..=7200)?;
     within("expire", rtr.expire, 600..=172_800)?;
     let timers = rtr.timers();
-    ensure!(timers.expire > timers.refresh.max(timers.retry), "expire must be longer than refresh and retry");
+    ensure!(
+        timers.expire > timers.refresh.max(timers.retry),
+        "expire must be longer than refresh and retry"
+    );
     Ok(())
 }
 
@@ -80,7 +88,10 @@ fn check_limits(limits: &Limits) -> Result<()> {
     within("keepalive", limits.keepalive, 1..=32_767)?;
     within("worker-timeout", limits.worker_timeout, 2..=86_400)?;
     let deadlines = [Some(limits.login_timeout), limits.stall_timeout];
-    ensure!(!deadlines.contains(&Some(Span::secs(0))), "login-timeout and stall-timeout must be above zero");
+    ensure!(
+        !deadlines.contains(&Some(Span::secs(0))),
+        "login-timeout and stall-timeout must be above zero"
+    );
     Ok(())
 }
 
@@ -101,14 +112,18 @@ pub fn check_source(source: &Source) -> Result<()> {
         "the cache's host key must be known: set host-keys or known-hosts"
     );
     ensure!(
-        scheme == "ssh" || !(knows_host || source.ssh_key.is_some() || source.password_file.is_some()),
+        scheme == "ssh"
+            || !(knows_host || source.ssh_key.is_some() || source.password_file.is_some()),
         "ssh-key, password-file, host-keys and known-hosts apply only to ssh:// sources"
     );
     ensure!(
         source.ssh_key.is_none() || source.password_file.is_none(),
         "give ssh-key or password-file, not both"
     );
-    ensure!(source.from.is_upstream() || !source.dialect.is_draft(), "dialect applies only to another cache");
+    ensure!(
+        source.from.is_upstream() || !source.dialect.is_draft(),
+        "dialect applies only to another cache"
+    );
     within("refresh", source.refresh(), 1..=86_400)?;
     within("timeout", source.timeout(), 1..=86_400)?;
     ensure!(
@@ -120,11 +135,14 @@ pub fn check_source(source: &Source) -> Result<()> {
 
 fn check_listener(listen: &Listen, routers: &[Router]) -> Result<()> {
     let is_open = listen.authentication != Authentication::Required;
-    let has_ssh_keys =
-        listen.has_ssh_credentials() || !listen.host_keys.is_empty() || is_open || listen.legacy_algorithms;
+    let has_ssh_keys = listen.has_ssh_credentials()
+        || !listen.host_keys.is_empty()
+        || is_open
+        || listen.legacy_algorithms;
     ensure!(
         listen.transport == Transport::Ssh || !has_ssh_keys,
-        "host-keys, authorized-keys, keys, password, authentication and legacy-algorithms apply only to transport \"ssh\""
+        "host-keys, authorized-keys, keys, password, authentication and legacy-algorithms apply \
+         only to transport \"ssh\""
     );
     ensure!(
         listen.transport != Transport::Ssh
@@ -133,12 +151,16 @@ fn check_listener(listen: &Listen, routers: &[Router]) -> Result<()> {
             || routers.iter().any(Router::has_ssh_credentials),
         "no router could log in; set authorized-keys (or --authorized-keys) or a password"
     );
-    let has_tls_keys = listen.certificate.is_some() || listen.key.is_some() || listen.client_ca.is_some();
+    let has_tls_keys =
+        listen.certificate.is_some() || listen.key.is_some() || listen.client_ca.is_some();
     ensure!(
         listen.transport == Transport::Tls || !has_tls_keys,
         "certificate, key and client-ca apply only to transport \"tls\""
     );
-    ensure!(listen.transport != Transport::Tls || listen.certificate.is_some(), "TLS needs a certificate");
+    ensure!(
+        listen.transport != Transport::Tls || listen.certificate.is_some(),
+        "TLS needs a certificate"
+    );
     ensure!(
         listen.min_version <= listen.dialect.limit(listen.max_version),
         "min-version is above max-version"
@@ -147,7 +169,8 @@ fn check_listener(listen: &Listen, routers: &[Router]) -> Result<()> {
         listen.protection.is_some() || listen.tcp_key.is_none(),
         "tcp-key needs protection = \"tcp-md5\" or \"tcp-ao\""
     );
-    let has_tcp_key = listen.tcp_key.is_some() || routers.iter().any(|router| router.tcp_key.is_some());
+    let has_tcp_key =
+        listen.tcp_key.is_some() || routers.iter().any(|router| router.tcp_key.is_some());
     ensure!(
         listen.protection.is_none() || has_tcp_key,
         "protection needs a tcp-key, here or in a [[router]]"
@@ -187,6 +210,9 @@ fn check_names<'a>(kind: &str, names: impl Iterator<Item = &'a String>) -> Resul
 
 fn within(key: &str, value: Span, secs: RangeInclusive<u64>) -> Result<()> {
     let (least, most) = (Span::secs(*secs.start()), Span::secs(*secs.end()));
-    ensure!((least..=most).contains(&value), "{key} is {value}, but must be between {least} and {most}");
+    ensure!(
+        (least..=most).contains(&value),
+        "{key} is {value}, but must be between {least} and {most}"
+    );
     Ok(())
 }

@@ -15,7 +15,8 @@ impl Config {
         config.complete(&base).context(path.display().to_string())
     }
 
-    /// Reads only what locates the status socket, so that a fault elsewhere in the file does not hide the daemon.
+    /// Reads only what locates the status socket, so that a fault elsewhere in the file does not
+    /// hide the daemon.
     pub fn socket_of(path: &Path) -> Result<PathBuf> {
         #[derive(Deserialize)]
         #[serde(rename_all = "kebab-case")]
@@ -37,9 +38,11 @@ impl Config {
         for at in 0..self.sources.len() {
             if self.sources[at].name.is_empty() {
                 let short = self.sources[at].from.short_name();
-                let mut names =
-                    [short.clone()].into_iter().chain((2..).map(|number| format!("{short}-{number}")));
-                let free = names.find(|name| self.sources.iter().all(|source| source.name != *name));
+                let mut names = [short.clone()]
+                    .into_iter()
+                    .chain((2..).map(|number| format!("{short}-{number}")));
+                let free =
+                    names.find(|name| self.sources.iter().all(|source| source.name != *name));
                 self.sources[at].name = free.unwrap_or(short);
             }
         }
@@ -52,7 +55,8 @@ impl Config {
 fn parse<T: DeserializeOwned>(path: &Path) -> Result<(T, PathBuf)> {
     let shown = path.display();
     let text = text::read_file(path)?;
-    let parsed = toml::from_str(&text).map_err(|error| anyhow!("{shown}{}", explain(&error, &text)))?;
+    let parsed =
+        toml::from_str(&text).map_err(|error| anyhow!("{shown}{}", explain(&error, &text)))?;
     let mut base = path::absolute(path)?;
     base.pop();
     Ok((parsed, base))
@@ -60,7 +64,8 @@ fn parse<T: DeserializeOwned>(path: &Path) -> Result<(T, PathBuf)> {
 
 fn explain(error: &toml::de::Error, text: &str) -> String {
     let before = error.span().and_then(|span| text.get(..span.start));
-    let line = before.map_or(String::new(), |before| format!(", line {}", before.matches('\n').count() + 1));
+    let line = before
+        .map_or(String::new(), |before| format!(", line {}", before.matches('\n').count() + 1));
     let message = error.message().trim_end();
     // serde would quote what stands in place of the table, which is likely the secret itself.
     for (name, key) in [("struct Password", "password"), ("struct TcpKey", "tcp-key")] {
@@ -72,7 +77,8 @@ fn explain(error: &toml::de::Error, text: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
     if message.starts_with("unknown field")
         && let Some(unknown) = quoted.next()
-        && let Some(nearest) = quoted.max_by_key(|known| (strsim::jaro_winkler(unknown, known) * 1e6) as u32)
+        && let Some(nearest) =
+            quoted.max_by_key(|known| (strsim::jaro_winkler(unknown, known) * 1e6) as u32)
     {
         if ["state-dir", "user", "slurm"].contains(&unknown) {
             return format!(

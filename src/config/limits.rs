@@ -37,7 +37,11 @@ impl Default for Limits {
 impl Limits {
     /// Only what a source's worker heeds, so that a change to the rest does not restart it.
     pub fn of_input(&self) -> Limits {
-        Limits { input_size: self.input_size, input_records: self.input_records, ..Limits::default() }
+        Limits {
+            input_size: self.input_size,
+            input_records: self.input_records,
+            ..Limits::default()
+        }
     }
 
     pub fn input(&self, format: Format) -> format::Options {

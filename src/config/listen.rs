@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::{DEFAULT_VIEW, Network, Password, TcpKey};
 use crate::rtr::{Dialect, Version};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Transport {
     Tcp,
@@ -145,7 +147,9 @@ impl Listen {
         let open = match self.authentication {
             Authentication::Required => None,
             Authentication::AnyKey => Some("has NO AUTHENTICATION: any key is let in"),
-            Authentication::None => Some("has NO AUTHENTICATION: anyone who can reach it is let in"),
+            Authentication::None => {
+                Some("has NO AUTHENTICATION: anyone who can reach it is let in")
+            }
         };
         let weak = self.legacy_algorithms.then_some("offers weak legacy algorithms");
         open.into_iter().chain(weak).map(move |hazard| format!("listener {self} {hazard}"))
@@ -154,7 +158,8 @@ impl Listen {
     pub(super) fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         let password = self.password.iter_mut().flat_map(|password| &mut password.file);
         let tcp_key = self.tcp_key.iter_mut().flat_map(|key| &mut key.file);
-        let single = [&mut self.authorized_keys, &mut self.certificate, &mut self.key, &mut self.client_ca];
+        let single =
+            [&mut self.authorized_keys, &mut self.certificate, &mut self.key, &mut self.client_ca];
         self.host_keys.iter_mut().chain(single.into_iter().flatten()).chain(password).chain(tcp_key)
     }
 }
@@ -167,11 +172,15 @@ impl FromStr for Listen {
             ("tcp", address) => (Transport::Tcp, address),
             ("ssh", address) => (Transport::Ssh, address),
             _ => {
-                return Err("write tcp://ADDRESS:PORT or ssh://ADDRESS:PORT; TLS needs a configuration file");
+                return Err(
+                    "write tcp://ADDRESS:PORT or ssh://ADDRESS:PORT; TLS needs a configuration \
+                     file",
+                );
             }
         };
-        let address =
-            address.parse().map_err(|_| "give an address and port, such as 127.0.0.1:8282 or [::]:323")?;
+        let address = address
+            .parse()
+            .map_err(|_| "give an address and port, such as 127.0.0.1:8282 or [::]:323")?;
         Ok(Listen::new(transport, address))
     }
 }

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::Config;
 use crate::format::text;
 
-/// A configuration with the text of the key files that it names, so that the server need not read them.
+/// A configuration with the text of the key files that it names, so that the server need not read
+/// them.
 #[derive(Serialize, Deserialize)]
 pub struct LoadedConfig {
     pub config: Config,
@@ -28,6 +29,9 @@ impl LoadedConfig {
     }
 
     pub fn text(&self, path: &Path) -> Result<&str> {
-        self.files.get(path).map(String::as_str).with_context(|| format!("{} was not read", path.display()))
+        self.files
+            .get(path)
+            .map(String::as_str)
+            .with_context(|| format!("{} was not read", path.display()))
     }
 }

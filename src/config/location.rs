@@ -12,7 +12,8 @@ pub enum Location {
     Http(Url),
     /// Another cache.
     Rtr(Url),
-    /// The repositories that a source's TALs lead to. It has no text of its own: `from` is left out.
+    /// The repositories that a source's TALs lead to. It has no text of its own: `from` is left
+    /// out.
     Rpki,
 }
 
@@ -46,12 +47,15 @@ impl Url {
             _ => "323",
         };
         let authority = self.authority();
-        let (host, port) =
-            authority.rsplit_once(':').filter(|_| !authority.ends_with(']')).unwrap_or((authority, default));
+        let (host, port) = authority
+            .rsplit_once(':')
+            .filter(|_| !authority.ends_with(']'))
+            .unwrap_or((authority, default));
         let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
         let host = bracketed.or(Some(host).filter(|host| !host.is_empty() && !host.contains(':')));
-        host.zip(port.parse().ok())
-            .ok_or_else(|| anyhow::anyhow!("{self}: write HOST:PORT, with an IPv6 address in brackets"))
+        host.zip(port.parse().ok()).ok_or_else(|| {
+            anyhow::anyhow!("{self}: write HOST:PORT, with an IPv6 address in brackets")
+        })
     }
 
     /// The scheme, the user and password, the host and port, and the path.
@@ -126,9 +130,11 @@ impl FromStr for Location {
             "tcp" | "tls" | "ssh" if url.user().is_some_and(|user| user.contains(':')) => {
                 Err(format!("{url}: put the password in a password-file"))
             }
-            "tcp" | "tls" | "ssh" => {
-                url.host_and_port().map(drop).map_err(|error| error.to_string()).map(|()| Location::Rtr(url))
-            }
+            "tcp" | "tls" | "ssh" => url
+                .host_and_port()
+                .map(drop)
+                .map_err(|error| error.to_string())
+                .map(|()| Location::Rtr(url)),
             _ => Err(format!("cannot read from {scheme}:// URLs")),
         }
     }

@@ -150,14 +150,17 @@ impl Config {
     pub fn all_views(&self) -> Vec<View> {
         let mut views = self.plain_views();
         let needs_twin = |view: &&View| {
-            let is_of_router = self.routers.iter().any(|router| router.view.as_ref() == Some(&view.name));
-            self.listeners
-                .iter()
-                .any(|listen| listen.dialect == Dialect::Ymbk06 && (is_of_router || listen.view == view.name))
-                && self.sources_of(view).iter().any(|source| source.format == Format::Rpsl)
+            let is_of_router =
+                self.routers.iter().any(|router| router.view.as_ref() == Some(&view.name));
+            self.listeners.iter().any(|listen| {
+                listen.dialect == Dialect::Ymbk06 && (is_of_router || listen.view == view.name)
+            }) && self.sources_of(view).iter().any(|source| source.format == Format::Rpsl)
         };
-        let twin =
-            |view: &View| View { name: View::name_of_marked(&view.name), marks_irr: true, ..view.clone() };
+        let twin = |view: &View| View {
+            name: View::name_of_marked(&view.name),
+            marks_irr: true,
+            ..view.clone()
+        };
         views.extend(views.iter().filter(needs_twin).map(twin).collect::<Vec<_>>());
         views
     }
@@ -202,12 +205,14 @@ impl Config {
 
     /// `[::]` leaves IPv4 to another listener on the same port.
     pub fn is_ipv6_only(&self, address: SocketAddr) -> bool {
-        address.port() != 0 && self.addresses().any(|other| other.is_ipv4() && other.port() == address.port())
+        address.port() != 0
+            && self.addresses().any(|other| other.is_ipv4() && other.port() == address.port())
     }
 
     pub fn sources_of(&self, view: &View) -> Vec<Source> {
-        let is_named =
-            |source: &&Source| view.sources.as_ref().is_none_or(|names| names.contains(&source.name));
+        let is_named = |source: &&Source| {
+            view.sources.as_ref().is_none_or(|names| names.contains(&source.name))
+        };
         self.sources.iter().filter(is_named).cloned().collect()
     }
 

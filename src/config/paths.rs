@@ -14,12 +14,15 @@ impl Config {
         self.state_dir.clone().unwrap_or_else(|| default_state_dir(self.user.is_some()))
     }
 
-    /// A state directory of one's own holds the socket too, so that several instances can share a machine.
+    /// A state directory of one's own holds the socket too, so that several instances can share a
+    /// machine.
     pub fn socket(&self) -> PathBuf {
         let state_dir = self.state_dir();
         match (&self.status.socket, directory_in("RUNTIME_DIRECTORY")) {
             (Some(socket), _) => socket.clone(),
-            (None, Some(runtime)) if Some(&state_dir) == directory_in("STATE_DIRECTORY").as_ref() => {
+            (None, Some(runtime))
+                if Some(&state_dir) == directory_in("STATE_DIRECTORY").as_ref() =>
+            {
                 runtime.join(SOCKET_NAME)
             }
             _ if state_dir == Path::new(SYSTEM_STATE_DIR) => SYSTEM_SOCKET.into(),
@@ -30,8 +33,11 @@ impl Config {
     /// Makes every relative path start at `base`.
     pub(super) fn resolve(&mut self, base: &Path) {
         self.key_files().for_each(|path| *path = base.join(&*path));
-        for path in
-            self.state_dir.iter_mut().chain(&mut self.slurm_options.ca_file).chain(&mut self.status.socket)
+        for path in self
+            .state_dir
+            .iter_mut()
+            .chain(&mut self.slurm_options.ca_file)
+            .chain(&mut self.status.socket)
         {
             *path = base.join(&*path);
         }
@@ -56,7 +62,8 @@ fn default_state_dir(has_user: bool) -> PathBuf {
     if let Some(from_systemd) = directory_in("STATE_DIRECTORY") {
         return from_systemd;
     }
-    let xdg = directory_in("XDG_STATE_HOME").or_else(|| Some(env::home_dir()?.join(".local/state")));
+    let xdg =
+        directory_in("XDG_STATE_HOME").or_else(|| Some(env::home_dir()?.join(".local/state")));
     match xdg {
         Some(xdg) if !has_user && !rustix::process::geteuid().is_root() => xdg.join("vrpd"),
         _ => SYSTEM_STATE_DIR.into(),

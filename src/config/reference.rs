@@ -25,7 +25,10 @@ impl Section {
 
     fn required(&self) -> Table {
         let example = |default: &str| literal(default.strip_prefix("required, such as ")?);
-        self.rows.iter().filter_map(|&(key, default)| Some((key.to_owned(), example(default)?))).collect()
+        self.rows
+            .iter()
+            .filter_map(|&(key, default)| Some((key.to_owned(), example(default)?)))
+            .collect()
     }
 }
 
@@ -73,7 +76,11 @@ fn the_keys_are_those_of_the_code() {
             listed.extend(sections.iter().map(Section::name).filter(|name| !name.is_empty()));
         }
         let (lacking, extra) = (&known - &listed, &listed - &known);
-        assert!(known == listed, "{}: the page lacks {lacking:?}, the code {extra:?}", section.header);
+        assert!(
+            known == listed,
+            "{}: the page lacks {lacking:?}, the code {extra:?}",
+            section.header
+        );
     }
 }
 
@@ -81,7 +88,8 @@ fn the_keys_are_those_of_the_code() {
 fn the_defaults_are_those_of_the_code() {
     for section in sections() {
         for &(key, default) in &section.rows {
-            let (place, without) = (format!("{} {key}", section.header), parse(&section, key, None));
+            let (place, without) =
+                (format!("{} {key}", section.header), parse(&section, key, None));
             if section.required().contains_key(key) {
                 assert!(without.is_err(), "{place} is not required");
                 continue;

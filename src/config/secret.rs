@@ -73,7 +73,10 @@ impl TcpKey {
             (None, None, Some(file)) => loaded.secret(file)?.into(),
             _ => bail!("tcp-key takes exactly one of text, hex and file"),
         };
-        ensure!((1..=MAX_TCP_KEY_LEN).contains(&bytes.len()), "a tcp-key has 1 to {MAX_TCP_KEY_LEN} bytes");
+        ensure!(
+            (1..=MAX_TCP_KEY_LEN).contains(&bytes.len()),
+            "a tcp-key has 1 to {MAX_TCP_KEY_LEN} bytes"
+        );
         Ok(bytes)
     }
 }

@@ -135,12 +135,20 @@ impl Source {
     }
 
     pub fn timeout(&self) -> Span {
-        self.timeout.unwrap_or(if self.from.is_rpki() { REPOSITORY_TIMEOUT } else { Span::secs(120) })
+        self.timeout.unwrap_or(if self.from.is_rpki() {
+            REPOSITORY_TIMEOUT
+        } else {
+            Span::secs(120)
+        })
     }
 
     pub fn shown_from(&self) -> String {
-        let names: Vec<_> =
-            self.tals.iter().filter_map(|tal| tal.file_name()).map(|name| name.to_string_lossy()).collect();
+        let names: Vec<_> = self
+            .tals
+            .iter()
+            .filter_map(|tal| tal.file_name())
+            .map(|name| name.to_string_lossy())
+            .collect();
         if names.is_empty() {
             self.from.to_string()
         } else {
@@ -182,7 +190,8 @@ pub struct View {
     pub sources: Option<Vec<String>>,
     #[serde(default)]
     pub slurm: Vec<Location>,
-    /// Whether this is the twin of a declared view, in which records known only from an IRR are marked.
+    /// Whether this is the twin of a declared view, in which records known only from an IRR are
+    /// marked.
     #[serde(skip)]
     pub marks_irr: bool,
 }

@@ -56,7 +56,9 @@ impl FromStr for Span {
     fn from_str(text: &str) -> Result<Self, String> {
         match humantime::parse_duration(text) {
             // To humantime "M" is a month, which nobody means here.
-            Ok(span) if span.as_secs() <= 10 * 366 * 86_400 && !text.contains('M') => Ok(Span(span)),
+            Ok(span) if span.as_secs() <= 10 * 366 * 86_400 && !text.contains('M') => {
+                Ok(Span(span))
+            }
             _ => Err(format!("{text:?} is not a duration such as \"90s\", \"10m\" or \"2h\"")),
         }
     }
@@ -78,7 +80,10 @@ impl FromStr for Percent {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let number = text.strip_suffix('%').and_then(|number| number.trim().parse().ok());
-        number.filter(|&n| n <= 100).map(Percent).ok_or(format!("{text:?} is not a share such as \"20%\""))
+        number
+            .filter(|&n| n <= 100)
+            .map(Percent)
+            .ok_or(format!("{text:?} is not a share such as \"20%\""))
     }
 }
 
@@ -93,13 +98,15 @@ as_text!(Percent, "a share in quotes, such as \"20%\"");
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Size(pub u64);
 
-const SIZE_UNITS: [(&str, u64); 4] = [("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10), ("B", 1)];
+const SIZE_UNITS: [(&str, u64); 4] =
+    [("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10), ("B", 1)];
 
 impl FromStr for Size {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let in_unit = |(name, bytes)| text.strip_suffix(name)?.trim().parse::<u64>().ok()?.checked_mul(bytes);
+        let in_unit =
+            |(name, bytes)| text.strip_suffix(name)?.trim().parse::<u64>().ok()?.checked_mul(bytes);
         let size = SIZE_UNITS.into_iter().find_map(in_unit).map(Size);
         size.ok_or(format!("{text:?} is not a size such as \"512KiB\", \"64MiB\" or \"4GiB\""))
     }
@@ -125,7 +132,9 @@ impl<T: FromStr<Err = String>> FromStr for OrOff<T> {
     fn from_str(text: &str) -> Result<Self, String> {
         match text {
             "off" => Ok(OrOff(None)),
-            _ => text.parse().map(|value| OrOff(Some(value))).map_err(|error| error + ", or \"off\""),
+            _ => {
+                text.parse().map(|value| OrOff(Some(value))).map_err(|error| error + ", or \"off\"")
+            }
         }
     }
 }
@@ -161,7 +170,8 @@ impl FromStr for Network {
             Err(_) => parse_prefix(text).map_err(|cause| format!("{text:?}: {cause}"))?,
         };
         let address = prefix.addr().to_canonical();
-        let len = if address == prefix.addr() { prefix.prefix_len() } else { prefix.prefix_len() - 96 };
+        let len =
+            if address == prefix.addr() { prefix.prefix_len() } else { prefix.prefix_len() - 96 };
         Ok(Network(IpNet::new_assert(address, len)))
     }
 }

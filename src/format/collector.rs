@@ -22,13 +22,21 @@ pub struct Collector {
 
 impl Collector {
     pub fn new(max_records: usize) -> Self {
-        Collector { data: Dataset::default(), max_records, records: 0, entries: 0, bad: 0, first_bad: None }
+        Collector {
+            data: Dataset::default(),
+            max_records,
+            records: 0,
+            entries: 0,
+            bad: 0,
+            first_bad: None,
+        }
     }
 
     #[inline]
     pub fn add(&mut self, record: Record, anchor: &str, expires: Timestamp) -> Result<()> {
         // No real name is this long, and a name is kept for good.
-        let anchor = self.data.anchor(if anchor == "N/A" || anchor.len() > 256 { "" } else { anchor });
+        let anchor =
+            self.data.anchor(if anchor == "N/A" || anchor.len() > 256 { "" } else { anchor });
         self.count(if let Record::Aspa(aspa) = &record { aspa.providers().len() } else { 1 })?;
         match record {
             Record::Vrp(record) => push(&mut self.data.vrps, Entry { record, anchor, expires }),
@@ -45,7 +53,10 @@ impl Collector {
         if !matches!(cause.downcast_ref(), Some(Invalid::KeyLength(_))) {
             self.bad += 1;
             let first = self.first_bad.get_or_insert_with(describe);
-            ensure!(self.bad <= MAX_BAD, "more than {MAX_BAD} entries are bad; the first is {first}");
+            ensure!(
+                self.bad <= MAX_BAD,
+                "more than {MAX_BAD} entries are bad; the first is {first}"
+            );
         }
         self.count(1)
     }
@@ -62,7 +73,10 @@ impl Collector {
     pub fn finish(self) -> Result<Dataset> {
         let Collector { mut data, entries, bad, first_bad, .. } = self;
         if let Some(first) = first_bad.filter(|_| bad * 100 > entries * MAX_BAD_PERCENT) {
-            bail!("{bad} of {entries} entries are bad, more than {MAX_BAD_PERCENT}%; the first is {first}");
+            bail!(
+                "{bad} of {entries} entries are bad, more than {MAX_BAD_PERCENT}%; the first is \
+                 {first}"
+            );
         }
         data.normalise();
         Ok(data)

@@ -1,4 +1,5 @@
-//! CSV, with its columns found by their names. It is read line by line, so a stray quote costs one entry.
+//! CSV, with its columns found by their names. It is read line by line, so a stray quote costs one
+//! entry.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use csv_core::{ReadFieldResult, ReaderBuilder};
@@ -12,7 +13,8 @@ const DELIMITERS: [u8; 4] = *b",;\t|";
 const MAX_TITLE_LINES: usize = 1000;
 const MAX_COLUMNS: usize = 256;
 const NO_HEADER: &str = "no CSV header like ASN,IP Prefix,Max Length";
-pub const MAY_BE_CUT: &str = "the last line has no line end, so the file may be cut; if it is whole, add one";
+pub const MAY_BE_CUT: &str =
+    "the last line has no line end, so the file may be cut; if it is whole, add one";
 
 pub fn read(input: &mut Input, out: &mut Collector) -> Result<()> {
     let (mut layout, mut titles, mut first_title) = (None, 0, None);
@@ -41,9 +43,13 @@ pub fn read(input: &mut Input, out: &mut Collector) -> Result<()> {
         let cells = known.splitter.split(&text);
         if is_comment {
             // In a column that takes any text, the mark may as well start a value.
-            if text.contains('/') && known.fields(&cells, true).is_ok_and(|fields| fields.parse(None).is_ok())
+            if text.contains('/')
+                && known.fields(&cells, true).is_ok_and(|fields| fields.parse(None).is_ok())
             {
-                out.skip(format_args!("line {number}"), &anyhow!("a record that starts like a comment"))?;
+                out.skip(
+                    format_args!("line {number}"),
+                    &anyhow!("a record that starts like a comment"),
+                )?;
             }
             return Ok(false);
         }
@@ -105,8 +111,8 @@ impl Layout {
         Ok(None)
     }
 
-    /// Without a header, only the usual order will do, and only with `AS` to tell the ASN from a length.
-    /// A line that looks like no record at all is a title.
+    /// Without a header, only the usual order will do, and only with `AS` to tell the ASN from a
+    /// length. A line that looks like no record at all is a title.
     fn from_row(line: &str) -> Result<Option<Layout>> {
         let lower = line.trim_start().to_ascii_lowercase();
         let is_rpsl = lower.starts_with("route:") || lower.starts_with("route6:");
@@ -121,8 +127,10 @@ impl Layout {
                 && rest.first().is_none_or(is_number)
                 && !rest.get(1).is_some_and(is_number)
             {
-                let usual = [Field::Asn, Field::Prefix, Field::MaxLength, Field::Anchor, Field::Expires];
-                let columns = usual[..cells.len().clamp(3, usual.len())].iter().copied().map(Some).collect();
+                let usual =
+                    [Field::Asn, Field::Prefix, Field::MaxLength, Field::Anchor, Field::Expires];
+                let columns =
+                    usual[..cells.len().clamp(3, usual.len())].iter().copied().map(Some).collect();
                 return Ok(Some(Layout { splitter, columns }));
             }
             let is_record = cells.iter().any(|cell| parse_prefix(cell).is_ok());
@@ -137,7 +145,11 @@ impl Layout {
             let Some(field) = column else {
                 let is_doubtful = !self.columns.contains(&Some(Field::MaxLength))
                     && length(cell).is_ok_and(|length| (8..=128).contains(&length));
-                ensure!(!is_doubtful, "column {} may be the max length; if so, name it Max Length", at + 1);
+                ensure!(
+                    !is_doubtful,
+                    "column {} may be the max length; if so, name it Max Length",
+                    at + 1
+                );
                 continue;
             };
             ensure!(
@@ -164,7 +176,8 @@ impl Layout {
                 Some(Field::Expires) => last.len() >= 10 && last.parse::<u64>().is_ok(),
                 Some(Field::NotAfter) => last == "N/A" || date(last).is_ok(),
                 Some(Field::Anchor) => {
-                    last == "N/A" || out.data.anchors.iter().filter(|name| name.starts_with(last)).eq([last])
+                    last == "N/A"
+                        || out.data.anchors.iter().filter(|name| name.starts_with(last)).eq([last])
                 }
                 Some(_) => false,
             }
@@ -178,7 +191,8 @@ struct Splitter {
 
 impl Splitter {
     fn candidates(line: &str) -> impl Iterator<Item = Splitter> {
-        let present = DELIMITERS.into_iter().filter(|delimiter| line.as_bytes().contains(delimiter));
+        let present =
+            DELIMITERS.into_iter().filter(|delimiter| line.as_bytes().contains(delimiter));
         present.map(|delimiter| Splitter {
             reader: ReaderBuilder::new().delimiter(delimiter).build(),
             cell: Vec::new(),
@@ -198,7 +212,9 @@ impl Splitter {
                 ReadFieldResult::Field { .. } => {
                     let cell = String::from_utf8_lossy(&self.cell[..std::mem::take(&mut len)]);
                     // A quote after a space is left in by the reader.
-                    cells.push(cell.trim_matches(|c: char| c.is_whitespace() || c == '"').to_owned());
+                    cells.push(
+                        cell.trim_matches(|c: char| c.is_whitespace() || c == '"').to_owned(),
+                    );
                 }
                 ReadFieldResult::End | ReadFieldResult::OutputFull => break,
             }

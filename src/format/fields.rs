@@ -26,9 +26,8 @@ pub enum Field {
 impl Field {
     pub fn named(name: &str) -> Option<Field> {
         Some(match fold(name).as_str() {
-            "asn" | "asns" | "asid" | "asnumber" | "origin" | "originas" | "customer" | "customerasid" => {
-                Field::Asn
-            }
+            "asn" | "asns" | "asid" | "asnumber" | "origin" | "originas" | "customer"
+            | "customerasid" => Field::Asn,
             "prefix" | "ipprefix" => Field::Prefix,
             "maxlength" | "maxlen" | "maxprefixlength" | "maximumlength" => Field::MaxLength,
             "ta" | "tal" | "trustanchor" => Field::Anchor,
@@ -85,8 +84,13 @@ impl<'a> Fields<'a> {
         self.values.iter().filter(move |(of, _)| *of == field).map(|(_, value)| value.trim())
     }
 
-    fn optional<T, E: Display>(&self, field: Field, parse: fn(&str) -> Result<T, E>) -> Result<Option<T>> {
-        let text = self.text(field)?.filter(|text| !text.is_empty() && !text.eq_ignore_ascii_case("N/A"));
+    fn optional<T, E: Display>(
+        &self,
+        field: Field,
+        parse: fn(&str) -> Result<T, E>,
+    ) -> Result<Option<T>> {
+        let text =
+            self.text(field)?.filter(|text| !text.is_empty() && !text.eq_ignore_ascii_case("N/A"));
         text.map(|text| parsed(field, text, parse)).transpose()
     }
 
@@ -124,7 +128,8 @@ impl<'a> Fields<'a> {
                 vec![Record::Vrp(vrp.context(prefix)?)]
             }
             Kind::Key => {
-                let (ski, key) = (self.required(Field::Ski, ski)?, self.required(Field::Key, base64)?);
+                let (ski, key) =
+                    (self.required(Field::Ski, ski)?, self.required(Field::Key, base64)?);
                 let asns = self.asns(Field::Asn)?;
                 ensure!(!asns.is_empty(), "no ASN");
                 let record = |asn| RouterKey::new(asn, ski, &key).map(Record::Key);
@@ -132,7 +137,9 @@ impl<'a> Fields<'a> {
             }
             Kind::Aspa => {
                 let customer = asn()?;
-                vec![Record::Aspa(Aspa::new(customer, self.asns(Field::Providers)?).context(customer)?)]
+                vec![Record::Aspa(
+                    Aspa::new(customer, self.asns(Field::Providers)?).context(customer)?,
+                )]
             }
         };
         let ends = [self.optional(Field::Expires, time)?, self.optional(Field::NotAfter, date)?];
@@ -164,7 +171,11 @@ impl Parsed<'_> {
     }
 }
 
-pub fn parsed<T, E: Display>(field: Field, text: &str, parse: fn(&str) -> Result<T, E>) -> Result<T> {
+pub fn parsed<T, E: Display>(
+    field: Field,
+    text: &str,
+    parse: fn(&str) -> Result<T, E>,
+) -> Result<T> {
     parse(text).map_err(|cause| anyhow!("{} {}: {cause}", field.label(), quote(text)))
 }
 
@@ -178,10 +189,13 @@ pub fn length(text: &str) -> Result<u8> {
 }
 
 fn ski(text: &str) -> Result<Ski> {
-    let digits: Option<Vec<u32>> = text.chars().filter(|&c| c != ':').map(|c| c.to_digit(16)).collect();
+    let digits: Option<Vec<u32>> =
+        text.chars().filter(|&c| c != ':').map(|c| c.to_digit(16)).collect();
     let bytes = match digits {
         // 20 bytes are 27 or 28 characters of Base64, which may all happen to be hex digits.
-        Some(digits) if digits.len() % 2 == 0 => digits.chunks(2).map(|d| (d[0] << 4 | d[1]) as u8).collect(),
+        Some(digits) if digits.len() % 2 == 0 => {
+            digits.chunks(2).map(|d| (d[0] << 4 | d[1]) as u8).collect()
+        }
         _ => base64(text).context("neither hex nor Base64")?,
     };
     Ok(Ski::try_from(&bytes[..])?)
@@ -204,10 +218,15 @@ pub fn date(text: &str) -> Result<Timestamp> {
             return utc(text);
         };
         let (hours, minutes) = text[sign + 1..].split_at_checked(2)?;
-        let [hours, minutes] = [hours, minutes.trim_start_matches(':')].map(|part| part.parse::<u8>().ok());
+        let [hours, minutes] =
+            [hours, minutes.trim_start_matches(':')].map(|part| part.parse::<u8>().ok());
         let offset = Duration::from_secs(u64::from(hours?) * 3600 + u64::from(minutes?) * 60);
         let local = utc(&text[..sign])?;
-        if text[sign..].starts_with('+') { local.checked_sub(offset) } else { local.checked_add(offset) }
+        if text[sign..].starts_with('+') {
+            local.checked_sub(offset)
+        } else {
+            local.checked_add(offset)
+        }
     };
     read().map(Timestamp::from).context("not a time like 2026-01-02T03:04:05Z")
 }

@@ -13,18 +13,22 @@ pub struct Flat<'a> {
     pub len: usize,
 }
 
-/// Reads the entry at the start of `bytes`. Anything unusual, bad or incomplete is left to the general path.
+/// Reads the entry at the start of `bytes`. Anything unusual, bad or incomplete is left to the
+/// general path.
 #[inline]
 pub fn vrp(bytes: &[u8]) -> Option<Flat<'_>> {
     let mut rest = Cursor(bytes.strip_prefix(b"{")?);
-    let (mut asn, mut prefix, mut max_len, mut anchor, mut expires) = (None, None, None, None, None);
+    let (mut asn, mut prefix, mut max_len, mut anchor, mut expires) =
+        (None, None, None, None, None);
     loop {
         rest.skip_space();
         let is_repeated = if rest.member(b"\"asn\":") {
             let value = rest.number().map(Asn).or_else(|| rest.string()?.parse().ok())?;
             asn.replace(value).is_some()
         } else if rest.member(b"\"prefix\":") {
-            prefix.replace(rest.ipv4_prefix().or_else(|| parse_prefix(rest.string()?).ok())?).is_some()
+            prefix
+                .replace(rest.ipv4_prefix().or_else(|| parse_prefix(rest.string()?).ok())?)
+                .is_some()
         } else if rest.member(b"\"maxLength\":") {
             max_len.replace(u8::try_from(rest.number()?).ok()?).is_some()
         } else if rest.member(b"\"ta\":") {
@@ -74,7 +78,8 @@ impl<'a> Cursor<'a> {
             value = value * 10 + u64::from(digit - b'0');
             len = len + 1;
         }
-        let value = u32::try_from(value).ok().filter(|_| len == 1 || (len > 1 && self.0[0] != b'0'))?;
+        let value =
+            u32::try_from(value).ok().filter(|_| len == 1 || (len > 1 && self.0[0] != b'0'))?;
         self.0 = &self.0[len..];
         Some(value)
     }

@@ -66,9 +66,16 @@ impl<'a> Input<'a> {
             self.window.len() < MAX_PIECE_MIB << 20,
             "an entry or line is longer than {MAX_PIECE_MIB} MiB"
         );
-        let added = (&mut self.reader).take(WINDOW as u64).read_to_end(&mut self.window).map_err(explain)?;
+        let added = (&mut self.reader)
+            .take(WINDOW as u64)
+            .read_to_end(&mut self.window)
+            .map_err(explain)?;
         self.total += added as u64;
-        ensure!(self.total <= self.max_bytes, "more than {} bytes; see [limits] input-size", self.max_bytes);
+        ensure!(
+            self.total <= self.max_bytes,
+            "more than {} bytes; see [limits] input-size",
+            self.max_bytes
+        );
         ensure!(
             self.total <= FREE_BYTES + self.entries * BYTES_PER_ENTRY,
             "{} MiB hold only {} entries; the rest is padding",
@@ -92,10 +99,12 @@ impl<'a> Input<'a> {
         }
     }
 
-    /// Gives each line, ended by LF, CRLF or CR, and its number to `visit`, which says if it was an entry.
+    /// Gives each line, ended by LF, CRLF or CR, and its number to `visit`, which says if it was an
+    /// entry.
     pub fn each_line(&mut self, mut visit: impl FnMut(Line, usize) -> Result<bool>) -> Result<()> {
         // A tab that `peek` passed over may have ended an empty first cell.
-        self.at = self.window[..self.at].iter().rposition(|&byte| byte != b'\t').map_or(0, |at| at + 1);
+        self.at =
+            self.window[..self.at].iter().rposition(|&byte| byte != b'\t').map_or(0, |at| at + 1);
         for number in self.line_number().. {
             let place = || format!("line {number}");
             let Some(line) = self.next_line().with_context(place)? else { break };

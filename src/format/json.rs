@@ -20,7 +20,9 @@ pub fn read(input: &mut Input, out: &mut Collector) -> Result<()> {
         // RTRTR's empty set.
         (false, None) if walk.seen.is_empty() => Ok(()),
         (false, None) => bail!("the JSON has no list of VRPs, router keys or ASPAs"),
-        (false, Some(name)) => bail!("the JSON has no list of VRPs, router keys or ASPAs; it has {name}"),
+        (false, Some(name)) => {
+            bail!("the JSON has no list of VRPs, router keys or ASPAs; it has {name}")
+        }
     }
 }
 
@@ -47,7 +49,8 @@ impl Walk<'_, '_> {
         let folded = fold(&name);
         match (folded.as_str(), self.peek()?) {
             ("metadata", _) => {
-                self.out.data.generated = member::generated(value(self.input)?).context("metadata")?;
+                self.out.data.generated =
+                    member::generated(value(self.input)?).context("metadata")?;
             }
             ("roas", _) => self.list("roas", Some(Kind::Vrp))?,
             ("bgpseckeys", _) => self.list("bgpsec_keys", Some(Kind::Key))?,
@@ -56,11 +59,17 @@ impl Walk<'_, '_> {
             ("aspa", b'{') => self.aspa_map()?,
             ("aspa" | "aspas", _) => self.list(&folded, Some(Kind::Aspa))?,
             ("providerauthorizations", b'{') => self.object(Self::family)?,
-            ("providerauthorizations", _) => self.list("provider_authorizations", Some(Kind::Aspa))?,
+            ("providerauthorizations", _) => {
+                self.list("provider_authorizations", Some(Kind::Aspa))?
+            }
             // The RIPE validator's wrapper. It is noted on the way in, so that it cannot nest.
-            ("data", b'{') => return self.note(folded).and_then(|()| self.object(Self::top_member)),
+            ("data", b'{') => {
+                return self.note(folded).and_then(|()| self.object(Self::top_member));
+            }
             ("ready", b'f') => bail!("the validator says that it is not ready"),
-            ("slurmversion", _) => bail!("this is a SLURM file; name it under `slurm`, not as a source"),
+            ("slurmversion", _) => {
+                bail!("this is a SLURM file; name it under `slurm`, not as a source")
+            }
             _ => return self.ignore(&name),
         }
         self.note(folded)
@@ -93,9 +102,14 @@ impl Walk<'_, '_> {
         self.out.data.lists.keys |= kind == Some(Kind::Key);
         self.out.data.lists.aspas |= kind == Some(Kind::Aspa);
         if self.peek()? != b'[' {
-            // Go writes null for a list that was never filled. Without `roas`, StayRTR has no data yet.
+            // Go writes null for a list that was never filled. Without `roas`, StayRTR has no data
+            // yet.
             let found = value(self.input)?.get();
-            ensure!(found == "null" && kind != Some(Kind::Vrp), "{name} is {}, not a list", quote(found));
+            ensure!(
+                found == "null" && kind != Some(Kind::Vrp),
+                "{name} is {}, not a list",
+                quote(found)
+            );
             return Ok(());
         }
         self.has_list = true;
@@ -123,7 +137,12 @@ impl Walk<'_, '_> {
         })
     }
 
-    fn take(&mut self, fields: Result<Fields>, kind: Option<Kind>, place: std::fmt::Arguments) -> Result<()> {
+    fn take(
+        &mut self,
+        fields: Result<Fields>,
+        kind: Option<Kind>,
+        place: std::fmt::Arguments,
+    ) -> Result<()> {
         match fields.as_ref().map(|fields| fields.parse(kind)) {
             Ok(Ok(parsed)) => parsed.add_to(self.out),
             Ok(Err(cause)) => self.out.skip(place, &cause),
@@ -142,14 +161,26 @@ impl Walk<'_, '_> {
     }
 
     /// Walks the items between the bracket that is next and `close`.
-    fn sequence(&mut self, close: u8, mut item: impl FnMut(&mut Self, usize) -> Result<()>) -> Result<()> {
+    fn sequence(
+        &mut self,
+        close: u8,
+        mut item: impl FnMut(&mut Self, usize) -> Result<()>,
+    ) -> Result<()> {
         self.input.take(1);
         let mut index = 0;
         while self.peek()? != close {
             if index > 0 {
-                ensure!(self.peek()? == b',', "not valid JSON: expected `,` or `{}`", char::from(close));
+                ensure!(
+                    self.peek()? == b',',
+                    "not valid JSON: expected `,` or `{}`",
+                    char::from(close)
+                );
                 self.input.take(1);
-                ensure!(self.peek()? != close, "not valid JSON: a comma before `{}`", char::from(close));
+                ensure!(
+                    self.peek()? != close,
+                    "not valid JSON: a comma before `{}`",
+                    char::from(close)
+                );
             }
             item(self, index)?;
             index += 1;
@@ -177,7 +208,11 @@ fn value<'a>(input: &'a mut Input) -> Result<&'a RawValue> {
     serde_json::from_str(text).map_err(|error| {
         // Its place counts from the start of the value, and would mislead.
         let error = error.to_string();
-        anyhow!("not valid JSON: {} in {}", error.split(" at line ").next().unwrap_or_default(), quote(text))
+        anyhow!(
+            "not valid JSON: {} in {}",
+            error.split(" at line ").next().unwrap_or_default(),
+            quote(text)
+        )
     })
 }
 
@@ -192,9 +227,13 @@ fn value_len(bytes: &[u8]) -> Result<Option<usize>> {
             b'"' => in_string = !in_string,
             b'\n' if in_string => return Ok(Some(at + 1)),
             _ if in_string => {}
-            b'{' | b'[' if depth == MAX_NESTING => bail!("the JSON nests deeper than {MAX_NESTING} levels"),
+            b'{' | b'[' if depth == MAX_NESTING => {
+                bail!("the JSON nests deeper than {MAX_NESTING} levels")
+            }
             b'{' | b'[' => depth += 1,
-            b'}' | b']' | b',' | b' ' | b'\t' | b'\r' | b'\n' if depth == 0 => return Ok(Some(at.max(1))),
+            b'}' | b']' | b',' | b' ' | b'\t' | b'\r' | b'\n' if depth == 0 => {
+                return Ok(Some(at.max(1)));
+            }
             b'}' | b']' if depth == 1 => return Ok(Some(at + 1)),
             b'}' | b']' => depth -= 1,
             _ => {}

@@ -66,7 +66,8 @@ pub fn entry(value: &RawValue) -> Result<Fields<'static>> {
         push(&mut fields, field, value).context(field.label())?;
     }
     if let Some(sources) = members.get("source")?.and_then(items) {
-        fields.sources = sources.into_iter().map(source).collect::<Result<_>>().context("source")?;
+        fields.sources =
+            sources.into_iter().map(source).collect::<Result<_>>().context("source")?;
     }
     Ok(fields)
 }

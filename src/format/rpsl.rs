@@ -29,7 +29,8 @@ pub fn read(input: &mut Input, out: &mut Collector) -> Result<()> {
         if text.starts_with(['#', '%']) {
             return Ok(false);
         }
-        let (text, comment) = text.split_once('#').map_or((&*text, None), |(text, rest)| (text, Some(rest)));
+        let (text, comment) =
+            text.split_once('#').map_or((&*text, None), |(text, rest)| (text, Some(rest)));
         let mut was_entry = false;
         let value = if let Some(more) = text.strip_prefix([' ', '\t', '+']) {
             more

@@ -11,7 +11,8 @@ const VRP: &str = "192.0.2.0/24-26 AS64496";
 const KEY: &str = "key 00112233445566778899AABBCCDDEEFF00112233 AS64496";
 const ASPA: &str = "aspa AS64496 providers AS64497 AS64498";
 const CSV: &str = "ASN,IP Prefix,Max Length,Trust Anchor\nAS64496,192.0.2.0/24,26,ta\n";
-const JSON: &str = r#"{"roas": [{"asn": 64496, "prefix": "192.0.2.0/24", "maxLength": 26, "ta": "ta"}]}"#;
+const JSON: &str =
+    r#"{"roas": [{"asn": 64496, "prefix": "192.0.2.0/24", "maxLength": 26, "ta": "ta"}]}"#;
 const AUTO: Options = Options { format: Format::Auto, max_bytes: 1 << 33, max_records: 1 << 26 };
 const RPSL: Options = Options { format: Format::Rpsl, ..AUTO };
 
@@ -39,11 +40,18 @@ fn listing(data: &Dataset) -> String {
     fn line<T: ToString>(data: &Dataset, entry: &Entry<T>) -> String {
         let anchor = data.anchor_name(entry.anchor).map(str::to_owned);
         let expires = (entry.expires != Timestamp::NEVER).then(|| entry.expires.0.to_string());
-        [Some(entry.record.to_string()), anchor, expires].into_iter().flatten().collect::<Vec<_>>().join(" ")
+        [Some(entry.record.to_string()), anchor, expires]
+            .into_iter()
+            .flatten()
+            .collect::<Vec<_>>()
+            .join(" ")
     }
     let vrps = data.vrps.iter().map(|entry| line(data, entry));
     let keys = data.keys.iter().map(|entry| line(data, entry));
-    vrps.chain(keys).chain(data.aspas.iter().map(|entry| line(data, entry))).collect::<Vec<_>>().join("; ")
+    vrps.chain(keys)
+        .chain(data.aspas.iter().map(|entry| line(data, entry)))
+        .collect::<Vec<_>>()
+        .join("; ")
 }
 
 #[track_caller]
@@ -114,10 +122,17 @@ fn a_jsonext_record_lasts_as_long_as_its_best_chain() {
             "chainValidity": {{"notAfter": "1970-01-01T00:00:{chain}Z"}}, "stale": "1970-01-01T00:00:01Z"}}"#
         )
     };
-    let export =
-        |sources: &str| format!(r#"{{"roas": [{{"asn": "AS64496", $VRP, "source": [{sources}]}}]}}"#);
-    gives(&export(&[source(50, 10), source(40, 30), source(20, 20)].join(",")), &format!("{VRP} ta 30"));
-    gives(&export(&(source(50, 10) + r#", {"type": "exception"}"#)), &format!("{VRP} ta 10; {VRP}"));
+    let export = |sources: &str| {
+        format!(r#"{{"roas": [{{"asn": "AS64496", $VRP, "source": [{sources}]}}]}}"#)
+    };
+    gives(
+        &export(&[source(50, 10), source(40, 30), source(20, 20)].join(",")),
+        &format!("{VRP} ta 30"),
+    );
+    gives(
+        &export(&(source(50, 10) + r#", {"type": "exception"}"#)),
+        &format!("{VRP} ta 10; {VRP}"),
+    );
 }
 
 #[test]
@@ -141,7 +156,10 @@ fn ripe_validator() {
 fn rpki_prover_and_rtrtr() {
     gives(r#"[{"asn": "AS64496", $VRP}]"#, VRP);
     gives(r#"[{"customer": "AS64496", "providers": ["AS64497", "AS64498"]}]"#, ASPA);
-    gives(r#"[{"ski": "$HEX", "asns": ["AS64496"], "subjectPublicKeyInfo": {"unSPKI": "$KEY"}}]"#, KEY);
+    gives(
+        r#"[{"ski": "$HEX", "asns": ["AS64496"], "subjectPublicKeyInfo": {"unSPKI": "$KEY"}}]"#,
+        KEY,
+    );
     gives("{}", "");
 }
 
@@ -171,12 +189,19 @@ fn every_way_of_saving_gives_the_same_table() {
         &CSV.repeat(2),
         &format!("sep=;\nOur VRPs; March\n;;;\n# note\n{}\n;;;\n# end", CSV.replace(',', ";")),
         "\tASN\tPrefix\tMax Length\tTA\n0\t64496\t192.0.2.0/24\t26.0\tta\n",
-        "trust anchor, MAX LENGTH, note, \"prefix\", asn\nta, 26,\"a, b\", \"192.0.2.0/24\", as64496\n",
+        "trust anchor, MAX LENGTH, note, \"prefix\", asn\nta, 26,\"a, b\", \"192.0.2.0/24\", \
+         as64496\n",
         "AS64496,192.0.2.0/24,26,ta\n",
     ] {
         for bytes in encodings(text) {
-            for bytes in [gzip(&gzip(&bytes)), [gzip(&bytes[..9]), gzip(&bytes[9..])].concat(), bytes] {
-                assert_eq!(listing(&read(&bytes[..], &AUTO).expect(text)), format!("{VRP} ta"), "{text}");
+            for bytes in
+                [gzip(&gzip(&bytes)), [gzip(&bytes[..9]), gzip(&bytes[9..])].concat(), bytes]
+            {
+                assert_eq!(
+                    listing(&read(&bytes[..], &AUTO).expect(text)),
+                    format!("{VRP} ta"),
+                    "{text}"
+                );
             }
         }
     }
@@ -202,7 +227,10 @@ fn what_is_no_export_is_refused_with_the_cause() {
         ("24,192.0.2.0/24,26\n", "which column is which"),
         ("ASN,Prefix,Longest\nAS1,192.0.2.0/24,26\n", "column 3 may be the max length"),
         ("ASN,Prefix\n#N/A,192.0.2.0/24\n", "line 2: ASN \"#N/A\""),
-        ("Note/Ticket,ASN,Prefix\n#12,AS1,192.0.2.0/24\n", "line 2: a record that starts like a comment"),
+        (
+            "Note/Ticket,ASN,Prefix\n#12,AS1,192.0.2.0/24\n",
+            "line 2: a record that starts like a comment",
+        ),
         ("ASN,Prefix,Origin\n", "two columns give the ASN"),
         ("ASN,Prefix\nAS1,192.0.2.0/24\n\0\0", "line 3: a NUL"),
     ] {
@@ -224,7 +252,10 @@ fn a_cut_never_changes_a_record() {
     ] {
         let cut = |len| read(format!("{head}{}", &row[..len]).as_bytes(), &options);
         assert!((1..row.len()).all(|len| cut(len).is_err()), "{row}");
-        assert_eq!(cut(row.len()).unwrap(), read(format!("{head}{row}\n").as_bytes(), &options).unwrap());
+        assert_eq!(
+            cut(row.len()).unwrap(),
+            read(format!("{head}{row}\n").as_bytes(), &options).unwrap()
+        );
     }
     refused(&CSV.as_bytes()[..CSV.len() - 2], &AUTO, "line 2: the last line has no line end");
 }
@@ -243,15 +274,20 @@ fn a_bad_entry_costs_only_itself_up_to_a_tenth() {
         (r#"{"asn": 1, "prefix": "192.0.2.0/24", "maxLength": 280}"#, "not a prefix length"),
         (&format!(r#"{{"asn": 1, "prefix": "\n{}"}}"#, "é".repeat(9000)), "not a prefix"),
     ] {
-        let export =
-            |good| sample(&format!(r#"{{"roas": [{}{bad}]}}"#, r#"{"asn": 64496, $VRP},"#.repeat(good)));
+        let export = |good| {
+            sample(&format!(r#"{{"roas": [{}{bad}]}}"#, r#"{"asn": 64496, $VRP},"#.repeat(good)))
+        };
         let data = load(&export(9));
         assert_eq!((listing(&data).as_str(), data.skipped.count), (VRP, 1));
         let note = &data.skipped.samples[0];
-        assert!(note.starts_with("roas[9]: ") && note.contains(cause) && note.len() < 200, "{note}");
+        assert!(
+            note.starts_with("roas[9]: ") && note.contains(cause) && note.len() < 200,
+            "{note}"
+        );
         refused(export(8).as_bytes(), &AUTO, "1 of 9 entries are bad");
     }
-    let data = load(&format!("{CSV}AS1,\"10.0.0.0/8,8,ta\n{}", "AS64496,192.0.2.0/24,26,ta\n".repeat(9)));
+    let data =
+        load(&format!("{CSV}AS1,\"10.0.0.0/8,8,ta\n{}", "AS64496,192.0.2.0/24,26,ta\n".repeat(9)));
     assert!(data.skipped.count == 1 && data.skipped.samples[0].starts_with("line 3: prefix"));
 }
 
@@ -295,7 +331,11 @@ fn route_objects() {
         aut-num: AS1\nsource: OTHER\n\nROUTE6:\n+ 2001:db8::/32\norigin: AS2\n\nEOF\n";
     let data = read(text.as_bytes(), &RPSL).unwrap();
     assert_eq!(listing(&data), "192.0.2.0/24-24 AS64496 TEST; 2001:db8::/32-32 AS2");
-    refused(&b"\nroute: 10.0.0.0/8\norigin: AS1\norigin: AS2\n"[..], &RPSL, "line 2: more than one ASN");
+    refused(
+        &b"\nroute: 10.0.0.0/8\norigin: AS1\norigin: AS2\n"[..],
+        &RPSL,
+        "line 2: more than one ASN",
+    );
     refused(CSV.as_bytes(), &RPSL, "no route");
 }
 

@@ -17,7 +17,10 @@ const BYTE_ORDER_MARK: char = '\u{feff}';
 /// Tells the encoding by the first four bytes. All our formats start with an ASCII character.
 pub(super) fn encoding(head: &[u8]) -> Result<&'static Encoding> {
     Ok(match head {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] | [1..=255, 0, 0, 0, ..] | [0, 0, 0, 1..=255, ..] => {
+        [0xff, 0xfe, 0, 0, ..]
+        | [0, 0, 0xfe, 0xff, ..]
+        | [1..=255, 0, 0, 0, ..]
+        | [0, 0, 0, 1..=255, ..] => {
             bail!("line 1: the text is in UTF-32; save it as UTF-8")
         }
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => UTF_16LE,
@@ -26,7 +29,8 @@ pub(super) fn encoding(head: &[u8]) -> Result<&'static Encoding> {
     })
 }
 
-/// The text without its byte-order mark. A code page is refused, since nothing says which one it is.
+/// The text without its byte-order mark. A code page is refused, since nothing says which one it
+/// is.
 pub fn decode(bytes: &[u8]) -> Result<String> {
     let encoding = encoding(bytes)?;
     let mut decoder = encoding.new_decoder_without_bom_handling();
@@ -60,6 +64,7 @@ pub fn read_file(path: impl AsRef<Path>) -> Result<String> {
 /// Reads either alphabet of RFC 4648, padded or not.
 pub fn base64(text: &str) -> Result<Vec<u8>> {
     let alphabet = if text.contains(['-', '_']) { &URL_SAFE } else { &STANDARD };
-    let config = GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
+    let config =
+        GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
     GeneralPurpose::new(alphabet, config).decode(text).context("not Base64")
 }

@@ -1,4 +1,5 @@
-//! What tests/fuzz/run calls. A target panics on a broken invariant, and says if the input was accepted.
+//! What tests/fuzz/run calls. A target panics on a broken invariant, and says if the input was
+//! accepted.
 
 mod files;
 mod state;

@@ -15,7 +15,9 @@ use crate::store::snapshot::{self, Snapshot};
 fn seal(magic: &[u8], input: &[u8]) -> Scratch {
     let mut file = [magic, &1u32.to_be_bytes()].concat();
     match memchr::memchr(b'\n', input) {
-        Some(len) => file.extend([&input[len + 1..], &input[..len], &(len as u64).to_be_bytes()].concat()),
+        Some(len) => {
+            file.extend([&input[len + 1..], &input[..len], &(len as u64).to_be_bytes()].concat())
+        }
         None => file.extend(input),
     }
     file.extend(XxHash3_64::oneshot(&file).to_be_bytes());
@@ -45,15 +47,23 @@ pub fn generation(input: &[u8]) -> bool {
     let len = Mapped::open(&file.0, metadata.clone()).unwrap().unwrap().read(<[u8]>::len).unwrap();
     for blob in metadata.deltas.iter().map(|delta| &delta.blob).chain([&metadata.full]) {
         let ranges = Version::ALL.map(|version| blob.ranges(version, Content::ALL));
-        assert!(ranges.as_flattened().iter().all(|range| range.start <= range.end && range.end <= len));
+        assert!(
+            ranges.as_flattened().iter().all(|range| range.start <= range.end && range.end <= len)
+        );
     }
     let Some(table) = unless_damaged(stored.table()) else { return false };
     check_table(&table);
 
-    let next = Table::new(table.vrps().iter().skip(1).copied().collect(), vec![], table.aspas().to_vec());
+    let next =
+        Table::new(table.vrps().iter().skip(1).copied().collect(), vec![], table.aspas().to_vec());
     let retention = Retention { age: Duration::from_secs(3600), bytes: 1 << 20 };
-    let published =
-        generation::publish(&file.0, Lineage::After(&stored), Some(next.clone()), retention, Timestamp(100));
+    let published = generation::publish(
+        &file.0,
+        Lineage::After(&stored),
+        Some(next.clone()),
+        retention,
+        Timestamp(100),
+    );
     let Some(Some(new)) = unless_damaged(published) else { return false };
     assert_eq!(new.serial, metadata.serial.next());
     assert_eq!(Stored::open(&file.0).unwrap().table().unwrap(), next);

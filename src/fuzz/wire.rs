@@ -14,7 +14,8 @@ use crate::transport::proxy;
 
 /// The first byte of an RTR input chooses the settings.
 fn settings(byte: u8) -> (Dialect, Version) {
-    let dialect = [Dialect::Rfc, Dialect::Rfc, Dialect::Draft05, Dialect::Ymbk06][usize::from(byte & 3)];
+    let dialect =
+        [Dialect::Rfc, Dialect::Rfc, Dialect::Draft05, Dialect::Ymbk06][usize::from(byte & 3)];
     (dialect, dialect.limit(Version::ALL[usize::from(!byte >> 2 & 3).min(2)]))
 }
 
@@ -69,14 +70,17 @@ pub fn cache(input: &[u8]) -> bool {
     };
     let offer = (byte & 64 == 0).then_some(&Cache);
     let replies = |piece_len| {
-        let (mut session, mut inbox, mut replies) = (CacheSession::default(), Vec::new(), Vec::new());
+        let (mut session, mut inbox, mut replies) =
+            (CacheSession::default(), Vec::new(), Vec::new());
         for piece in input.chunks(piece_len) {
             inbox.extend(piece);
             while let Some((len, reply)) = session.receive(&inbox, &policy, offer) {
                 assert!((HEADER_LEN..=inbox.len()).contains(&len));
                 inbox.drain(..len);
                 replies.push(reply);
-                if let Some(Reply::Refuse { .. } | Reply::Reported { fatal: true, .. }) = replies.last() {
+                if let Some(Reply::Refuse { .. } | Reply::Reported { fatal: true, .. }) =
+                    replies.last()
+                {
                     return replies;
                 }
             }
@@ -96,7 +100,10 @@ pub fn cache(input: &[u8]) -> bool {
                 assert!((policy.min_version..=max_version).contains(version));
                 assert_eq!(spoken.get_or_insert(*version), version);
                 let framing = sent(&[&head[..], tail].concat());
-                assert!(matches!(framing[..], [Pdu::CacheResponse(_), Pdu::EndOfData(_, Serial(1), _)]));
+                assert!(matches!(
+                    framing[..],
+                    [Pdu::CacheResponse(_), Pdu::EndOfData(_, Serial(1), _)]
+                ));
             }
             Reply::CacheReset(pdu) => assert_eq!(sent(pdu), [Pdu::CacheReset]),
             Reply::NoData(pdu) | Reply::Downgrade { pdu, .. } | Reply::Refuse { pdu, .. } => {
@@ -113,7 +120,8 @@ pub fn router(input: &[u8]) -> bool {
     let (dialect, max_version) = settings(byte);
     let (patience, max_records) = (Duration::from_secs(60), if byte & 16 == 0 { 1000 } else { 4 });
     let follow = |piece_len| {
-        let settings = Settings { max_version, dialect, max_records, patience, poll_interval: patience };
+        let settings =
+            Settings { max_version, dialect, max_records, patience, poll_interval: patience };
         let (mut session, mut now) = (RouterSession::new(settings), Instant::now());
         let (mut table, mut outcomes) = (Table::default(), Vec::new());
         for connection in input.split(|&byte| byte == b'|') {
@@ -134,7 +142,8 @@ pub fn router(input: &[u8]) -> bool {
                             break 'connection;
                         }
                     }
-                    // Only an End of Data changes the table, and by just the difference that it reports.
+                    // Only an End of Data changes the table, and by just the difference that it
+                    // reports.
                     assert_eq!(*session.table(), table);
                     outcomes.push(outcome);
                     if let Some(Err(end)) = outcomes.last() {
@@ -144,7 +153,10 @@ pub fn router(input: &[u8]) -> bool {
                 }
             }
             for pdu in sent(&session.take_output()) {
-                assert!(matches!(pdu, Pdu::ResetQuery | Pdu::SerialQuery(..) | Pdu::ErrorReport { .. }));
+                assert!(matches!(
+                    pdu,
+                    Pdu::ResetQuery | Pdu::SerialQuery(..) | Pdu::ErrorReport { .. }
+                ));
             }
             session.closed("closed".into());
         }
@@ -156,7 +168,10 @@ pub fn router(input: &[u8]) -> bool {
 }
 
 /// Each start of an input that is accepted is either incomplete or gives the same.
-fn check_starts<T: Debug, E>(input: &[u8], parse: impl Fn(&[u8]) -> Result<Option<T>, E>) -> Option<T> {
+fn check_starts<T: Debug, E>(
+    input: &[u8],
+    parse: impl Fn(&[u8]) -> Result<Option<T>, E>,
+) -> Option<T> {
     let whole = parse(input).ok()??;
     for len in (1..input.len()).step_by(input.len() / 32 + 1) {
         let Ok(start) = parse(&input[..len]) else { panic!("the first {len} bytes are refused") };

@@ -12,10 +12,16 @@ impl Table {
             .map(|source| source.anchors.iter().map(|name| all.anchor(name)).collect())
             .collect();
         let sources = || sources.iter().zip(anchors.iter().map(Vec::as_slice));
-        all.vrps =
-            entries(self.vrps(), sources().map(|(data, anchors)| (&data.vrps[..], anchors)), asserted.vrps());
-        all.keys =
-            entries(self.keys(), sources().map(|(data, anchors)| (&data.keys[..], anchors)), asserted.keys());
+        all.vrps = entries(
+            self.vrps(),
+            sources().map(|(data, anchors)| (&data.vrps[..], anchors)),
+            asserted.vrps(),
+        );
+        all.keys = entries(
+            self.keys(),
+            sources().map(|(data, anchors)| (&data.keys[..], anchors)),
+            asserted.keys(),
+        );
         all.aspas = entries(
             self.aspas(),
             sources().map(|(data, anchors)| (&data.aspas[..], anchors)),
@@ -36,12 +42,14 @@ fn entries<'a, T: Ord + Clone + 'a>(
         let mut latest = None;
         for (entries, anchors) in &mut sources {
             while let Some(entry) = entries.next_if(|entry| entry.record <= *record) {
-                let anchor = anchors.get(usize::from(entry.anchor.0)).copied().unwrap_or(Anchor::UNKNOWN);
+                let anchor =
+                    anchors.get(usize::from(entry.anchor.0)).copied().unwrap_or(Anchor::UNKNOWN);
                 latest = latest.max((entry.record == *record).then_some((entry.expires, anchor)));
             }
         }
         let (expires, anchor) = latest.unwrap_or((Timestamp::NEVER, Anchor::UNKNOWN));
-        let expires = if asserted.binary_search(record).is_ok() { Timestamp::NEVER } else { expires };
+        let expires =
+            if asserted.binary_search(record).is_ok() { Timestamp::NEVER } else { expires };
         Entry { record: record.clone(), anchor, expires }
     };
     records.iter().map(annotate).collect()

@@ -40,7 +40,8 @@ pub struct Lists {
 }
 
 impl Dataset {
-    /// Names past this many count as unknown: some writers put comments where the trust anchor goes.
+    /// Names past this many count as unknown: some writers put comments where the trust anchor
+    /// goes.
     const MAX_ANCHORS: usize = 64;
 
     /// For a table that comes without trust anchors or times.
@@ -80,9 +81,12 @@ impl Dataset {
     }
 
     pub fn normalise(&mut self) {
-        // Validators sort by address and differ in the rest. This leaves the sort below nothing to do.
+        // Validators sort by address and differ in the rest. This leaves the sort below nothing to
+        // do.
         if self.vrps.is_sorted_by_key(|entry| entry.record.address_key()) {
-            self.vrps.chunk_by_mut(|a, b| a.record.address_key() == b.record.address_key()).for_each(sort);
+            self.vrps
+                .chunk_by_mut(|a, b| a.record.address_key() == b.record.address_key())
+                .for_each(sort);
         }
         normalise(&mut self.vrps);
         normalise(&mut self.keys);
@@ -108,10 +112,17 @@ impl Dataset {
         fn distinct<T, K: PartialEq>(entries: &[Entry<T>], key: impl Fn(&T) -> K) -> usize {
             entries.chunk_by(|a, b| key(&a.record) == key(&b.record)).count()
         }
-        let (ipv4, ipv6) = self.vrps.split_at(self.vrps.partition_point(|entry| !entry.record.is_ipv6()));
+        let (ipv4, ipv6) =
+            self.vrps.split_at(self.vrps.partition_point(|entry| !entry.record.is_ipv6()));
         let (ipv4, ipv6) = (distinct(ipv4, |vrp| *vrp), distinct(ipv6, |vrp| *vrp));
         let router_keys = distinct(&self.keys, RouterKey::clone);
-        Counts { vrps: ipv4 + ipv6, ipv4, ipv6, router_keys, aspas: distinct(&self.aspas, Aspa::customer) }
+        Counts {
+            vrps: ipv4 + ipv6,
+            ipv4,
+            ipv6,
+            router_keys,
+            aspas: distinct(&self.aspas, Aspa::customer),
+        }
     }
 
     pub fn forget_expiry(&mut self) {
@@ -145,7 +156,9 @@ impl Dataset {
 }
 
 fn sort<T: Ord>(entries: &mut [Entry<T>]) {
-    entries.sort_unstable_by(|a, b| (&a.record, a.anchor, b.expires).cmp(&(&b.record, b.anchor, a.expires)));
+    entries.sort_unstable_by(|a, b| {
+        (&a.record, a.anchor, b.expires).cmp(&(&b.record, b.anchor, a.expires))
+    });
 }
 
 /// Of duplicates, the one that expires last stays.

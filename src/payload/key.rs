@@ -24,7 +24,8 @@ impl fmt::Display for Ski {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RouterKey {
     pub ski: Ski,
-    /// A DER SubjectPublicKeyInfo. BGPsec knows only P-256, and rtrlib fails a whole load on any other length.
+    /// A DER SubjectPublicKeyInfo. BGPsec knows only P-256, and rtrlib fails a whole load on any
+    /// other length.
     pub spki: [u8; 91],
     pub asn: Asn,
 }
@@ -33,7 +34,11 @@ impl RouterKey {
     pub(super) const WEIGHT: usize = 4;
 
     pub fn new(asn: Asn, ski: Ski, spki: &[u8]) -> Result<Self, Invalid> {
-        Ok(RouterKey { ski, spki: spki.try_into().map_err(|_| Invalid::KeyLength(spki.len()))?, asn })
+        Ok(RouterKey {
+            ski,
+            spki: spki.try_into().map_err(|_| Invalid::KeyLength(spki.len()))?,
+            asn,
+        })
     }
 }
 

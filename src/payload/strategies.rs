@@ -8,7 +8,11 @@ use proptest::test_runner::RngSeed;
 use super::{Asn, Aspa, RouterKey, Ski, Table, Vrp};
 
 pub fn seeded() -> ProptestConfig {
-    ProptestConfig { rng_seed: RngSeed::Fixed(8210), failure_persistence: None, ..Default::default() }
+    ProptestConfig {
+        rng_seed: RngSeed::Fixed(8210),
+        failure_persistence: None,
+        ..Default::default()
+    }
 }
 
 pub fn asn() -> impl Strategy<Value = Asn> {
@@ -31,7 +35,8 @@ pub fn prefix() -> impl Strategy<Value = IpNet> {
 
 pub fn vrp() -> impl Strategy<Value = Vrp> {
     (prefix(), 0..3u8, asn()).prop_map(|(prefix, more, asn)| {
-        Vrp::new(prefix, Some((prefix.prefix_len() + more).min(prefix.max_prefix_len())), asn).unwrap()
+        Vrp::new(prefix, Some((prefix.prefix_len() + more).min(prefix.max_prefix_len())), asn)
+            .unwrap()
     })
 }
 
@@ -44,7 +49,8 @@ pub fn key() -> impl Strategy<Value = RouterKey> {
 }
 
 pub fn aspa() -> impl Strategy<Value = Aspa> {
-    (1..4u32, vec(asn(), 1..3)).prop_map(|(customer, providers)| Aspa::new(Asn(customer), providers).unwrap())
+    (1..4u32, vec(asn(), 1..3))
+        .prop_map(|(customer, providers)| Aspa::new(Asn(customer), providers).unwrap())
 }
 
 pub fn table() -> impl Strategy<Value = Table> {

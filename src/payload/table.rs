@@ -53,7 +53,13 @@ impl Table {
 
     pub fn counts(&self) -> Counts {
         let [ipv4, ipv6] = self.families().map(<[Vrp]>::len);
-        Counts { vrps: ipv4 + ipv6, ipv4, ipv6, router_keys: self.keys.len(), aspas: self.aspas.len() }
+        Counts {
+            vrps: ipv4 + ipv6,
+            ipv4,
+            ipv6,
+            router_keys: self.keys.len(),
+            aspas: self.aspas.len(),
+        }
     }
 
     /// What turns this table into `new`.
@@ -79,7 +85,9 @@ impl Table {
 
     /// Marks the VRPs that `others` lacks as known only from an IRR.
     pub fn mark_irr(&mut self, others: &Table) {
-        self.vrps.iter_mut().for_each(|vrp| *vrp = vrp.marked_irr(others.vrps.binary_search(vrp).is_err()));
+        self.vrps
+            .iter_mut()
+            .for_each(|vrp| *vrp = vrp.marked_irr(others.vrps.binary_search(vrp).is_err()));
     }
 
     fn union(self, other: Table) -> Table {
@@ -132,7 +140,10 @@ pub struct Counts {
 impl fmt::Display for Counts {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Counts { vrps, ipv4, ipv6, router_keys, aspas } = self;
-        write!(f, "{vrps} VRPs ({ipv4} IPv4, {ipv6} IPv6), {router_keys} router keys, {aspas} ASPAs")
+        write!(
+            f,
+            "{vrps} VRPs ({ipv4} IPv4, {ipv6} IPv6), {router_keys} router keys, {aspas} ASPAs"
+        )
     }
 }
 
@@ -190,7 +201,13 @@ mod tests {
         let aspa = |customer, providers: &[u32]| {
             Aspa::new(Asn(customer), providers.iter().copied().map(Asn).collect()).unwrap()
         };
-        let aspas = vec![aspa(2, &[0]), aspa(1, &[9, 7]), aspa(1, &[0]), aspa(1, &[8, 7]), aspa(2, &[0, 0])];
+        let aspas = vec![
+            aspa(2, &[0]),
+            aspa(1, &[9, 7]),
+            aspa(1, &[0]),
+            aspa(1, &[8, 7]),
+            aspa(2, &[0, 0]),
+        ];
         let table = Table::new(vec![], vec![], aspas);
         let texts: Vec<_> = table.aspas().iter().map(Aspa::to_string).collect();
         assert_eq!(texts, ["aspa AS1 providers AS7 AS8 AS9", "aspa AS2 providers AS0"]);

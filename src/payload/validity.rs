@@ -32,7 +32,8 @@ impl fmt::Display for Validity {
     }
 }
 
-/// How a covering VRP stands to a route. The least of a route's fits decides its verdict and the reason.
+/// How a covering VRP stands to a route. The least of a route's fits decides its verdict and the
+/// reason.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Fit {
     #[serde(rename = "match")]
@@ -77,7 +78,8 @@ impl Dataset {
     }
 }
 
-/// A covering VRP starts at `prefix`'s address with some last bits cleared: one search for each such address.
+/// A covering VRP starts at `prefix`'s address with some last bits cleared: one search for each
+/// such address.
 fn covering<T>(mut sorted: &[T], vrp: impl Fn(&T) -> &Vrp, prefix: IpNet) -> Vec<&T> {
     let (mut found, mut searched) = (Vec::new(), None);
     for len in 0..=prefix.prefix_len() {
@@ -141,20 +143,27 @@ mod tests {
 
     /// Few bits vary, at both ends of an address and across its middle, so that prefixes nest.
     fn prefix() -> impl Strategy<Value = IpNet> {
-        (any::<bool>(), any::<u128>(), any::<prop::sample::Index>()).prop_map(|(is_ipv6, bits, pick)| {
-            let (addr, lengths): (IpAddr, &[u8]) = match is_ipv6 {
-                true => {
-                    (Ipv6Addr::from(bits & (7 << 125 | 3 << 63 | 3)).into(), &[0, 2, 3, 64, 65, 127, 128])
-                }
-                false => (Ipv4Addr::from(bits as u32 & 0xe001_8003).into(), &[0, 1, 3, 16, 17, 31, 32]),
-            };
-            IpNet::new_assert(addr, *pick.get(lengths)).trunc()
-        })
+        (any::<bool>(), any::<u128>(), any::<prop::sample::Index>()).prop_map(
+            |(is_ipv6, bits, pick)| {
+                let (addr, lengths): (IpAddr, &[u8]) = match is_ipv6 {
+                    true => (
+                        Ipv6Addr::from(bits & (7 << 125 | 3 << 63 | 3)).into(),
+                        &[0, 2, 3, 64, 65, 127, 128],
+                    ),
+                    false => (
+                        Ipv4Addr::from(bits as u32 & 0xe001_8003).into(),
+                        &[0, 1, 3, 16, 17, 31, 32],
+                    ),
+                };
+                IpNet::new_assert(addr, *pick.get(lengths)).trunc()
+            },
+        )
     }
 
     fn vrp() -> impl Strategy<Value = Vrp> {
         (prefix(), 0..20u8, asn()).prop_map(|(prefix, more, asn)| {
-            Vrp::new(prefix, Some((prefix.prefix_len() + more).min(prefix.max_prefix_len())), asn).unwrap()
+            Vrp::new(prefix, Some((prefix.prefix_len() + more).min(prefix.max_prefix_len())), asn)
+                .unwrap()
         })
     }
 

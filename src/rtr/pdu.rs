@@ -125,7 +125,8 @@ impl Header {
 }
 
 impl Pdu {
-    /// Reads the first PDU and its length, or nothing while it is incomplete. The caller checks the version byte.
+    /// Reads the first PDU and its length, or nothing while it is incomplete. The caller checks the
+    /// version byte.
     pub fn decode(version: Version, input: &[u8]) -> Result<Option<(Pdu, usize)>, Malformed> {
         let Some(header) = Header::read(input) else { return Ok(None) };
         let kind = header.check(version)?;
@@ -150,7 +151,11 @@ impl Pdu {
                 Pdu::EndOfData(session, Serial(word(bytes, 8)), timers)
             }
             Kind::RouterKey => {
-                let key = RouterKey::new(Asn(word(bytes, 28)), Ski::try_from(&bytes[8..28])?, &bytes[32..])?;
+                let key = RouterKey::new(
+                    Asn(word(bytes, 28)),
+                    Ski::try_from(&bytes[8..28])?,
+                    &bytes[32..],
+                )?;
                 Pdu::Payload(action(bytes[2]), Record::Key(key))
             }
             Kind::Aspa => decode_aspa(bytes)?,
@@ -180,7 +185,12 @@ impl Pdu {
             Pdu::AspaWithdrawal(customer) => fixed(Kind::Aspa, 0, &[customer.0]),
             Pdu::Payload(action, Record::Vrp(vrp)) => encode_vrp(version, *action, vrp, out),
             Pdu::Payload(action, Record::Key(key)) => {
-                out.extend(header(version, Kind::RouterKey, (*action as u16) << 8, 32 + key.spki.len()));
+                out.extend(header(
+                    version,
+                    Kind::RouterKey,
+                    (*action as u16) << 8,
+                    32 + key.spki.len(),
+                ));
                 out.extend(key.ski.0);
                 out.extend(key.asn.0.to_be_bytes());
                 out.extend(key.spki);
@@ -190,7 +200,12 @@ impl Pdu {
                 fixed(Kind::Aspa, (*action as u16) << 8, &asns.map(|asn| asn.0).collect::<Vec<_>>())
             }
             Pdu::ErrorReport { code, cause, text } => {
-                out.extend(header(version, Kind::ErrorReport, code.0, 16 + cause.len() + text.len()));
+                out.extend(header(
+                    version,
+                    Kind::ErrorReport,
+                    code.0,
+                    16 + cause.len() + text.len(),
+                ));
                 for part in [cause, text.as_bytes()] {
                     out.extend((part.len() as u32).to_be_bytes());
                     out.extend(part);
@@ -206,14 +221,20 @@ impl Pdu {
     }
 }
 
-// Left to itself the compiler passes each VRP through memory, which doubles the time of a whole table.
+// Left to itself the compiler passes each VRP through memory, which doubles the time of a whole
+// table.
 #[inline(always)]
 pub fn encode_vrp(version: Version, action: Action, vrp: &Vrp, out: &mut Vec<u8>) {
     #[inline]
     fn pdu<const LEN: usize>(header: [u8; 8], action: Action, vrp: &Vrp, addr: &[u8]) -> [u8; LEN] {
         let mut pdu = [0; LEN];
         pdu[..8].copy_from_slice(&header);
-        pdu[8..12].copy_from_slice(&[action as u8, vrp.prefix_len(), vrp.max_len(), vrp.is_irr().into()]);
+        pdu[8..12].copy_from_slice(&[
+            action as u8,
+            vrp.prefix_len(),
+            vrp.max_len(),
+            vrp.is_irr().into(),
+        ]);
         pdu[12..LEN - 4].copy_from_slice(addr);
         pdu[LEN - 4..].copy_from_slice(&vrp.asn().0.to_be_bytes());
         pdu
@@ -275,7 +296,8 @@ fn decode_error(code: ErrorCode, body: &[u8]) -> Option<Pdu> {
 
 #[inline]
 fn header(version: Version, kind: Kind, field: u16, len: usize) -> [u8; HEADER_LEN] {
-    ((version as u64) << 56 | (kind as u64) << 48 | u64::from(field) << 32 | len as u64).to_be_bytes()
+    ((version as u64) << 56 | (kind as u64) << 48 | u64::from(field) << 32 | len as u64)
+        .to_be_bytes()
 }
 
 fn word(bytes: &[u8], at: usize) -> u32 {
@@ -304,15 +326,18 @@ mod tests {
             state().prop_map(|(session, serial)| Pdu::SerialNotify(session, serial)),
             state().prop_map(|(session, serial)| Pdu::SerialQuery(session, serial)),
             state().prop_map(|(session, _)| Pdu::CacheResponse(session)),
-            (state(), any::<[u32; 3]>()).prop_map(|((session, serial), [refresh, retry, expire])| {
-                Pdu::EndOfData(session, serial, Some(Timers { refresh, retry, expire }))
-            }),
+            (state(), any::<[u32; 3]>()).prop_map(
+                |((session, serial), [refresh, retry, expire])| {
+                    Pdu::EndOfData(session, serial, Some(Timers { refresh, retry, expire }))
+                }
+            ),
             (action(), vrp()).prop_map(|(action, vrp)| Pdu::Payload(action, Record::Vrp(vrp))),
             (action(), key()).prop_map(|(action, key)| Pdu::Payload(action, Record::Key(key))),
             aspa().prop_map(|aspa| Pdu::Payload(Action::Announce, Record::Aspa(aspa))),
             asn().prop_map(Pdu::AspaWithdrawal),
-            (any::<u16>(), vec(any::<u8>(), 0..40), "\\PC*")
-                .prop_map(|(code, cause, text)| Pdu::ErrorReport { code: ErrorCode(code), cause, text }),
+            (any::<u16>(), vec(any::<u8>(), 0..40), "\\PC*").prop_map(|(code, cause, text)| {
+                Pdu::ErrorReport { code: ErrorCode(code), cause, text }
+            }),
         ]
     }
 

@@ -38,7 +38,14 @@ impl Child {
             .stdout(Stdio::null())
             .process_group(0)
             .spawn()?;
-        Ok(Child { process, socket, unsent: vec![], received: vec![], unacknowledged: 0, is_readable: false })
+        Ok(Child {
+            process,
+            socket,
+            unsent: vec![],
+            received: vec![],
+            unacknowledged: 0,
+            is_readable: false,
+        })
     }
 
     pub fn send(&mut self, command: &Command) {

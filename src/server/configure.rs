@@ -1,4 +1,5 @@
-//! Bringing the server in line with a configuration: all that can fail comes first, and then all changes at once.
+//! Bringing the server in line with a configuration: all that can fail comes first, and then all
+//! changes at once.
 
 use std::collections::BTreeMap;
 use std::net::{Shutdown, SocketAddr};
@@ -67,14 +68,18 @@ impl Server {
             }
         }
         // A socket that stops listening stays bound, and no longer keeps a new one off its port.
-        let is_in_the_way = |old: &&Listener| config.addresses().any(|new| new.port() == old.address.port());
-        let paused: Vec<_> = leaving.iter().map(|&key| &self.listeners[key]).filter(is_in_the_way).collect();
+        let is_in_the_way =
+            |old: &&Listener| config.addresses().any(|new| new.port() == old.address.port());
+        let paused: Vec<_> =
+            leaving.iter().map(|&key| &self.listeners[key]).filter(is_in_the_way).collect();
         paused.iter().for_each(|old| _ = SockRef::from(&old.socket).shutdown(Shutdown::Read));
         let choices = config.listeners.iter().zip(kept).map(|(listen, kept)| match kept {
             Some(key) => Ok(SocketChoice::Kept(key)),
             None => {
                 let socket = tcp::listen(self.ports.take(listen.address, config)?);
-                socket.map(SocketChoice::New).with_context(|| format!("cannot listen on {}", listen.address))
+                socket
+                    .map(SocketChoice::New)
+                    .with_context(|| format!("cannot listen on {}", listen.address))
             }
         });
         let choices = choices.collect::<Result<_>>();
@@ -102,14 +107,19 @@ impl Server {
             endpoint.listen.hazards().for_each(|hazard| outcome.warn(hazard));
             let (key, old) = match choice {
                 SocketChoice::Kept(key) => {
-                    let old = std::mem::replace(&mut self.listeners[key].endpoint, endpoint.clone());
+                    let old =
+                        std::mem::replace(&mut self.listeners[key].endpoint, endpoint.clone());
                     replacements.insert(Rc::as_ptr(&old), endpoint.clone());
                     (key, Some(old))
                 }
                 SocketChoice::New(socket) => {
                     let key = self.listeners.insert(Listener::new(socket, endpoint.clone()));
                     let new = &mut self.listeners[key];
-                    match registry.register(&mut new.socket, Key::Listener(key).into(), Interest::READABLE) {
+                    match registry.register(
+                        &mut new.socket,
+                        Key::Listener(key).into(),
+                        Interest::READABLE,
+                    ) {
                         Ok(()) => outcome.note(format!("listening on {new}")),
                         Err(error) => outcome.warn(format!("cannot poll {new}: {error}")),
                     }
@@ -148,7 +158,10 @@ impl Server {
             None => Some("its listener was removed".into()),
         });
         if ended > 0 {
-            outcome.note(format!("disconnected {}, no longer allowed", logging::counted(ended, "session")));
+            outcome.note(format!(
+                "disconnected {}, no longer allowed",
+                logging::counted(ended, "session")
+            ));
         }
         // Their timers may have changed.
         self.sessions.wake_where(|session| session.wake_at().is_some());

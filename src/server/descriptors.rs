@@ -20,7 +20,8 @@ pub fn fit(config: &Config, before: ConnectionLimits) -> ConnectionLimits {
     let room = limit.saturating_sub(owned + (limit / 8).clamp(LEAST_RESERVE, RESERVE)).max(1);
     if room < config.limits.sessions && room.abs_diff(before.sessions) > RESERVE.min(room / 2) {
         log::info!(
-            "the limit of {limit} open files allows {room} sessions; raise it (LimitNOFILE, ulimit -n) for more"
+            "the limit of {limit} open files allows {room} sessions; raise it (LimitNOFILE, \
+             ulimit -n) for more"
         );
     }
     ConnectionLimits { sessions: config.limits.sessions.min(room), logins: config.limits.logins }

@@ -51,7 +51,8 @@ impl Listener {
     ) {
         for _ in 0..ACCEPTS_PER_TURN {
             let is_full = sessions.len() >= limits.sessions;
-            let is_crowded = sessions.logins() >= limits.logins || (is_full && sessions.logins() > 0);
+            let is_crowded =
+                sessions.logins() >= limits.logins || (is_full && sessions.logins() > 0);
             if is_crowded && !self.has_backlog() {
                 self.due = None;
                 return;
@@ -69,8 +70,13 @@ impl Listener {
                         log::warn!("refused {peer} on {self}: {cause}");
                     } else if sessions.len() >= limits.sessions {
                         Counter::Refused(Refusal::SessionLimit).bump();
-                        log::warn!("refused {peer}: the limit of {} sessions is reached", limits.sessions);
-                    } else if let Err(error) = sessions.add(socket.into(), peer, &self.endpoint, registry) {
+                        log::warn!(
+                            "refused {peer}: the limit of {} sessions is reached",
+                            limits.sessions
+                        );
+                    } else if let Err(error) =
+                        sessions.add(socket.into(), peer, &self.endpoint, registry)
+                    {
                         log::debug!("lost {peer} at once: {error}");
                     }
                 }
@@ -96,10 +102,15 @@ impl Listener {
     /// Before any handshake. Whether a balancer's router is allowed shows only in its header.
     fn screen(&self, address: IpAddr) -> Result<(), &'static str> {
         self.endpoint.signature_of(address)?;
-        if self.endpoint.is_balancer(address) { Ok(()) } else { self.endpoint.check_allowed(address) }
+        if self.endpoint.is_balancer(address) {
+            Ok(())
+        } else {
+            self.endpoint.check_allowed(address)
+        }
     }
 
-    /// Gives the socket its endpoint's TCP keys in place of `old`, and drops the connections that wait from before.
+    /// Gives the socket its endpoint's TCP keys in place of `old`, and drops the connections that
+    /// wait from before.
     pub fn rekey(&self, old: &[signature::Key]) -> anyhow::Result<()> {
         if old != self.endpoint.signatures {
             signature::replace(&self.socket, self.address, old, &self.endpoint.signatures)?;

@@ -47,7 +47,8 @@ use sessions::Sessions;
 use stats::Lag;
 use token::Key;
 
-/// A router may be this many generations behind in one response before it is cut off, which bounds the disk.
+/// A router may be this many generations behind in one response before it is cut off, which bounds
+/// the disk.
 const MAX_PINNED_GENERATIONS: usize = 8;
 
 /// All that the status can show and a reload can change.
@@ -117,9 +118,14 @@ impl Server {
         loop {
             let now = Instant::now();
             self.lag.note_round(start, now);
-            let due =
-                [self.next_work(now), clients.next_work(now), watchdog.ping(now), logging::summarise(now)];
-            let timeout = due.into_iter().flatten().min().map(|at| at.saturating_duration_since(now));
+            let due = [
+                self.next_work(now),
+                clients.next_work(now),
+                watchdog.ping(now),
+                logging::summarise(now),
+            ];
+            let timeout =
+                due.into_iter().flatten().min().map(|at| at.saturating_duration_since(now));
             match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error.into()),
                 _ => start = Instant::now(),
@@ -131,7 +137,9 @@ impl Server {
                         self.listeners.get_mut(key).into_iter().for_each(|l| l.due = Some(start))
                     }
                     Key::Child(key) => self.pipeline.supervisor.on_event(key),
-                    key @ (Key::StatusListeners | Key::StatusClient(_)) => clients.on_event(key, start),
+                    key @ (Key::StatusListeners | Key::StatusClient(_)) => {
+                        clients.on_event(key, start)
+                    }
                     Key::Signals => {
                         for signal in signals.pending() {
                             match signal {
@@ -150,13 +158,17 @@ impl Server {
 
     fn next_work(&self, now: Instant) -> Option<Instant> {
         let accepts = self.listeners.iter().filter_map(|(_, listener)| listener.due);
-        accepts.chain(self.sessions.next_work(now)).chain(self.pipeline.supervisor.next_work(now)).min()
+        accepts
+            .chain(self.sessions.next_work(now))
+            .chain(self.pipeline.supervisor.next_work(now))
+            .min()
     }
 
     fn work(&mut self, now: Instant) {
         for served_view in self.pipeline.run(&self.config, self.poll.registry(), now) {
             self.unpin(&served_view);
-            self.sessions.wake_where(|session| Rc::ptr_eq(&session.policy.served_view, &served_view));
+            self.sessions
+                .wake_where(|session| Rc::ptr_eq(&session.policy.served_view, &served_view));
         }
         self.finish_reloads();
         for (_, listener) in &mut self.listeners {
@@ -191,9 +203,9 @@ impl Server {
     fn stop(&mut self) {
         log::info!("stopping, with {} sessions", self.sessions.len());
         if self.config.rtr.announce_restart {
-            self.sessions
-                .iter_mut()
-                .for_each(|session| session.send_final_error(ErrorCode::CACHE_RESTART, "restarting"));
+            self.sessions.iter_mut().for_each(|session| {
+                session.send_final_error(ErrorCode::CACHE_RESTART, "restarting")
+            });
         }
     }
 }

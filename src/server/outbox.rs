@@ -70,8 +70,9 @@ impl Outbox {
             Part::Bytes(bytes) => stream.write(&Chunk { bytes, file: None, following })?,
             Part::Mapped(generation, range) => {
                 let file = Some((&generation.file, range.start));
-                generation
-                    .read(|bytes| stream.write(&Chunk { bytes: &bytes[range.clone()], file, following }))??
+                generation.read(|bytes| {
+                    stream.write(&Chunk { bytes: &bytes[range.clone()], file, following })
+                })??
             }
         };
         self.len -= sent;

@@ -1,4 +1,5 @@
-//! The way from sources to generations: which workers there are, and what each is told of the others.
+//! The way from sources to generations: which workers there are, and what each is told of the
+//! others.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -25,7 +26,8 @@ pub struct BuiltView {
     pub served_view: Rc<ServedView>,
     pub status: ViewStatus,
     pub config: View,
-    /// A generation that could not be opened, for want of descriptors or memory. It is tried again until it can.
+    /// A generation that could not be opened, for want of descriptors or memory. It is tried again
+    /// until it can.
     unopened: Option<Metadata>,
     worker: usize,
 }
@@ -45,7 +47,10 @@ impl Pipeline {
     /// A feed for each view of `config`: the running one where there is one.
     pub fn served_views(&self, config: &Config) -> BTreeMap<String, Rc<ServedView>> {
         let running = |name: &str| {
-            self.views.iter().find(|view| view.served_view.name == name).map(|view| view.served_view.clone())
+            self.views
+                .iter()
+                .find(|view| view.served_view.name == name)
+                .map(|view| view.served_view.clone())
         };
         let served_view = |view: View| {
             (view.name.clone(), running(&view.name).unwrap_or_else(|| ServedView::new(&view.name)))
@@ -64,11 +69,14 @@ impl Pipeline {
                 limits: config.limits.of_input(),
             };
             let job = Command::Follow(Box::new(job));
-            let same = old.iter().position(|followed| self.supervisor.has_job(followed.worker, &job));
-            self.sources.push(same.map(|at| old.swap_remove(at)).unwrap_or_else(|| FollowedSource {
-                config: source.clone(),
-                status: SourceStatus::default(),
-                worker: self.supervisor.spawn(format!("source {}", source.name), job),
+            let same =
+                old.iter().position(|followed| self.supervisor.has_job(followed.worker, &job));
+            self.sources.push(same.map(|at| old.swap_remove(at)).unwrap_or_else(|| {
+                FollowedSource {
+                    config: source.clone(),
+                    status: SourceStatus::default(),
+                    worker: self.supervisor.spawn(format!("source {}", source.name), job),
+                }
             }));
         }
         old.into_iter().for_each(|followed| self.supervisor.stop(followed.worker));
@@ -82,7 +90,11 @@ impl Pipeline {
                 Some(at) => (old[at].worker, old[at].unopened.take(), old.swap_remove(at).status),
                 None => {
                     let job = self.view_job(config, &view);
-                    (self.supervisor.spawn(format!("view {}", view.name), job), None, ViewStatus::default())
+                    (
+                        self.supervisor.spawn(format!("view {}", view.name), job),
+                        None,
+                        ViewStatus::default(),
+                    )
                 }
             };
             self.views.push(BuiltView {
@@ -116,7 +128,10 @@ impl Pipeline {
             slurm_options: config.slurm_options.clone(),
             marks_irr: view.marks_irr,
             inputs: config.sources_of(view).into_iter().map(input).collect(),
-            retention: Retention { age: config.rtr.history.0, bytes: config.rtr.history_size.0 as usize },
+            retention: Retention {
+                age: config.rtr.history.0,
+                bytes: config.rtr.history_size.0 as usize,
+            },
         }))
     }
 
@@ -149,11 +164,19 @@ impl Pipeline {
     }
 
     fn workers(&self) -> impl Iterator<Item = usize> {
-        self.sources.iter().map(|source| source.worker).chain(self.views.iter().map(|view| view.worker))
+        self.sources
+            .iter()
+            .map(|source| source.worker)
+            .chain(self.views.iter().map(|view| view.worker))
     }
 
     /// Hears the workers, and gives the feeds whose sessions have something new to do.
-    pub fn run(&mut self, config: &Config, registry: &Registry, now: Instant) -> Vec<Rc<ServedView>> {
+    pub fn run(
+        &mut self,
+        config: &Config,
+        registry: &Registry,
+        now: Instant,
+    ) -> Vec<Rc<ServedView>> {
         let mut changed = Vec::new();
         for (worker, news) in self.supervisor.run(registry, now) {
             if let Some(source) = self.sources.iter_mut().find(|source| source.worker == worker) {
@@ -162,17 +185,24 @@ impl Pipeline {
                     WorkerEvent::Died(cause) => {
                         source.status.last_error = Some(cause);
                         source.status.is_tried = true;
-                        source.status.upstream.iter_mut().for_each(|upstream| upstream.is_connected = false);
+                        source
+                            .status
+                            .upstream
+                            .iter_mut()
+                            .for_each(|upstream| upstream.is_connected = false);
                     }
                     WorkerEvent::Report(_) => continue,
                 }
                 self.update_view_jobs(config);
             } else if let Some(view) = self.views.iter_mut().find(|view| view.worker == worker) {
                 let is_changed = match news {
-                    WorkerEvent::Report(Report::Generation(metadata)) => view.adopt(&self.state, *metadata),
+                    WorkerEvent::Report(Report::Generation(metadata)) => {
+                        view.adopt(&self.state, *metadata)
+                    }
                     WorkerEvent::Report(Report::View(status, metadata)) => {
                         view.status = *status;
-                        let is_new = metadata.is_some_and(|metadata| view.adopt(&self.state, *metadata));
+                        let is_new =
+                            metadata.is_some_and(|metadata| view.adopt(&self.state, *metadata));
                         is_new || (view.status.is_settled && view.served_view.settle())
                     }
                     WorkerEvent::Died(cause) => {
@@ -202,8 +232,9 @@ impl BuiltView {
         }
         let Metadata { serial, counts, has_table, .. } = metadata;
         let step = metadata.deltas.first().filter(|delta| delta.from.next() == serial);
-        let step =
-            step.map_or(String::new(), |step| format!(" (+{} -{})", step.announcements, step.withdrawals));
+        let step = step.map_or(String::new(), |step| {
+            format!(" (+{} -{})", step.announcements, step.withdrawals)
+        });
         match Mapped::open(&state.generation(name), metadata.clone()) {
             Ok(Some(generation)) => self.served_view.publish(generation),
             Ok(None) => return false,
@@ -219,7 +250,8 @@ impl BuiltView {
             log::info!("view {name}: serving serial {serial}{step}: {counts}");
         } else {
             log::error!(
-                "view {name}: serial {serial} withdraws all records; new routers get No Data Available"
+                "view {name}: serial {serial} withdraws all records; new routers get No Data \
+                 Available"
             );
         }
         true

@@ -21,7 +21,9 @@ impl Ports {
         let from_systemd = systemd::sockets()?;
         for address in from_systemd.iter().filter_map(address_of) {
             if !config.addresses().any(|wanted| wanted == address) {
-                log::warn!("systemd passed a socket for {address}, which is the address of no listener");
+                log::warn!(
+                    "systemd passed a socket for {address}, which is the address of no listener"
+                );
             }
         }
         Ok(Ports { from_systemd, reserved: vec![] })
@@ -45,8 +47,10 @@ impl Ports {
             Some(socket) => socket.try_clone(),
             None => tcp::bind(address, config.is_ipv6_only(address)),
         };
-        let is_denied = socket.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied);
-        let hint = if is_denied { " (a port below 1024 needs root or CAP_NET_BIND_SERVICE)" } else { "" };
+        let is_denied =
+            socket.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied);
+        let hint =
+            if is_denied { " (a port below 1024 needs root or CAP_NET_BIND_SERVICE)" } else { "" };
         socket.with_context(|| format!("cannot listen on {address}{hint}"))
     }
 }

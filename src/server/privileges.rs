@@ -26,7 +26,11 @@ pub fn wanted(config: &Config) -> Result<Option<User>> {
 pub fn drop_to(user: &User, config: &Config) -> Result<()> {
     let (name, state_dir) = (&user.name, config.state_dir());
     let is_owned = hand_over(&state_dir, user)?;
-    ensure!(is_owned, "{0} belongs to another user; run: chown -R {name}: {0}", state_dir.display());
+    ensure!(
+        is_owned,
+        "{0} belongs to another user; run: chown -R {name}: {0}",
+        state_dir.display()
+    );
     // One that exists may be anybody's, such as an empty /srv.
     if let Some(run_dir) = config.socket().parent().filter(|dir| !dir.exists()) {
         hand_over(run_dir, user)?;
@@ -39,7 +43,8 @@ pub fn drop_to(user: &User, config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// Makes a directory the user's if it is new, or empty and not shared. Says whether it is the user's.
+/// Makes a directory the user's if it is new, or empty and not shared. Says whether it is the
+/// user's.
 fn hand_over(dir: &Path, user: &User) -> Result<bool> {
     let attempt = || {
         fs::create_dir_all(dir.parent().unwrap_or(dir))?;

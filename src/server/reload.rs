@@ -41,9 +41,13 @@ impl Server {
     }
 
     pub(super) fn finish_reloads(&mut self) {
-        while let Some(loaded) = self.reloads.pending.front().and_then(|(loaded, _)| loaded.take()) {
+        while let Some(loaded) = self.reloads.pending.front().and_then(|(loaded, _)| loaded.take())
+        {
             let applied = loaded.map_err(|cause| anyhow!(cause)).and_then(|loaded| {
-                ensure!(loaded.config.user == self.config.user, "user can change only with a restart");
+                ensure!(
+                    loaded.config.user == self.config.user,
+                    "user can change only with a restart"
+                );
                 self.configure(loaded)
             });
             let applied = applied.map_err(|error| format!("{error:#}; nothing was changed"));
@@ -55,7 +59,8 @@ impl Server {
                 Err(cause) => log::error!("reload failed: {cause}"),
             }
             Counter::Reloads { is_applied: applied.is_ok() }.bump();
-            self.reloads.last = Some(Reload { at: Timestamp::now(), error: applied.as_ref().err().cloned() });
+            self.reloads.last =
+                Some(Reload { at: Timestamp::now(), error: applied.as_ref().err().cloned() });
             self.reloads
                 .pending
                 .pop_front()

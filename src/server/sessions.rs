@@ -25,11 +25,13 @@ const TIME_SLICES: [(Priority, Duration); 3] = [
     (Priority::Login, Duration::from_micros(500)),
     (Priority::Bulk, Duration::from_micros(500)),
 ];
-/// How long a login must have been idle before it is dropped to make room, if it has never spoken or if it has.
+/// How long a login must have been idle before it is dropped to make room, if it has never spoken
+/// or if it has.
 const SILENT_GRACE: Duration = Duration::from_millis(20);
 const IDLE_GRACE: Duration = Duration::from_secs(1);
 
-/// The memory of ended sessions goes back to the system once half of all have ended, and at least this many.
+/// The memory of ended sessions goes back to the system once half of all have ended, and at least
+/// this many.
 const TRIM_AFTER: usize = 256;
 
 struct Slot {
@@ -86,7 +88,11 @@ impl Sessions {
         // Closing a socket takes it out of the poll, so none is ever deregistered.
         let key = self.slab.vacant_key();
         let interest = Interest::READABLE | Interest::WRITABLE;
-        registry.register(&mut SourceFd(&socket.as_raw_fd()), Key::Session(key).into(), interest)?;
+        registry.register(
+            &mut SourceFd(&socket.as_raw_fd()),
+            Key::Session(key).into(),
+            interest,
+        )?;
         self.last_id += 1;
         Counter::Connections(endpoint.listen.transport).bump();
         let session = Session::new(self.last_id, socket, peer, endpoint.clone())?;
@@ -122,16 +128,23 @@ impl Sessions {
 
     /// Ends the sessions for which `reason` gives one, and counts them.
     pub fn end_where(&mut self, mut reason: impl FnMut(&mut Session) -> Option<String>) -> usize {
-        let ended = self.slab.iter_mut().filter_map(|(key, slot)| Some((key, reason(&mut slot.session)?)));
+        let ended =
+            self.slab.iter_mut().filter_map(|(key, slot)| Some((key, reason(&mut slot.session)?)));
         let ended: Vec<_> = ended.collect();
         ended.into_iter().map(|(key, reason)| self.end(key, &io::Error::other(reason))).count()
     }
 
-    /// Drops the oldest login that has kept us waiting, silent ones first. A busy one is never dropped.
+    /// Drops the oldest login that has kept us waiting, silent ones first. A busy one is never
+    /// dropped.
     pub fn evict_login(&mut self, now: Instant) -> bool {
-        let waiting =
-            || self.logins.values().map(|&key| (key, &self.slab[key])).filter(|(_, slot)| !slot.is_queued);
-        let is_idle = |slot: &Slot, grace| now.saturating_duration_since(slot.session.active) >= grace;
+        let waiting = || {
+            self.logins
+                .values()
+                .map(|&key| (key, &self.slab[key]))
+                .filter(|(_, slot)| !slot.is_queued)
+        };
+        let is_idle =
+            |slot: &Slot, grace| now.saturating_duration_since(slot.session.active) >= grace;
         let victim = waiting()
             .find(|(_, slot)| slot.session.stream.is_silent() && is_idle(slot, SILENT_GRACE))
             .or_else(|| waiting().find(|(_, slot)| is_idle(slot, IDLE_GRACE)));
@@ -180,15 +193,20 @@ impl Sessions {
         let was_serving = slot.session.is_serving();
         // Whatever a router's bytes do to a library, they must cost no other router its session.
         let turn = panic::catch_unwind(AssertUnwindSafe(|| slot.session.turn(now)));
-        let turn = match turn.unwrap_or_else(|_| Err(io::Error::other("a bug in vrpd; please report it"))) {
+        let turn = match turn
+            .unwrap_or_else(|_| Err(io::Error::other("a bug in vrpd; please report it")))
+        {
             Ok(turn) => turn,
             Err(error) => return self.end(key, &error),
         };
         if !was_serving && slot.session.is_serving() {
             self.logins.remove(&slot.session.id);
         }
-        // A timer is only ever moved forward when it fires, so a busy session costs the tree nothing.
-        if let Some(at) = slot.session.wake_at().filter(|&at| slot.timer.is_none_or(|armed| at < armed)) {
+        // A timer is only ever moved forward when it fires, so a busy session costs the tree
+        // nothing.
+        if let Some(at) =
+            slot.session.wake_at().filter(|&at| slot.timer.is_none_or(|armed| at < armed))
+        {
             if let Some(armed) = slot.timer.replace(at) {
                 self.timers.remove(&(armed, key));
             }
@@ -197,7 +215,9 @@ impl Sessions {
         match turn {
             Turn::Sleep => return,
             Turn::Again => {}
-            Turn::Delegate(request, pending_result) => supervisor.delegate(*request, pending_result),
+            Turn::Delegate(request, pending_result) => {
+                supervisor.delegate(*request, pending_result)
+            }
         }
         self.wake(key);
     }

@@ -65,7 +65,10 @@ impl Supervisor {
         self.workers.insert(Worker::new(label, Assignment::Job(job)))
     }
 
-    pub fn ask<T: DeserializeOwned + 'static>(&mut self, request: WorkerRequest) -> PendingResult<T> {
+    pub fn ask<T: DeserializeOwned + 'static>(
+        &mut self,
+        request: WorkerRequest,
+    ) -> PendingResult<T> {
         let pending_result = PendingResult::new();
         self.delegate(request, pending_result.clone());
         pending_result
@@ -77,21 +80,23 @@ impl Supervisor {
         pending_result: PendingResult<T>,
     ) {
         let label = request.queue();
-        let known = self.workers.iter().find(|(_, worker)| worker.label == label).map(|(key, _)| key);
+        let known =
+            self.workers.iter().find(|(_, worker)| worker.label == label).map(|(key, _)| key);
         let key = known.unwrap_or_else(|| {
-            let queue =
-                RequestQueue { unsent: vec![], recipients: VecDeque::new(), last_busy: Instant::now() };
+            let queue = RequestQueue {
+                unsent: vec![],
+                recipients: VecDeque::new(),
+                last_busy: Instant::now(),
+            };
             self.workers.insert(Worker::new(label.into(), Assignment::RequestQueue(queue)))
         });
         match &mut self.workers[key].assignment {
             Assignment::RequestQueue(queue) if queue.recipients.len() < MAX_REQUESTS => {
                 queue.unsent.push(Command::Ask(Box::new(request)));
                 queue.recipients.push_back(Box::new(move |answer| {
-                    pending_result.fill(
-                        answer.and_then(|value| {
-                            serde_json::from_value(value).map_err(|error| error.to_string())
-                        }),
-                    )
+                    pending_result.fill(answer.and_then(|value| {
+                        serde_json::from_value(value).map_err(|error| error.to_string())
+                    }))
                 }));
             }
             _ => pending_result.fill(Err(format!("too many {label} are waiting"))),
@@ -136,7 +141,10 @@ impl Supervisor {
             worker.child.as_ref().is_some_and(|child| child.is_readable)
                 || matches!(&worker.assignment, Assignment::RequestQueue(queue) if !queue.unsent.is_empty())
         };
-        self.workers.iter().map(|(_, worker)| if is_urgent(worker) { now } else { worker.due }).min()
+        self.workers
+            .iter()
+            .map(|(_, worker)| if is_urgent(worker) { now } else { worker.due })
+            .min()
     }
 
     pub fn run(&mut self, registry: &Registry, now: Instant) -> Vec<(usize, WorkerEvent)> {
@@ -168,17 +176,25 @@ impl Supervisor {
                         .drain(..)
                         .for_each(|recipient| recipient(Err(format!("the worker {cause}"))));
                 }
-                if failure.is_some() || (queue.recipients.is_empty() && now >= queue.last_busy + QUEUE_IDLE) {
+                if failure.is_some()
+                    || (queue.recipients.is_empty() && now >= queue.last_busy + QUEUE_IDLE)
+                {
                     closed.push(key);
                 }
                 continue;
             }
             let Some(cause) = failure else { continue };
-            self.dying.extend(worker.child.take().map(|child| (child.kill(), Some(worker.label.clone()))));
+            self.dying.extend(
+                worker.child.take().map(|child| (child.kill(), Some(worker.label.clone()))),
+            );
             if now - worker.started > 2 * LAST_RESTART {
                 worker.backoff = FIRST_RESTART;
             }
-            log::error!("the worker for {} {cause}; starting another in {:?}", worker.label, worker.backoff);
+            log::error!(
+                "the worker for {} {cause}; starting another in {:?}",
+                worker.label,
+                worker.backoff
+            );
             worker.due = now + worker.backoff;
             worker.backoff = (2 * worker.backoff).min(LAST_RESTART);
             news.push((key, WorkerEvent::Died(format!("its worker {cause}"))));
@@ -213,23 +229,31 @@ impl Worker {
         timeout: Duration,
         reports: &mut Vec<Report>,
     ) -> Result<(), String> {
-        if let (Assignment::RequestQueue(queue), Some(child)) = (&mut self.assignment, &mut self.child) {
+        if let (Assignment::RequestQueue(queue), Some(child)) =
+            (&mut self.assignment, &mut self.child)
+        {
             queue.unsent.drain(..).for_each(|request| child.send(&request));
         }
         match &mut self.child {
-            Some(child) if child.is_readable => child.receive(reports).map_err(|error| match error.kind() {
-                std::io::ErrorKind::UnexpectedEof | std::io::ErrorKind::ConnectionReset => "died".into(),
-                _ => format!("failed: {error}"),
-            }),
-            _ if now < self.due => Ok(()),
-            Some(_) => {
-                Err(format!("hung for longer than worker-timeout ({})", humantime::format_duration(timeout)))
+            Some(child) if child.is_readable => {
+                child.receive(reports).map_err(|error| match error.kind() {
+                    std::io::ErrorKind::UnexpectedEof | std::io::ErrorKind::ConnectionReset => {
+                        "died".into()
+                    }
+                    _ => format!("failed: {error}"),
+                })
             }
+            _ if now < self.due => Ok(()),
+            Some(_) => Err(format!(
+                "hung for longer than worker-timeout ({})",
+                humantime::format_duration(timeout)
+            )),
             None => {
                 self.started = now;
                 self.due = now + timeout;
                 let spawned = Child::spawn(&self.label, Key::Child(key).into(), registry);
-                let child = self.child.insert(spawned.map_err(|error| format!("did not start: {error}"))?);
+                let child =
+                    self.child.insert(spawned.map_err(|error| format!("did not start: {error}"))?);
                 if let Assignment::Job(job) = &self.assignment {
                     child.send(job);
                 }
@@ -241,7 +265,8 @@ impl Worker {
 
 impl Drop for Supervisor {
     fn drop(&mut self) {
-        self.dying.extend(self.workers.drain().filter_map(|worker| Some((worker.child?.kill(), None))));
+        self.dying
+            .extend(self.workers.drain().filter_map(|worker| Some((worker.child?.kill(), None))));
         let end = Instant::now() + REAP_TIME;
         while !self.dying.is_empty() && Instant::now() < end {
             std::thread::sleep(Duration::from_millis(1));

@@ -10,7 +10,8 @@ use anyhow::{Context, Result};
 use sd_notify::NotifyState;
 use socket2::Socket;
 
-/// How long a change of state may wait for a busy manager. Unlike a watchdog ping, it is not repeated.
+/// How long a change of state may wait for a busy manager. Unlike a watchdog ping, it is not
+/// repeated.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 pub fn tell(state: NotifyState) {

@@ -19,7 +19,9 @@ pub enum Action {
 impl Action {
     pub fn kind(&self) -> RuleKind {
         match self {
-            Self::FilterVrps { .. } | Self::FilterKeys { .. } | Self::FilterAspa { .. } => RuleKind::Filter,
+            Self::FilterVrps { .. } | Self::FilterKeys { .. } | Self::FilterAspa { .. } => {
+                RuleKind::Filter
+            }
             Self::AssertVrp(_) | Self::AssertKey(_) | Self::AssertAspa(_) => RuleKind::Assertion,
         }
     }

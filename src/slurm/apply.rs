@@ -1,4 +1,5 @@
-//! Filters and assertions at work. Equal filters share one pass, and a prefix's pass covers only its range.
+//! Filters and assertions at work. Equal filters share one pass, and a prefix's pass covers only
+//! its range.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -19,7 +20,9 @@ pub fn apply(actions: &[&Action], table: Table) -> (Table, Vec<usize>) {
     for (action, hits) in actions.iter().zip(&mut hits) {
         *hits += usize::from(match action {
             Action::AssertVrp(vrp) => vrps.binary_search(vrp).is_err() && new_vrps.insert(*vrp),
-            Action::AssertKey(key) => keys.binary_search(key).is_err() && new_keys.insert(key.clone()),
+            Action::AssertKey(key) => {
+                keys.binary_search(key).is_err() && new_keys.insert(key.clone())
+            }
             _ => false,
         });
     }
@@ -168,6 +171,9 @@ fn assert_aspas(actions: &[&Action], aspas: &mut Vec<Aspa>, hits: &mut [usize]) 
 }
 
 /// The actions of one sort, each with its place among all.
-fn select<'a, T>(actions: &[&'a Action], pick: impl Fn(&'a Action) -> Option<T>) -> Vec<(usize, T)> {
+fn select<'a, T>(
+    actions: &[&'a Action],
+    pick: impl Fn(&'a Action) -> Option<T>,
+) -> Vec<(usize, T)> {
     actions.iter().enumerate().filter_map(|(at, action)| Some((at, pick(action)?))).collect()
 }

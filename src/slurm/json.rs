@@ -33,7 +33,9 @@ impl<'a> Document<'a> {
         let split = self.text.split_at_checked(line_start + cause.column().saturating_sub(1));
         match split.map(|(before, rest)| (before.trim_end().ends_with(','), rest.chars().next())) {
             Some((true, Some(']' | '}'))) => "; remove the comma before it",
-            Some((_, Some('/' | '#'))) => "; JSON has no comments, so use an entry's \"comment\" member",
+            Some((_, Some('/' | '#'))) => {
+                "; JSON has no comments, so use an entry's \"comment\" member"
+            }
             Some((_, Some('\'' | '\u{201c}' | '\u{201d}'))) => "; use straight double quotes",
             _ => "",
         }
@@ -69,20 +71,24 @@ impl<'a> Node<'a> {
     }
 
     pub fn read<T: DeserializeOwned>(&self, expected: &str) -> Result<T> {
-        serde_json::from_str(self.raw.get()).map_err(|_| self.bad(format_args!("expected {expected}")))
+        serde_json::from_str(self.raw.get())
+            .map_err(|_| self.bad(format_args!("expected {expected}")))
     }
 
     pub fn array(&self, name: &str) -> Result<impl Iterator<Item = Node<'a>>> {
         let items: Vec<&RawValue> =
             serde_json::from_str(self.raw.get()).map_err(|_| self.bad("expected an array"))?;
-        let node = move |(at, raw)| Node { document: self.document, raw, path: format!("{name}[{at}]") };
+        let node =
+            move |(at, raw)| Node { document: self.document, raw, path: format!("{name}[{at}]") };
         Ok(items.into_iter().enumerate().map(node))
     }
 
     pub fn object(&self) -> Result<Object<'a>> {
         let members = serde_json::Deserializer::from_str(self.raw.get()).deserialize_map(Members);
-        let object =
-            Object { node: self.clone(), members: members.map_err(|_| self.bad("expected an object"))? };
+        let object = Object {
+            node: self.clone(),
+            members: members.map_err(|_| self.bad("expected an object"))?,
+        };
         let mut seen = HashSet::new();
         if let Some((name, node)) = object.members().find(|(name, _)| !seen.insert(*name)) {
             return Err(node.error(format_args!("member \"{}\" is repeated", excerpt(name))));
@@ -107,10 +113,16 @@ impl<'a> Object<'a> {
         let mut found = self.members.iter().filter(|(name, _)| spellings.contains(&name.as_str()));
         let Some((name, raw)) = found.next() else { return Ok(None) };
         if let Some((other, _)) = found.next() {
-            return Err(self.node.error(format_args!("\"{name}\" and \"{other}\" are the same member")));
+            return Err(self
+                .node
+                .error(format_args!("\"{name}\" and \"{other}\" are the same member")));
         }
         let dot = if self.node.path.is_empty() { "" } else { "." };
-        Ok(Some(Node { document: self.node.document, raw, path: format!("{}{dot}{name}", self.node.path) }))
+        Ok(Some(Node {
+            document: self.node.document,
+            raw,
+            path: format!("{}{dot}{name}", self.node.path),
+        }))
     }
 
     pub fn require(&self, spellings: &[&str]) -> Result<Node<'a>> {

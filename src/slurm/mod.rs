@@ -97,7 +97,8 @@ impl Exceptions {
     /// Reads files given as name and text. One fault refuses them all (RFC 8416, 4.1).
     pub fn parse(files: &[(String, String)], strictness: Strictness) -> anyhow::Result<Exceptions> {
         let mut warnings = Vec::new();
-        let files = files.iter().map(|(name, text)| parse::file(name, text, strictness, &mut warnings));
+        let files =
+            files.iter().map(|(name, text)| parse::file(name, text, strictness, &mut warnings));
         let files = files.collect::<anyhow::Result<Vec<_>>>()?;
         overlap::check(&files)?;
         Ok(Exceptions { all: files.into_iter().flatten().collect(), warnings })

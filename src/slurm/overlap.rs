@@ -26,7 +26,10 @@ pub fn check(files: &[Vec<Exception>]) -> Result<()> {
 }
 
 fn entries(files: &[Vec<Exception>]) -> impl Iterator<Item = (usize, &Exception)> {
-    files.iter().enumerate().flat_map(|(file, entries)| entries.iter().map(move |entry| (file, entry)))
+    files
+        .iter()
+        .enumerate()
+        .flat_map(|(file, entries)| entries.iter().map(move |entry| (file, entry)))
 }
 
 /// Prefixes nest or are apart, so all that lie in an outermost one must come from its file.

@@ -81,7 +81,10 @@ impl Reader {
                 return root.require(&[VERSION]).map(|_| vec![]);
             }
             None => self
-                .deviation(root.node.remark(format_args!("missing member \"{VERSION}\"")), "taken as 1")
+                .deviation(
+                    root.node.remark(format_args!("missing member \"{VERSION}\"")),
+                    "taken as 1",
+                )
                 .map(|()| 1)?,
         };
         self.known(root, &[VERSION, FILTERS, ASSERTIONS])?;
@@ -89,7 +92,8 @@ impl Reader {
         for name in [FILTERS, ASSERTIONS] {
             let Some(section) = self.part(root, name)? else { continue };
             let section = section.object()?;
-            let arrays = ARRAYS.iter().filter(|array| array.section == name && array.since <= version);
+            let arrays =
+                ARRAYS.iter().filter(|array| array.section == name && array.since <= version);
             self.known(&section, &arrays.clone().map(|array| array.name).collect::<Vec<_>>())?;
             for array in arrays {
                 let Some(entries) = self.part(&section, array.name)? else { continue };
@@ -103,14 +107,16 @@ impl Reader {
     }
 
     fn entry(&mut self, array: &Array, members: &[&str], entry: Object) -> Result<Exception> {
-        // Even a lenient reading must not pass over these: the rule would reach further than it says.
+        // Even a lenient reading must not pass over these: the rule would reach further than it
+        // says.
         if array.members.contains(&CUSTOMER) {
             for (name, node) in entry.members() {
                 if name == "afi" || name == "afiLimit" {
                     return Err(no_afi(&node, name));
                 }
                 if PROVIDERS.contains(&name) && !members.contains(&name) {
-                    let cause = "cannot be honoured: an ASPA filter drops the customer's whole record";
+                    let cause =
+                        "cannot be honoured: an ASPA filter drops the customer's whole record";
                     return Err(node.error(format_args!("\"{name}\" {cause}")));
                 }
             }
@@ -133,9 +139,13 @@ impl Reader {
     /// A section or an array, which must be there even if empty (RFC 8416, 3.2).
     fn part<'a>(&mut self, parent: &Object<'a>, name: &str) -> Result<Option<Node<'a>>> {
         let is_lenient = self.strictness == Strictness::Lenient;
-        let part = parent.get(&[name])?.filter(|node| !(is_lenient && node.read::<()>("null").is_ok()));
+        let part =
+            parent.get(&[name])?.filter(|node| !(is_lenient && node.read::<()>("null").is_ok()));
         if part.is_none() {
-            self.deviation(parent.node.remark(format_args!("missing member \"{name}\"")), "taken as empty")?;
+            self.deviation(
+                parent.node.remark(format_args!("missing member \"{name}\"")),
+                "taken as empty",
+            )?;
         }
         Ok(part)
     }
@@ -143,7 +153,8 @@ impl Reader {
     fn known(&mut self, object: &Object, names: &[&str]) -> Result<()> {
         for (name, node) in object.members().filter(|(name, _)| !names.contains(name)) {
             let name = excerpt(name);
-            let message = node.remark(format_args!("unknown member \"{name}\" ({})", hint(&name, names)));
+            let message =
+                node.remark(format_args!("unknown member \"{name}\" ({})", hint(&name, names)));
             self.deviation(message, "ignored")?;
         }
         Ok(())
@@ -209,7 +220,8 @@ fn vrp(entry: &Object) -> Result<Action> {
 }
 
 fn key(entry: &Object) -> Result<Action> {
-    let (asn, ski, key) = (asn(&entry.require(ASN)?)?, ski(&entry.require(SKI)?)?, entry.require(KEY)?);
+    let (asn, ski, key) =
+        (asn(&entry.require(ASN)?)?, ski(&entry.require(SKI)?)?, entry.require(KEY)?);
     RouterKey::new(asn, ski, &bytes(&key)?).map(Action::AssertKey).map_err(|cause| key.bad(cause))
 }
 
@@ -226,16 +238,26 @@ fn aspa(entry: &Object) -> Result<Action> {
         }
         let provider = asn(&node)?;
         match providers.last() {
-            _ if provider == customer => return Err(node.bad("the customer cannot be its own provider")),
-            Some(&last) if last >= provider => return Err(node.bad("providers must be ascending and unique")),
-            Some(&Asn::ZERO) => return Err(list.error("AS0 means no provider, and must stand alone")),
+            _ if provider == customer => {
+                return Err(node.bad("the customer cannot be its own provider"));
+            }
+            Some(&last) if last >= provider => {
+                return Err(node.bad("providers must be ascending and unique"));
+            }
+            Some(&Asn::ZERO) => {
+                return Err(list.error("AS0 means no provider, and must stand alone"));
+            }
             _ => providers.push(provider),
         }
     }
     Aspa::new(customer, providers).map(Action::AssertAspa).map_err(|cause| list.error(cause))
 }
 
-fn optional<T>(entry: &Object, member: Spellings, read: fn(&Node) -> Result<T>) -> Result<Option<T>> {
+fn optional<T>(
+    entry: &Object,
+    member: Spellings,
+    read: fn(&Node) -> Result<T>,
+) -> Result<Option<T>> {
     entry.get(member)?.as_ref().map(read).transpose()
 }
 

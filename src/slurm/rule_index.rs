@@ -50,7 +50,8 @@ impl RuleIndex {
 
     pub fn filters(&self, vrp: &Vrp) -> Vec<Citation> {
         let lengths = self.filter_lengths.range(..=vrp.prefix_len());
-        let prefixes = lengths.map(|&len| Some(IpNet::new_assert(vrp.addr(), len).trunc())).chain([None]);
+        let prefixes =
+            lengths.map(|&len| Some(IpNet::new_assert(vrp.addr(), len).trunc())).chain([None]);
         let criteria = prefixes.flat_map(|prefix| [(prefix, None), (prefix, Some(vrp.asn()))]);
         criteria.filter_map(|criteria| self.filters.get(&criteria)).flatten().cloned().collect()
     }

@@ -9,9 +9,11 @@ use crate::payload::{Asn, Aspa};
 
 fn action() -> impl Strategy<Value = Action> {
     prop_oneof![
-        (prefix(), option::of(asn())).prop_map(|(net, asn)| Action::FilterVrps { prefix: Some(net), asn }),
+        (prefix(), option::of(asn()))
+            .prop_map(|(net, asn)| Action::FilterVrps { prefix: Some(net), asn }),
         asn().prop_map(|asn| Action::FilterVrps { prefix: None, asn: Some(asn) }),
-        (key(), option::of(asn())).prop_map(|(key, asn)| Action::FilterKeys { ski: Some(key.ski), asn }),
+        (key(), option::of(asn()))
+            .prop_map(|(key, asn)| Action::FilterKeys { ski: Some(key.ski), asn }),
         asn().prop_map(|asn| Action::FilterKeys { ski: None, asn: Some(asn) }),
         aspa().prop_map(|aspa| Action::FilterAspa { customer: aspa.customer() }),
         vrp().prop_map(Action::AssertVrp),
@@ -25,11 +27,12 @@ fn step(action: &Action, table: &Table) -> Table {
     let (mut vrps, mut keys, mut aspas) = table.clone().into_parts();
     match action {
         Action::FilterVrps { prefix, asn } => vrps.retain(|vrp| {
-            prefix.is_some_and(|net| !net.contains(&vrp.prefix())) || asn.is_some_and(|asn| asn != vrp.asn())
+            prefix.is_some_and(|net| !net.contains(&vrp.prefix()))
+                || asn.is_some_and(|asn| asn != vrp.asn())
         }),
-        Action::FilterKeys { ski, asn } => {
-            keys.retain(|key| ski.is_some_and(|ski| ski != key.ski) || asn.is_some_and(|asn| asn != key.asn))
-        }
+        Action::FilterKeys { ski, asn } => keys.retain(|key| {
+            ski.is_some_and(|ski| ski != key.ski) || asn.is_some_and(|asn| asn != key.asn)
+        }),
         Action::FilterAspa { customer } => aspas.retain(|aspa| aspa.customer() != *customer),
         Action::AssertVrp(vrp) => vrps.push(*vrp),
         Action::AssertKey(key) => keys.push(key.clone()),
@@ -40,7 +43,8 @@ fn step(action: &Action, table: &Table) -> Table {
 
 fn naive(actions: &[Action], input: &Table) -> (Table, Vec<usize>) {
     let (mut table, mut hits) = (input.clone(), vec![0; actions.len()]);
-    let of_kind = |kind| actions.iter().enumerate().filter(move |(_, action)| action.kind() == kind);
+    let of_kind =
+        |kind| actions.iter().enumerate().filter(move |(_, action)| action.kind() == kind);
     for (at, filter) in of_kind(RuleKind::Filter) {
         hits[at] = input.len() - step(filter, input).len();
         table = step(filter, &table);
@@ -131,13 +135,21 @@ fn bad_entries_are_refused_however_lenient() {
         ("aspaFilters", r#""customerAsn": 1, "providers": [2]"#, "whole record"),
         ("aspaFilters", r#""customerAsn": 1, "customerAsid": 2"#, "the same member"),
         ("prefixAssertions", r#""prefix": "::/0""#, "missing member \"asn\""),
-        ("prefixAssertions", r#""prefix": "::/0", "asn": 1, "maxPrefixLength": 129"#, "max length 129"),
+        (
+            "prefixAssertions",
+            r#""prefix": "::/0", "asn": 1, "maxPrefixLength": 129"#,
+            "max length 129",
+        ),
         ("aspaAssertions", r#""customerAsn": 0, "providerAsns": [2]"#, "AS0 cannot"),
         ("aspaAssertions", r#""customerAsn": 1, "providerAsns": []"#, "no provider"),
         ("aspaAssertions", r#""customerAsn": 1, "providerAsns": [1]"#, "its own provider"),
         ("aspaAssertions", r#""customerAsn": 1, "providerAsns": [3, 2]"#, "ascending"),
         ("aspaAssertions", r#""customerAsn": 1, "providerAsns": [0, 2]"#, "stand alone"),
-        ("aspaAssertions", r#""customerAsn": 1, "providers": [{"afiLimit": "IPv4"}]"#, "both address"),
+        (
+            "aspaAssertions",
+            r#""customerAsn": 1, "providers": [{"afiLimit": "IPv4"}]"#,
+            "both address",
+        ),
     ] {
         for strictness in [Strictness::Strict, Strictness::Lenient] {
             let error = read(&with(array, members), strictness).unwrap_err();
@@ -188,7 +200,8 @@ fn the_known_spellings_mean_the_same() {
     for customer in ["customerAsn", "customerAsid", "customerASID", "customer_asid"] {
         assert_eq!(only_rule(&with("aspaFilters", &format!(r#""{customer}": 1"#))), "aspa of AS1");
         for providers in ["providerAsns", "providerSet", "provider_set", "providers"] {
-            let text = with("aspaAssertions", &format!(r#""{customer}": 1, "{providers}": [2, 3]"#));
+            let text =
+                with("aspaAssertions", &format!(r#""{customer}": 1, "{providers}": [2, 3]"#));
             assert_eq!(only_rule(&text), "aspa AS1 providers AS2 AS3");
         }
     }
@@ -196,7 +209,8 @@ fn the_known_spellings_mean_the_same() {
         [("routerPublicKey", BASE64_URL_SAFE_NO_PAD, 0), ("publicKey", BASE64_STANDARD, 1)]
     {
         let (ski, key) = (engine.encode([0xfb; 20]), engine.encode([0xfb; 91]));
-        let text = with("bgpsecAssertions", &format!(r#""asn": 1, "SKI": "{ski}", "{name}": "{key}""#));
+        let text =
+            with("bgpsecAssertions", &format!(r#""asn": 1, "SKI": "{ski}", "{name}": "{key}""#));
         assert_eq!(only_rule(&text), format!("key {} AS1", "FB".repeat(20)));
         assert_eq!(read(&text, Strictness::Strict).unwrap().warnings().len(), warnings);
     }

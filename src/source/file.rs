@@ -58,10 +58,13 @@ impl FileFetcher {
             return Ok(Fetched::Unchanged);
         }
         let writer = self.watch.writer();
-        let has_rested = self.seen.1.elapsed() >= SETTLE || i64::from(Timestamp::now().0) - meta.ctime() > 2;
+        let has_rested =
+            self.seen.1.elapsed() >= SETTLE || i64::from(Timestamp::now().0) - meta.ctime() > 2;
         let is_open = writer == Writer::Writing || sys::has_writer(&file);
         let is_settled = !is_open && (has_rested || writer == Writer::MovedIntoPlace);
-        if !is_settled && (std::mem::replace(&mut self.is_tried, true) || !ends_like_json(&file, &meta)) {
+        if !is_settled
+            && (std::mem::replace(&mut self.is_tried, true) || !ends_like_json(&file, &meta))
+        {
             return Ok(Fetched::NotReady);
         }
         let read = format::read(&file, &self.options);

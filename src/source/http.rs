@@ -32,15 +32,19 @@ impl HttpFetcher {
     }
 
     fn read(&self, known: Option<&str>) -> Result<Fetched> {
-        // Made for each attempt, so that a bad certificate file is a failed fetch and not a failed worker.
+        // Made for each attempt, so that a bad certificate file is a failed fetch and not a failed
+        // worker.
         let download = Client::new(&self.settings)?.get(self.url.as_str(), known)?;
-        let Some(Download { body, revision, modified }) = download else { return Ok(Fetched::Unchanged) };
+        let Some(Download { body, revision, modified }) = download else {
+            return Ok(Fetched::Unchanged);
+        };
         let mut body = Hashed(body, XxHash3_64::new());
         let data = format::read(&mut body, &self.options)?;
         // Only its end shows that a body is whole.
         io::copy(&mut body, &mut io::sink())?;
         let built = data.generated.or(modified).unwrap_or_else(Timestamp::now);
-        // Other data must have another revision, even where the server's headers are missing or the same.
+        // Other data must have another revision, even where the server's headers are missing or the
+        // same.
         let revision = format!("{revision}\n{built} {:016x}", body.1.finish());
         let origin = Origin { from: self.url.to_string(), built, revision };
         Ok(Fetched::New(Box::new(data), origin))

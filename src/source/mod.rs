@@ -40,7 +40,8 @@ pub trait Fetcher {
         None
     }
 
-    /// Of another cache: the lease on its newest table, and whether that table is being kept current.
+    /// Of another cache: the lease on its newest table, and whether that table is being kept
+    /// current.
     fn lease(&self) -> Option<(&Lease, bool)> {
         None
     }
@@ -66,7 +67,9 @@ pub fn fetcher(source: &Source, limits: &Limits, saved: Saved) -> Result<Box<dyn
     let options = limits.input(source.format);
     Ok(match &source.from {
         Location::File(path) => Box::new(file::FileFetcher::new(path, options)),
-        Location::Rtr(url) => Box::new(upstream::UpstreamFetcher::start(url, source, limits, saved.table)),
+        Location::Rtr(url) => {
+            Box::new(upstream::UpstreamFetcher::start(url, source, limits, saved.table))
+        }
         Location::Http(url) => Box::new(http::HttpFetcher::new(url, source, options)),
         Location::Rpki => match saved.rpki_cache {
             #[cfg(feature = "rpki")]

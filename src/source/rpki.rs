@@ -45,7 +45,8 @@ impl RpkiFetcher {
     }
 }
 
-/// Some part of the RPKI is always broken, so each fault is logged when it appears or changes, not at every run.
+/// Some part of the RPKI is always broken, so each fault is logged when it appears or changes, not
+/// at every run.
 struct NewFaults<'a> {
     source: &'a str,
     known: &'a HashSet<Rejection>,
@@ -77,11 +78,15 @@ impl Fetcher for RpkiFetcher {
     }
 
     fn fetch(&mut self, _: Option<&str>) -> Result<Fetched> {
-        let mut faults = NewFaults { source: &self.name, known: &self.faults, found: HashSet::new() };
+        let mut faults =
+            NewFaults { source: &self.name, known: &self.faults, found: HashSet::new() };
         let (data, validation) = validator::validate(&self.settings, &mut faults)?;
         self.faults = faults.found;
         let validation = self.last.insert(validation);
-        let first = validation.rejected.first().map_or(String::new(), |rejection| format!(" ({rejection})"));
+        let first = validation
+            .rejected
+            .first()
+            .map_or(String::new(), |rejection| format!(" ({rejection})"));
         ensure!(
             validation.anchors.iter().any(|anchor| anchor.is_valid()),
             "no trust anchor could be validated{first}"

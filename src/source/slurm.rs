@@ -26,14 +26,23 @@ pub struct SlurmReader {
 
 impl SlurmReader {
     pub fn new(locations: &[Location], options: &SlurmOptions) -> Self {
-        SlurmReader { locations: locations.to_vec(), options: options.clone(), downloads: HashMap::new() }
+        SlurmReader {
+            locations: locations.to_vec(),
+            options: options.clone(),
+            downloads: HashMap::new(),
+        }
     }
 
     /// Differs whenever the local files may.
     pub fn revision(&self) -> Vec<(PathBuf, Option<String>)> {
-        let paths =
-            self.locations.iter().filter_map(Location::path).flat_map(|path| files(path).unwrap_or_default());
-        paths.map(|path| (path.clone(), fs::metadata(path).ok().map(|meta| revision(&meta)))).collect()
+        let paths = self
+            .locations
+            .iter()
+            .filter_map(Location::path)
+            .flat_map(|path| files(path).unwrap_or_default());
+        paths
+            .map(|path| (path.clone(), fs::metadata(path).ok().map(|meta| revision(&meta))))
+            .collect()
     }
 
     /// Without `ask_again`, a URL that has answered before is not asked.
@@ -66,8 +75,8 @@ impl SlurmReader {
             client_cert: None,
             client_key: None,
         };
-        let Some(download) =
-            Client::new(&settings)?.get(url.as_str(), known.map(|(revision, _)| revision.as_str()))?
+        let Some(download) = Client::new(&settings)?
+            .get(url.as_str(), known.map(|(revision, _)| revision.as_str()))?
         else {
             return self.download(url, false);
         };
@@ -80,7 +89,8 @@ impl SlurmReader {
     }
 }
 
-/// A file itself, or a directory's SLURM files. Editors' hidden and backup files are not among them.
+/// A file itself, or a directory's SLURM files. Editors' hidden and backup files are not among
+/// them.
 fn files(path: &Path) -> std::io::Result<Vec<PathBuf>> {
     if !path.is_dir() {
         return Ok(vec![path.to_owned()]);

@@ -10,12 +10,14 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
-/// All that the kernel queues by default. A busy neighbour in the directory must not keep us reading for ever.
+/// All that the kernel queues by default. A busy neighbour in the directory must not keep us
+/// reading for ever.
 const MAX_EVENTS: usize = 16_384;
 
 /// Differs whenever a file may have other contents, also behind a swapped symlink.
 pub fn revision(meta: &Metadata) -> String {
-    let (modified, changed) = ((meta.mtime(), meta.mtime_nsec()), (meta.ctime(), meta.ctime_nsec()));
+    let (modified, changed) =
+        ((meta.mtime(), meta.mtime_nsec()), (meta.ctime(), meta.ctime_nsec()));
     format!("{} {} {modified:?} {changed:?}", meta.ino(), meta.len())
 }
 
@@ -53,7 +55,9 @@ impl WriterWatch {
             is_lost |= event
                 .events()
                 .intersects(ReadFlags::IGNORED | ReadFlags::QUEUE_OVERFLOW | ReadFlags::MOVE_SELF);
-            if event.file_name().map(|name| OsStr::from_bytes(name.to_bytes())) == target.file_name() {
+            if event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()))
+                == target.file_name()
+            {
                 self.writer = match event.events() {
                     ReadFlags::MODIFY => Writer::Writing,
                     ReadFlags::MOVED_TO => Writer::MovedIntoPlace,
@@ -71,8 +75,13 @@ impl WriterWatch {
 
 fn watch_parent(path: &Path) -> Option<OwnedFd> {
     let inotify = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).ok()?;
-    let changes = WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE | WatchFlags::MOVED_TO | WatchFlags::DELETE;
-    inotify::add_watch(&inotify, path.parent()?, changes | WatchFlags::MOVE_SELF | WatchFlags::EXCL_UNLINK)
-        .ok()?;
+    let changes =
+        WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE | WatchFlags::MOVED_TO | WatchFlags::DELETE;
+    inotify::add_watch(
+        &inotify,
+        path.parent()?,
+        changes | WatchFlags::MOVE_SELF | WatchFlags::EXCL_UNLINK,
+    )
+    .ok()?;
     Some(inotify)
 }

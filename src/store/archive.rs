@@ -1,5 +1,6 @@
-//! The copy of an RRDP repository: a pack of objects that is only appended to, and an index into it.
-//! Replacing the index commits an update; until then, what a draft has appended belongs to nothing.
+//! The copy of an RRDP repository: a pack of objects that is only appended to, and an index into
+//! it. Replacing the index commits an update; until then, what a draft has appended belongs to
+//! nothing.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -89,7 +90,8 @@ impl<T: DeserializeOwned> Archive<T> {
     pub fn get(&self, name: &str) -> Result<Option<Vec<u8>>> {
         let key = sha256(name.as_bytes());
         let at = self.rows().binary_search_by(|row| row[..32].cmp(&key));
-        let (_, entry) = Entry::decode(&self.rows()[at.ok().context("it is not in the repository")?]);
+        let (_, entry) =
+            Entry::decode(&self.rows()[at.ok().context("it is not in the repository")?]);
         if entry.len == LEFT_OUT {
             return Ok(None);
         }
@@ -174,10 +176,18 @@ impl Draft {
         self.append(sha256(name.as_bytes()), sha256(object), kept)
     }
 
-    fn append(&mut self, key: Sha256, hash: Sha256, object: Option<&[u8]>) -> io::Result<Option<Sha256>> {
+    fn append(
+        &mut self,
+        key: Sha256,
+        hash: Sha256,
+        object: Option<&[u8]>,
+    ) -> io::Result<Option<Sha256>> {
         self.out.write_all(object.unwrap_or_default())?;
-        let entry =
-            Entry { hash, offset: self.pack_len, len: object.map_or(LEFT_OUT, |object| object.len() as u64) };
+        let entry = Entry {
+            hash,
+            offset: self.pack_len,
+            len: object.map_or(LEFT_OUT, |object| object.len() as u64),
+        };
         let old = self.entries.insert(key, entry);
         self.pack_len += entry.stored_len();
         self.bytes = self.bytes + entry.stored_len() - old.map_or(0, |old| old.stored_len());

@@ -68,12 +68,15 @@ impl Blob {
             blob.prefixes = out.offset() - start;
             if version >= Version::V1 {
                 let keys = added.keys().iter().map(|key| announce(Record::Key(key.clone())));
-                let gone =
-                    removed.keys().iter().map(|key| Pdu::Payload(Action::Withdraw, Record::Key(key.clone())));
+                let gone = removed
+                    .keys()
+                    .iter()
+                    .map(|key| Pdu::Payload(Action::Withdraw, Record::Key(key.clone())));
                 blob.keys = write_pdus(out, version, keys.chain(gone))?;
             }
         }
-        let aspas = |table: &Table| table.aspas().to_vec().into_iter().map(Record::Aspa).map(announce);
+        let aspas =
+            |table: &Table| table.aspas().to_vec().into_iter().map(Record::Aspa).map(announce);
         let gone = removed.aspas().iter().filter(|aspa| !diff.replaces(aspa));
         let gone = gone.map(|aspa| Pdu::AspaWithdrawal(aspa.customer()));
         blob.aspas = write_pdus(out, Version::V2, aspas(added).chain(gone))?;
@@ -90,12 +93,17 @@ impl Blob {
         let ipv6 = added.0.partition_point(|vrp| !vrp.is_ipv6());
         added.0[..ipv6].reverse();
         added.0[ipv6..].reverse();
-        let [added, removed] = [added, removed].map(|(vrps, keys, aspas)| Table::new(vrps, keys, aspas));
+        let [added, removed] =
+            [added, removed].map(|(vrps, keys, aspas)| Table::new(vrps, keys, aspas));
         Ok(Diff { added, removed })
     }
 }
 
-fn write_pdus(out: &mut Writer, version: Version, pdus: impl Iterator<Item = Pdu>) -> io::Result<usize> {
+fn write_pdus(
+    out: &mut Writer,
+    version: Version,
+    pdus: impl Iterator<Item = Pdu>,
+) -> io::Result<usize> {
     let start = out.offset();
     for pdu in pdus {
         out.append(|out| pdu.encode(version, out))?;
@@ -121,7 +129,9 @@ fn read_pdus(mut bytes: &[u8]) -> Result<[Lists; 2], OpenError> {
         }
         match Pdu::decode(Version::V2, one).map_err(OpenError::damaged)? {
             Some((Pdu::Payload(action, Record::Key(key)), _)) => lists[action as usize].1.push(key),
-            Some((Pdu::Payload(action, Record::Aspa(aspa)), _)) => lists[action as usize].2.push(aspa),
+            Some((Pdu::Payload(action, Record::Aspa(aspa)), _)) => {
+                lists[action as usize].2.push(aspa)
+            }
             Some((Pdu::AspaWithdrawal(_), _)) => {}
             _ => return Err(OpenError::damaged("a PDU is not a record")),
         }

@@ -28,7 +28,8 @@ impl StateDir {
         match file.try_lock() {
             Ok(()) => Ok(Lock { _file: file }),
             Err(TryLockError::WouldBlock) => bail!(
-                "the state directory {} is locked by another vrpd; stop that one, or choose another state-dir",
+                "the state directory {} is locked by another vrpd; stop that one, or choose \
+                 another state-dir",
                 self.0.display()
             ),
             Err(TryLockError::Error(error)) => Err(error).with_context(context),

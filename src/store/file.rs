@@ -1,5 +1,6 @@
 //! The container of every state file:
-//! `magic (12) | format (4) | body | metadata (JSON) | metadata length (8) | XXH3 of all before (8)`.
+//! `magic (12) | format (4) | body | metadata (JSON) | metadata length (8) | XXH3 of all before
+//! (8)`.
 
 use std::fs::{self, File};
 use std::hash::Hasher;
@@ -65,7 +66,10 @@ impl<M: DeserializeOwned> Verified<M> {
             return Err(OpenError::damaged("it does not start as such a file does"));
         }
         if version != format.version {
-            return Err(OpenError::damaged(format!("its format is {version}, not {}", format.version)));
+            return Err(OpenError::damaged(format!(
+                "its format is {version}, not {}",
+                format.version
+            )));
         }
         let (summed, sum) = map.split_last_chunk().ok_or_else(too_short)?;
         if XxHash3_64::oneshot(summed) != u64::from_be_bytes(*sum) {
@@ -124,7 +128,10 @@ impl Writer {
         self.draft.file.write_all(&self.buffer[..len])?;
         self.written += len;
         if self.written - self.handed_to_disk >= WRITEBACK_LEN {
-            sys::start_writeback(&self.draft.file, std::mem::replace(&mut self.handed_to_disk, self.written));
+            sys::start_writeback(
+                &self.draft.file,
+                std::mem::replace(&mut self.handed_to_disk, self.written),
+            );
         }
         self.buffer.drain(..len);
         Ok(())
@@ -204,8 +211,12 @@ pub fn replace(path: &Path, contents: &[u8], mode: u32) -> io::Result<()> {
 pub fn set_aside(path: &Path, cause: &str) {
     let aside = with_suffix(path, ".damaged");
     match fs::rename(path, &aside) {
-        Ok(()) => log::error!("{} is damaged ({cause}); set aside as {}", path.display(), aside.display()),
-        Err(error) => log::error!("{} is damaged ({cause}) and cannot be set aside: {error}", path.display()),
+        Ok(()) => {
+            log::error!("{} is damaged ({cause}); set aside as {}", path.display(), aside.display())
+        }
+        Err(error) => {
+            log::error!("{} is damaged ({cause}) and cannot be set aside: {error}", path.display())
+        }
     }
 }
 

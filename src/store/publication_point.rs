@@ -25,7 +25,8 @@ pub struct StoredPublicationPoint<T> {
 impl<T: Serialize + DeserializeOwned> StoredPublicationPoint<T> {
     /// A damaged file counts as none, and is replaced when the point is next good.
     pub fn open(path: &Path) -> Option<Self> {
-        let (file, mut end) = (Verified::<Metadata<T>>::open(path, &FORMAT).ok()?, file::HEADER_LEN);
+        let (file, mut end) =
+            (Verified::<Metadata<T>>::open(path, &FORMAT).ok()?, file::HEADER_LEN);
         let range = |&len: &usize| {
             let start = end;
             end = start.checked_add(len).filter(|&end| end <= file.bytes().len())?;
@@ -45,8 +46,13 @@ impl<T: Serialize + DeserializeOwned> StoredPublicationPoint<T> {
         self.ranges.get(at).map(|range| &self.file.bytes()[range.clone()])
     }
 
-    /// Without fsync: there are tens of thousands, and one that a crash tears is only fetched again.
-    pub fn write<'a>(path: &Path, files: impl Iterator<Item = &'a [u8]>, about: &T) -> io::Result<()> {
+    /// Without fsync: there are tens of thousands, and one that a crash tears is only fetched
+    /// again.
+    pub fn write<'a>(
+        path: &Path,
+        files: impl Iterator<Item = &'a [u8]>,
+        about: &T,
+    ) -> io::Result<()> {
         let (mut out, mut lengths) = (Writer::create(path, &FORMAT)?, Vec::new());
         for file in files {
             lengths.push(file.len());

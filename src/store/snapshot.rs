@@ -48,7 +48,8 @@ impl Snapshot {
 
     pub fn dataset(&self) -> Result<Dataset, OpenError> {
         let Metadata { origin, skipped, anchors, .. } = self.metadata().clone();
-        let mut data = Dataset { anchors, skipped, generated: Some(origin.built), ..Dataset::default() };
+        let mut data =
+            Dataset { anchors, skipped, generated: Some(origin.built), ..Dataset::default() };
         let mut bytes = &self.0.bytes()[file::HEADER_LEN..];
         data.vrps.reserve(bytes.len() / (6 + pdu::IPV4_LEN));
         let cut = || OpenError::damaged("an entry is cut");
@@ -93,7 +94,11 @@ impl Metadata {
 
 pub fn write(path: &Path, data: &Dataset, metadata: &Metadata) -> io::Result<Stamp> {
     #[inline]
-    fn entry<T>(out: &mut Writer, entry: &Entry<T>, encode: impl FnOnce(&T, &mut Vec<u8>)) -> io::Result<()> {
+    fn entry<T>(
+        out: &mut Writer,
+        entry: &Entry<T>,
+        encode: impl FnOnce(&T, &mut Vec<u8>),
+    ) -> io::Result<()> {
         out.append(|out| {
             out.extend_from_slice(&entry.expires.0.to_be_bytes());
             out.extend_from_slice(&entry.anchor.0.to_be_bytes());

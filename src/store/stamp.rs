@@ -5,8 +5,8 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-/// Changes when a state file is written to or replaced, but not when it is renamed. It is taken before the
-/// file is checked or moved into place, so that no harm can slip in between.
+/// Changes when a state file is written to or replaced, but not when it is renamed. It is taken
+/// before the file is checked or moved into place, so that no harm can slip in between.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     inode: u64,

@@ -15,18 +15,21 @@ static END: AtomicUsize = AtomicUsize::new(0);
 static HAS_FAULTED: AtomicBool = AtomicBool::new(false);
 
 pub fn map(file: &File) -> io::Result<Mmap> {
-    // SAFETY: state files are replaced by renaming and never written again, and their directory is locked.
+    // SAFETY: state files are replaced by renaming and never written again, and their directory is
+    // locked.
     unsafe { Mmap::map(file) }
 }
 
-/// Drops the pages of a mapping from this process. They stay in the page cache, and return when read.
+/// Drops the pages of a mapping from this process. They stay in the page cache, and return when
+/// read.
 pub fn unmap_pages(map: &Mmap) {
     // SAFETY: the mapping is of a file and read-only, so it reads the same afterwards.
     let _ = unsafe { map.unchecked_advise(memmap2::UncheckedAdvice::DontNeed) };
 }
 
-/// Runs `read`, and gives nothing if it touched a page that the file no longer has. The whole mapping
-/// reads as zeros from then on, where the process would have died of SIGBUS. For one thread only.
+/// Runs `read`, and gives nothing if it touched a page that the file no longer has. The whole
+/// mapping reads as zeros from then on, where the process would have died of SIGBUS. For one thread
+/// only.
 pub fn shielded<T>(map: &Mmap, read: impl FnOnce() -> T) -> Option<T> {
     static INSTALL: Once = Once::new();
     // SAFETY: the structure is plain C data, and the handler does only what is safe in one.
@@ -40,17 +43,20 @@ pub fn shielded<T>(map: &Mmap, read: impl FnOnce() -> T) -> Option<T> {
     END.store(map.as_ptr() as usize + map.len(), SeqCst);
     let value = panic::catch_unwind(AssertUnwindSafe(read));
     END.store(0, SeqCst);
-    (!HAS_FAULTED.swap(false, SeqCst)).then(|| value.unwrap_or_else(|cause| panic::resume_unwind(cause)))
+    (!HAS_FAULTED.swap(false, SeqCst))
+        .then(|| value.unwrap_or_else(|cause| panic::resume_unwind(cause)))
 }
 
 extern "C" fn on_bus_error(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut libc::c_void) {
     let (start, end) = (START.load(SeqCst), END.load(SeqCst));
-    // SAFETY: the kernel passes a valid `info`. Only the mapping that is being read is replaced, by one as
-    // long and as readable. Any other fault happens again, and the default action then ends the process.
+    // SAFETY: the kernel passes a valid `info`. Only the mapping that is being read is replaced, by
+    // one as long and as readable. Any other fault happens again, and the default action then ends
+    // the process.
     unsafe {
         let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
         if (start..end).contains(&((*info).si_addr() as usize))
-            && libc::mmap(start as *mut _, end - start, libc::PROT_READ, flags, -1, 0) != libc::MAP_FAILED
+            && libc::mmap(start as *mut _, end - start, libc::PROT_READ, flags, -1, 0)
+                != libc::MAP_FAILED
         {
             HAS_FAULTED.store(true, SeqCst);
         } else {

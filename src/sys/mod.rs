@@ -15,7 +15,8 @@ use std::path::Path;
 pub use mapping::{map, shielded, unmap_pages};
 pub use tcp_option::set_tcp_option;
 
-/// Opens a file to read it. A plain open would wait for the writer of a FIFO, and might adopt a terminal.
+/// Opens a file to read it. A plain open would wait for the writer of a FIFO, and might adopt a
+/// terminal.
 pub fn open_at_once(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)
 }
@@ -47,7 +48,8 @@ pub fn utc_offset(at: u32) -> i32 {
     }
 }
 
-/// Whether some process has the file open for writing. Only its owner and root can tell; others get `false`.
+/// Whether some process has the file open for writing. Only its owner and root can tell; others get
+/// `false`.
 pub fn has_writer(file: &File) -> bool {
     const F_SETSIG: libc::c_int = 10;
     let fd = file.as_raw_fd();
@@ -56,13 +58,15 @@ pub fn has_writer(file: &File) -> bool {
     unsafe {
         libc::fcntl(fd, F_SETSIG, libc::SIGURG);
         let is_refused = libc::fcntl(fd, libc::F_SETLEASE, libc::F_RDLCK) != 0;
-        let has_writer = is_refused && io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock;
+        let has_writer =
+            is_refused && io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock;
         libc::fcntl(fd, libc::F_SETLEASE, libc::F_UNLCK);
         has_writer
     }
 }
 
-/// Starts writing a file's dirty pages from `offset` on, so that a later fsync has less to wait for.
+/// Starts writing a file's dirty pages from `offset` on, so that a later fsync has less to wait
+/// for.
 pub fn start_writeback(file: &File, offset: usize) {
     // SAFETY: takes no pointers, and is only a hint.
     unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, 0, libc::SYNC_FILE_RANGE_WRITE) };

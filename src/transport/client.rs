@@ -37,15 +37,16 @@ pub fn connect(url: &Url, source: &Source) -> Result<Box<dyn Connection>> {
 }
 
 pub(super) fn keep_alive(socket: &impl AsFd) -> io::Result<()> {
-    let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE).with_retries(3);
+    let keepalive =
+        TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE).with_retries(3);
     SockRef::from(socket).set_tcp_keepalive(&keepalive)
 }
 
 fn tcp(url: &Url, timeout: Duration) -> Result<TcpStream> {
     let mut outcome = Err(anyhow!("its name has no address"));
     for address in url.host_and_port()?.to_socket_addrs().context("cannot resolve its name")? {
-        outcome =
-            outcome.or_else(|_| TcpStream::connect_timeout(&address, timeout).context("cannot connect"));
+        outcome = outcome
+            .or_else(|_| TcpStream::connect_timeout(&address, timeout).context("cannot connect"));
     }
     let socket = outcome?;
     keep_alive(&socket)?;
@@ -54,14 +55,18 @@ fn tcp(url: &Url, timeout: Duration) -> Result<TcpStream> {
     Ok(socket)
 }
 
-fn tls(url: &Url, source: &Source, timeout: Duration) -> Result<StreamOwned<ClientConnection, TcpStream>> {
+fn tls(
+    url: &Url,
+    source: &Source,
+    timeout: Duration,
+) -> Result<StreamOwned<ClientConnection, TcpStream>> {
     let mut roots = RootCertStore::empty();
     match &source.ca_file {
         Some(path) => roots = Pem::read(path)?.roots()?,
         None => _ = roots.add_parsable_certificates(pem::system_roots()?),
     }
-    let builder =
-        ClientConfig::builder_with_provider(pem::provider()).with_safe_default_protocol_versions()?;
+    let builder = ClientConfig::builder_with_provider(pem::provider())
+        .with_safe_default_protocol_versions()?;
     let builder = builder.with_root_certificates(roots);
     let config = match source.client_cert.as_ref().zip(source.client_key.as_ref()) {
         Some((chain, key)) => {
@@ -71,12 +76,14 @@ fn tls(url: &Url, source: &Source, timeout: Duration) -> Result<StreamOwned<Clie
         None => builder.with_no_client_auth(),
     };
     let name = source.server_name.as_deref().unwrap_or(url.host_and_port()?.0).to_owned();
-    let mut tls = ClientConnection::new(Arc::new(config), name.try_into().context("bad server-name")?)?;
+    let mut tls =
+        ClientConnection::new(Arc::new(config), name.try_into().context("bad server-name")?)?;
     let (mut socket, start) = (tcp(url, timeout)?, Instant::now());
     socket.set_read_timeout(Some(timeout))?;
     while tls.is_handshaking() {
         ensure!(start.elapsed() < timeout, "the TLS handshake timed out");
-        let step = if tls.wants_write() { tls.write_tls(&mut socket) } else { tls.read_tls(&mut socket) };
+        let step =
+            if tls.wants_write() { tls.write_tls(&mut socket) } else { tls.read_tls(&mut socket) };
         ensure!(
             step.context("the TLS handshake failed")? > 0,
             "the cache closed the connection in the TLS handshake"
@@ -103,8 +110,9 @@ impl Connection for TcpStream {
 impl Connection for StreamOwned<ClientConnection, TcpStream> {
     fn receive(&mut self, buffer: &mut [u8], wait: Duration) -> io::Result<usize> {
         self.sock.set_read_timeout(Some(wait))?;
-        self.read(buffer)
-            .or_else(|error| if error.kind() == io::ErrorKind::UnexpectedEof { Ok(0) } else { Err(error) })
+        self.read(buffer).or_else(|error| {
+            if error.kind() == io::ErrorKind::UnexpectedEof { Ok(0) } else { Err(error) }
+        })
     }
 
     fn send(&mut self, bytes: &[u8]) -> io::Result<()> {

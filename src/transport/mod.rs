@@ -54,7 +54,8 @@ pub enum Login {
     Asks(Credential),
     /// A request was turned down, for this reason; the router may try something else.
     Refused(String),
-    /// A balancer has said whose connection this is, unless it is its own. The transport starts here.
+    /// A balancer has said whose connection this is, unless it is its own. The transport starts
+    /// here.
     Relayed(TcpStream, Option<SocketAddr>),
     Done,
 }
@@ -99,7 +100,8 @@ pub trait Stream {
         true
     }
 
-    /// Tells the router that nothing more will come. What it sends afterwards may be counted but not kept.
+    /// Tells the router that nothing more will come. What it sends afterwards may be counted but
+    /// not kept.
     fn finish(&mut self);
 
     fn socket(&self) -> Option<BorrowedFd<'_>>;

@@ -86,7 +86,10 @@ impl Pem {
 /// The system's authorities, or those that `SSL_CERT_FILE` and `SSL_CERT_DIR` name.
 pub fn system_roots() -> Result<Vec<CertificateDer<'static>>> {
     let roots = rustls_native_certs::load_native_certs().certs;
-    ensure!(!roots.is_empty(), "the system trusts no authority; install ca-certificates or set ca-file");
+    ensure!(
+        !roots.is_empty(),
+        "the system trusts no authority; install ca-certificates or set ca-file"
+    );
     Ok(roots)
 }
 

@@ -32,7 +32,9 @@ pub struct Key {
 pub fn probe(keys: &[Key], bound: SocketAddr) -> Result<()> {
     match keys {
         [] => Ok(()),
-        _ => replace(&Socket::new(Domain::for_address(bound), Type::STREAM, None)?, bound, &[], keys),
+        _ => {
+            replace(&Socket::new(Domain::for_address(bound), Type::STREAM, None)?, bound, &[], keys)
+        }
     }
 }
 
@@ -49,10 +51,12 @@ pub fn replace(socket: &impl AsFd, bound: SocketAddr, old: &[Key], new: &[Key]) 
 impl Key {
     /// The structures of linux/tcp.h, which the libc crate does not have.
     fn option(&self, bound: SocketAddr, is_added: bool) -> (i32, Vec<u8>) {
-        let (mut value, len) = (socket_address(self.prefix.addr(), bound).to_vec(), self.prefix.prefix_len());
+        let (mut value, len) =
+            (socket_address(self.prefix.addr(), bound).to_vec(), self.prefix.prefix_len());
         let secret = if is_added { &self.secret[..] } else { &[] };
-        let padded =
-            |bytes: &[u8], len: usize| bytes.iter().copied().chain([0; 80]).take(len).collect::<Vec<_>>();
+        let padded = |bytes: &[u8], len: usize| {
+            bytes.iter().copied().chain([0; 80]).take(len).collect::<Vec<_>>()
+        };
         match self.protection {
             // tcp_md5sig: flags, prefix length, key length, interface, key. An empty key deletes.
             Protection::Md5 => {
@@ -61,7 +65,8 @@ impl Key {
                 value.extend([0; 4].into_iter().chain(padded(secret, 80)));
                 (TCP_MD5SIG_EXT, value)
             }
-            // tcp_ao_add: algorithm, interface, flags, reserved, prefix length, IDs, MAC length, key flags, key.
+            // tcp_ao_add: algorithm, interface, flags, reserved, prefix length, IDs, MAC length,
+            // key flags, key.
             Protection::Ao if is_added => {
                 let algorithm = match self.algorithm {
                     AoAlgorithm::HmacSha1 => "hmac(sha1)",
@@ -72,7 +77,8 @@ impl Key {
                 value.extend(padded(secret, 80));
                 (TCP_AO_ADD_KEY, value)
             }
-            // tcp_ao_del: interface, flags, reserved, prefix length, IDs, and three fields for established sockets.
+            // tcp_ao_del: interface, flags, reserved, prefix length, IDs, and three fields for
+            // established sockets.
             Protection::Ao => {
                 value.extend([0; 10].into_iter().chain([len, self.send_id, self.recv_id, 0, 0, 0]));
                 (TCP_AO_DEL_KEY, value)
@@ -97,7 +103,9 @@ fn socket_address(address: IpAddr, bound: SocketAddr) -> [u8; 128] {
 fn explain(key: &Key, error: &io::Error) -> anyhow::Error {
     let hint = match (key.protection, error.raw_os_error().unwrap_or_default()) {
         (Protection::Ao, libc::ENOPROTOOPT) => {
-            return anyhow!("this kernel has no TCP-AO; it needs Linux 6.7 or later with CONFIG_TCP_AO");
+            return anyhow!(
+                "this kernel has no TCP-AO; it needs Linux 6.7 or later with CONFIG_TCP_AO"
+            );
         }
         (Protection::Md5, libc::ENOPROTOOPT) => {
             return anyhow!("this kernel has no TCP-MD5; it needs CONFIG_TCP_MD5SIG");

@@ -44,7 +44,10 @@ pub fn tune(socket: &TcpStream, keepalive: Duration, uses_sendfile: bool) -> io:
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_notsent_lowat(if uses_sendfile { UNSENT_SHARED } else { UNSENT_COPIED })?;
     socket.set_tcp_keepalive(
-        &TcpKeepalive::new().with_time(keepalive).with_interval(keepalive).with_retries(KEEPALIVE_PROBES),
+        &TcpKeepalive::new()
+            .with_time(keepalive)
+            .with_interval(keepalive)
+            .with_retries(KEEPALIVE_PROBES),
     )
 }
 

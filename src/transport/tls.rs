@@ -32,8 +32,10 @@ impl Host {
         let own = read(chain)?.certified_by(&read(listen.key.as_deref().unwrap_or(chain))?)?;
         let clients = listen.client_ca.as_deref().map(|path| {
             let authorities = read(path)?;
-            let verifier =
-                WebPkiClientVerifier::builder_with_provider(authorities.roots()?.into(), pem::provider());
+            let verifier = WebPkiClientVerifier::builder_with_provider(
+                authorities.roots()?.into(),
+                pem::provider(),
+            );
             anyhow::Ok((verifier.build()?, authorities.certificates()?))
         });
         let clients = clients.transpose()?;
@@ -44,14 +46,21 @@ impl Host {
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(verifier)
             .with_cert_resolver(Arc::new(SingleCertAndKey::from(own)));
-        // Sessions last for months, so resumption would save nothing and skip the check of a certificate.
+        // Sessions last for months, so resumption would save nothing and skip the check of a
+        // certificate.
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
         Ok(Host { config: Arc::new(config), clients })
     }
 
-    /// RFC 8210 section 9.2. `checked_by` has verified the chain; it is verified again only if this host trusts less.
-    pub fn admit(&self, chain: &[CertificateDer], address: IpAddr, checked_by: &Host) -> Result<(), String> {
+    /// RFC 8210 section 9.2. `checked_by` has verified the chain; it is verified again only if this
+    /// host trusts less.
+    pub fn admit(
+        &self,
+        chain: &[CertificateDer],
+        address: IpAddr,
+        checked_by: &Host,
+    ) -> Result<(), String> {
         let Some((verifier, authorities)) = &self.clients else { return Ok(()) };
         let (own, rest) = chain.split_first().ok_or("it has shown no certificate")?;
         if !checked_by
@@ -63,7 +72,9 @@ impl Host {
             verified.map_err(|error| format!("its certificate is no longer trusted: {error}"))?;
         }
         ParsedCertificate::try_from(own)
-            .and_then(|own| rustls::client::verify_server_name(&own, &ServerName::IpAddress(address.into())))
+            .and_then(|own| {
+                rustls::client::verify_server_name(&own, &ServerName::IpAddress(address.into()))
+            })
             .map_err(|_| format!("its certificate has no iPAddress of {address}"))
     }
 }
@@ -73,7 +84,8 @@ pub struct Tls {
     tls: ServerConnection,
     is_readable: bool,
     is_silent: bool,
-    /// Once close_notify is queued, rustls gets no more input: a fault in it would call for a second alert.
+    /// Once close_notify is queued, rustls gets no more input: a fault in it would call for a
+    /// second alert.
     is_finished: bool,
     verdict: Option<bool>,
 }
@@ -81,7 +93,14 @@ pub struct Tls {
 impl Tls {
     pub fn accept(host: &Host, socket: TcpStream) -> io::Result<Tls> {
         let tls = ServerConnection::new(host.config.clone()).map_err(io::Error::other)?;
-        Ok(Tls { socket, tls, is_readable: true, is_silent: true, is_finished: false, verdict: None })
+        Ok(Tls {
+            socket,
+            tls,
+            is_readable: true,
+            is_silent: true,
+            is_finished: false,
+            verdict: None,
+        })
     }
 
     fn send(&mut self) -> io::Result<bool> {

@@ -18,10 +18,9 @@ pub struct Addresses([Vec<Block>; 2]);
 
 impl Addresses {
     pub fn new(families: [&IpBlocks; 2]) -> Self {
-        Addresses(
-            families
-                .map(|all| all.iter().map(|block| (block.min().to_bits(), block.max().to_bits())).collect()),
-        )
+        Addresses(families.map(|all| {
+            all.iter().map(|block| (block.min().to_bits(), block.max().to_bits())).collect()
+        }))
     }
 
     pub fn of(cert: &ResourceCert) -> Self {
@@ -44,8 +43,11 @@ impl Addresses {
                     Some(mut range) => [range.optional(BIT_STRING)?, range.sole(BIT_STRING)?],
                     None => [list.optional(BIT_STRING)?; 2],
                 };
-                let (first, last) = (block(prefix(afi == 2, low)?).0, block(prefix(afi == 2, high)?).1);
-                if first > last || blocks.last().is_some_and(|&(_, end)| first <= end.saturating_add(1)) {
+                let (first, last) =
+                    (block(prefix(afi == 2, low)?).0, block(prefix(afi == 2, high)?).1);
+                if first > last
+                    || blocks.last().is_some_and(|&(_, end)| first <= end.saturating_add(1))
+                {
                     return None;
                 }
                 blocks.push((first, last));
@@ -60,12 +62,17 @@ impl Addresses {
     }
 
     pub fn contains(&self, other: &Addresses) -> bool {
-        self.0.iter().zip(&other.0).all(|(held, wanted)| wanted.iter().all(|&block| holds(held, block)))
+        self.0
+            .iter()
+            .zip(&other.0)
+            .all(|(held, wanted)| wanted.iter().all(|&block| holds(held, block)))
     }
 }
 
 fn holds(blocks: &[Block], (first, last): Block) -> bool {
-    blocks[..blocks.partition_point(|&(min, _)| min <= first)].last().is_some_and(|&(_, max)| last <= max)
+    blocks[..blocks.partition_point(|&(min, _)| min <= first)]
+        .last()
+        .is_some_and(|&(_, max)| last <= max)
 }
 
 fn block(prefix: IpNet) -> Block {

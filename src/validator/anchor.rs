@@ -32,10 +32,13 @@ pub fn read_tal(path: &Path) -> Result<Tal> {
 
 /// The first good certificate at the TAL's URIs, unless the one seen before is good and newer.
 pub fn certificate(run: &Run, tal: &Tal, rejected: &mut Vec<Rejection>) -> Option<ResourceCert> {
-    let validate =
-        |der: &Bytes| contained(|| profile::trust_anchor(x509::certificate(der.clone())?, tal, run.clock()));
-    let path =
-        run.cache.as_ref().map(|cache| cache.join("anchors").join(digest(&[tal.key_info().bits()]) + ".cer"));
+    let validate = |der: &Bytes| {
+        contained(|| profile::trust_anchor(x509::certificate(der.clone())?, tal, run.clock()))
+    };
+    let path = run
+        .cache
+        .as_ref()
+        .map(|cache| cache.join("anchors").join(digest(&[tal.key_info().bits()]) + ".cer"));
     let old_der = path.as_ref().and_then(|path| fs::read(path).ok()).map(Bytes::from);
     let old = old_der.as_ref().and_then(|der| validate(der).ok());
     let mut uris: Vec<_> = tal.uris().collect();
@@ -44,9 +47,9 @@ pub fn certificate(run: &Run, tal: &Tal, rejected: &mut Vec<Rejection>) -> Optio
     for uri in uris {
         match run.fetch.trust_anchor(uri).and_then(|der| Ok((validate(&der)?, der))) {
             Ok((new, _))
-                if old
-                    .as_ref()
-                    .is_some_and(|old| old.validity().not_before() > new.validity().not_before()) =>
+                if old.as_ref().is_some_and(|old| {
+                    old.validity().not_before() > new.validity().not_before()
+                }) =>
             {
                 break;
             }

@@ -7,13 +7,16 @@ use rpki::repository::{ResourceCert, aspa};
 use super::profile::reason;
 use crate::payload::{Asn, Aspa};
 
-/// The crate reads an ASPA's content only along with its wrapping. ASPAs are few enough to decode twice.
+/// The crate reads an ASPA's content only along with its wrapping. ASPAs are few enough to decode
+/// twice.
 pub fn decode(der: Bytes) -> Result<Aspa> {
-    let decoded = aspa::Aspa::decode(der, true).map_err(reason).context("its content is malformed")?;
+    let decoded =
+        aspa::Aspa::decode(der, true).map_err(reason).context("its content is malformed")?;
     let (content, claimed) = (decoded.content(), decoded.cert());
     ensure!(!claimed.has_ip_resources(), "its certificate has address resources");
     ensure!(!claimed.as_resources().is_inherited(), "its certificate inherits AS numbers");
-    let providers: Vec<_> = content.provider_as_set().iter().map(|asn| Asn(asn.into_u32())).collect();
+    let providers: Vec<_> =
+        content.provider_as_set().iter().map(|asn| Asn(asn.into_u32())).collect();
     Ok(Aspa::new(Asn(content.customer_as().into_u32()), providers)?)
 }
 

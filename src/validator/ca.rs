@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::profile::{self, Clock};
 use crate::payload::Timestamp;
 
-/// All that the walk needs of a CA certificate. It is cached, so that an unchanged one is not even decoded.
+/// All that the walk needs of a CA certificate. It is cached, so that an unchanged one is not even
+/// decoded.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Subject {
     pub key: String,
@@ -25,7 +26,8 @@ pub struct Subject {
 
 impl Subject {
     pub fn of(cert: &ResourceCert) -> Result<Subject> {
-        let (manifest, notify) = (cert.rpki_manifest().context("it names no manifest")?, cert.rpki_notify());
+        let (manifest, notify) =
+            (cert.rpki_manifest().context("it names no manifest")?, cert.rpki_notify());
         let [ipv4, ipv6] = [cert.v4_resources(), cert.v6_resources()].map(|blocks| {
             blocks
                 .iter()
@@ -105,7 +107,14 @@ impl Ca {
     ) -> Arc<Ca> {
         let (expires, cert) = (point_expires.min(subject.expires), cert.map(Ok));
         let cert = cert.map_or_else(OnceLock::new, OnceLock::from);
-        Arc::new(Ca { subject, anchor: self.anchor, expires, parent: Some(self.clone()), der, cert })
+        Arc::new(Ca {
+            subject,
+            anchor: self.anchor,
+            expires,
+            parent: Some(self.clone()),
+            der,
+            cert,
+        })
     }
 
     pub fn cert(&self, clock: Clock) -> Result<&ResourceCert> {
@@ -119,7 +128,8 @@ impl Ca {
 
     /// The key of the highest CA in its chain that does not publish where its trust anchor does.
     pub fn delegation(&self) -> &str {
-        let chain: Vec<_> = [self].into_iter().chain(self.ancestors()).map(|ca| &ca.subject).collect();
+        let chain: Vec<_> =
+            [self].into_iter().chain(self.ancestors()).map(|ca| &ca.subject).collect();
         let root = chain[chain.len() - 1];
         let is_elsewhere = |subject: &&&Subject| {
             subject.notify != root.notify

@@ -1,5 +1,6 @@
-//! When records end. A CA that is certified twice in the same way is visited once, or a ladder of such would take
-//! for ever. It lasts as long as its best chain, which is known only when the walk is over.
+//! When records end. A CA that is certified twice in the same way is visited once, or a ladder of
+//! such would take for ever. It lasts as long as its best chain, which is known only when the walk
+//! is over.
 
 use std::collections::{BinaryHeap, HashMap};
 use std::ops::Range;
@@ -56,7 +57,8 @@ impl Chains {
         }
         let mut open = BinaryHeap::from(self.roots);
         while let Some((end, place)) = open.pop() {
-            let Node { children, records: [vrps, keys, aspas] } = std::mem::take(&mut self.nodes[place]);
+            let Node { children, records: [vrps, keys, aspas] } =
+                std::mem::take(&mut self.nodes[place]);
             cut(&mut data.vrps[vrps], end);
             cut(&mut data.keys[keys], end);
             cut(&mut data.aspas[aspas], end);

@@ -1,4 +1,5 @@
-//! Skimming DER in place. It allocates nothing, and its errors name the field where the rpki crate's give an offset.
+//! Skimming DER in place. It allocates nothing, and its errors name the field where the rpki
+//! crate's give an offset.
 
 use anyhow::{Context, Result, ensure};
 use bcder::ConstOid;
@@ -94,7 +95,8 @@ impl<'a> Der<'a> {
     pub fn algorithm(&mut self, allowed: &[ConstOid], what: &str) -> Result<()> {
         let mut algorithm = self.take(SEQUENCE, what)?;
         let id = algorithm.take(OID, what)?;
-        let is_allowed = allowed.iter().any(|oid| id.is(oid)) && matches!(algorithm.0, [] | [NULL, 0]);
+        let is_allowed =
+            allowed.iter().any(|oid| id.is(oid)) && matches!(algorithm.0, [] | [NULL, 0]);
         ensure!(is_allowed, "its {what} is not allowed");
         Ok(())
     }
@@ -131,7 +133,9 @@ impl<'a> Der<'a> {
     /// RFC 5280 sections 4.1.2.5 and 5.1.2.4.
     pub fn time(&mut self, what: &str) -> Result<()> {
         match self.optional(GENERALIZED_TIME) {
-            Some(Der(time)) => ensure!(time >= &b"2050"[..], "its {what} is before 2050, yet not a UTCTime"),
+            Some(Der(time)) => {
+                ensure!(time >= &b"2050"[..], "its {what} is before 2050, yet not a UTCTime")
+            }
             None => _ = self.take(UTC_TIME, what)?,
         }
         Ok(())
@@ -144,16 +148,21 @@ mod tests {
 
     #[test]
     fn a_length_must_be_definite_shortest_and_within_the_input() {
-        let read =
-            |head: &[u8], len| Der(&[head, &vec![0; len]].concat()).optional(SET).map(|set| set.0.len());
+        let read = |head: &[u8], len| {
+            Der(&[head, &vec![0; len]].concat()).optional(SET).map(|set| set.0.len())
+        };
         assert_eq!(read(&[SET, 0x7f], 200), Some(0x7f));
         assert_eq!(read(&[SET, 0x81, 0x80], 200), Some(0x80));
         assert_eq!(read(&[SET, 0x82, 1, 0], 256), Some(256));
         assert_eq!(read(&[SET, 0x82, 1, 0], 255), None);
         assert_eq!(read(&[SET, 0x84], 3), None);
-        for head in
-            [&[SET, 0x80][..], &[SET, 0x81, 0x7f], &[SET, 0x82, 0, 0x80], &[SET, 0xff], &[SEQUENCE, 0]]
-        {
+        for head in [
+            &[SET, 0x80][..],
+            &[SET, 0x81, 0x7f],
+            &[SET, 0x82, 0, 0x80],
+            &[SET, 0xff],
+            &[SEQUENCE, 0],
+        ] {
             assert_eq!(read(head, 300), None, "{head:x?}");
         }
     }

@@ -1,4 +1,5 @@
-//! Sharing out the transfers, so that one delegation with many slow repositories cannot take them all.
+//! Sharing out the transfers, so that one delegation with many slow repositories cannot take them
+//! all.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -31,7 +32,10 @@ impl<T> FetchLimiter<T> {
 #[test]
 fn a_full_lane_holds_up_only_itself() {
     let mut fetch_limiter = FetchLimiter::new();
-    assert_eq!((0..10).filter_map(|transfer| fetch_limiter.enter("slow", transfer)).count(), PER_LANE);
+    assert_eq!(
+        (0..10).filter_map(|transfer| fetch_limiter.enter("slow", transfer)).count(),
+        PER_LANE
+    );
     assert_eq!(fetch_limiter.enter("other", 10), Some(10));
     assert_eq!([(); 3].map(|()| fetch_limiter.leave("slow")), [Some(8), Some(9), None]);
     assert_eq!([11, 12].map(|transfer| fetch_limiter.enter("slow", transfer)), [Some(11), None]);

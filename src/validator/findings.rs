@@ -1,4 +1,5 @@
-//! What validation made of one publication point. It is stored, and holds until the point or the time changes it.
+//! What validation made of one publication point. It is stored, and holds until the point or the
+//! time changes it.
 
 use std::ops::Range;
 
@@ -44,8 +45,9 @@ impl Findings {
 
     pub fn add_router(&mut self, keys: &[RouterKey], expires: Timestamp) {
         let asns = keys.iter().map(|key| key.asn).collect();
-        self.routers
-            .extend(keys.first().map(|key| (expires, asns, hex::encode(key.ski.0), hex::encode(key.spki))));
+        self.routers.extend(
+            keys.first().map(|key| (expires, asns, hex::encode(key.ski.0), hex::encode(key.spki))),
+        );
     }
 
     pub fn records(&self) -> usize {
@@ -58,8 +60,9 @@ impl Findings {
     pub fn add_to(&self, data: &mut Dataset, anchor: Anchor) {
         let end = self.expires;
         for (own, asn, prefixes) in &self.roas {
-            let vrps =
-                prefixes.iter().filter_map(|&(prefix, max_len)| Vrp::new(prefix, Some(max_len), *asn).ok());
+            let vrps = prefixes
+                .iter()
+                .filter_map(|&(prefix, max_len)| Vrp::new(prefix, Some(max_len), *asn).ok());
             data.vrps.extend(vrps.map(|record| Entry { record, anchor, expires: end.min(*own) }));
         }
         for (own, customer, providers) in &self.aspas {

@@ -1,4 +1,5 @@
-//! The fuzzer's way in to the decoders. It cannot forge signatures, so it gets the parts of objects too.
+//! The fuzzer's way in to the decoders. It cannot forge signatures, so it gets the parts of objects
+//! too.
 
 use bytes::Bytes;
 use rpki::oid;

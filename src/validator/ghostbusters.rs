@@ -1,4 +1,5 @@
-//! Ghostbusters records (RFC 6493). They give routers nothing, but a bad one is reported like any object.
+//! Ghostbusters records (RFC 6493). They give routers nothing, but a bad one is reported like any
+//! object.
 
 use anyhow::{Result, ensure};
 use bcder::{ConstOid, Oid};
@@ -14,12 +15,16 @@ pub fn check_card(content: &[u8]) -> Result<()> {
     let ["BEGIN:VCARD", "VERSION:4.0", properties @ .., "END:VCARD"] = &lines[..] else {
         anyhow::bail!("its content is not a vCard of version 4.0")
     };
-    let names: Vec<_> = properties.iter().filter_map(|line| line.split([':', ';']).next()).collect();
+    let names: Vec<_> =
+        properties.iter().filter_map(|line| line.split([':', ';']).next()).collect();
     ensure!(
         names.iter().all(|name| ["FN", "ORG"].contains(name) || CONTACTS.contains(name)),
         "its vCard has a property that is not allowed"
     );
     ensure!(names.contains(&"FN"), "its vCard has no name");
-    ensure!(names.iter().any(|name| CONTACTS.contains(name)), "its vCard has no address, telephone or email");
+    ensure!(
+        names.iter().any(|name| CONTACTS.contains(name)),
+        "its vCard has no address, telephone or email"
+    );
     Ok(())
 }

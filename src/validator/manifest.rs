@@ -51,7 +51,8 @@ pub fn basis(ca: &Ca) -> String {
 
 /// A panic in a decoder is one more way for an object to be malformed.
 pub fn contained<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    panic::catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(anyhow!("it crashed the decoder")))
+    panic::catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(anyhow!("it crashed the decoder")))
 }
 
 /// Section 4.2.
@@ -63,9 +64,14 @@ pub fn decode(content: Bytes) -> Result<ManifestContent> {
     );
     fields.number("manifest number")?;
     for what in ["thisUpdate", "nextUpdate"] {
-        fields.optional(GENERALIZED_TIME).with_context(|| format!("its {what} is not a GeneralizedTime"))?;
+        fields
+            .optional(GENERALIZED_TIME)
+            .with_context(|| format!("its {what} is not a GeneralizedTime"))?;
     }
-    ensure!(fields.take(OID, "hash algorithm")?.is(&oid::SHA256), "its hash algorithm is not SHA-256");
+    ensure!(
+        fields.take(OID, "hash algorithm")?.is(&oid::SHA256),
+        "its hash algorithm is not SHA-256"
+    );
     fields.only(SEQUENCE, "list of files")?.each("entry", |mut entry| {
         entry.take(IA5_STRING, "entry's file name")?;
         let Der(hash) = entry.only(BIT_STRING, "entry's hash")?;
@@ -86,7 +92,8 @@ impl Task<'_> {
         read: impl Fn(usize, &uri::Rsync) -> Result<Bytes> + Sync,
     ) -> Result<State> {
         let (cert, clock) = (self.ca.cert(self.clock)?, self.clock);
-        let Signed { content, cert: ee, signing_time } = Signed::decode(&der, &oid::CT_RPKI_MANIFEST)?;
+        let Signed { content, cert: ee, signing_time } =
+            Signed::decode(&der, &oid::CT_RPKI_MANIFEST)?;
         let content = &decode(content)?;
         // Its certificate usually ends with it, and "stale" says more than "expired".
         let [this_update, next_update] =
@@ -108,7 +115,8 @@ impl Task<'_> {
             bail!("it must list exactly one CRL")
         };
         let (crl, crl_end) = self.crl(crl.clone(), cert).with_context(|| crl_uri.to_string())?;
-        let issuer = Issuer { cert, crl: &crl, crl_uri, clock, shortcut: Shortcut::new(cert, crl_uri) };
+        let issuer =
+            Issuer { cert, crl: &crl, crl_uri, clock, shortcut: Shortcut::new(cert, crl_uri) };
         issuer.check_revocation(&ee)?;
         signing_time.require()?;
 
@@ -138,9 +146,17 @@ impl Task<'_> {
         profile::check_inherits(ee)
     }
 
-    fn check_times(&self, what: &str, this_update: Time, next_update: Time) -> Result<[Timestamp; 2]> {
+    fn check_times(
+        &self,
+        what: &str,
+        this_update: Time,
+        next_update: Time,
+    ) -> Result<[Timestamp; 2]> {
         let [this_update, next_update] = [this_update, next_update].map(timestamp);
-        ensure!(this_update <= self.clock.0, "{what} is premature: its thisUpdate is {this_update}");
+        ensure!(
+            this_update <= self.clock.0,
+            "{what} is premature: its thisUpdate is {this_update}"
+        );
         ensure!(self.clock.0 < next_update, "{what} is stale: its nextUpdate was {next_update}");
         Ok([this_update, next_update])
     }
@@ -169,15 +185,16 @@ impl Task<'_> {
         read: impl Fn(usize, &uri::Rsync) -> Result<Bytes> + Sync,
     ) -> Result<Vec<Bytes>> {
         let (total, most) = (AtomicUsize::new(0), self.limits.point_bytes);
-        let files = listed.par_iter().with_min_len(FILES_PER_TASK).enumerate().map(|(at, (uri, hash))| {
-            let file = read(at, uri).with_context(|| format!("it lists {uri}"))?;
-            ensure!(
-                total.fetch_add(file.len(), Ordering::Relaxed) + file.len() <= most,
-                "its files take more than {most} bytes"
-            );
-            hash.verify(&file).map_err(|_| anyhow!("it lists {uri} with another hash"))?;
-            Ok(file)
-        });
+        let files =
+            listed.par_iter().with_min_len(FILES_PER_TASK).enumerate().map(|(at, (uri, hash))| {
+                let file = read(at, uri).with_context(|| format!("it lists {uri}"))?;
+                ensure!(
+                    total.fetch_add(file.len(), Ordering::Relaxed) + file.len() <= most,
+                    "its files take more than {most} bytes"
+                );
+                hash.verify(&file).map_err(|_| anyhow!("it lists {uri} with another hash"))?;
+                Ok(file)
+            });
         files.collect()
     }
 
@@ -195,10 +212,15 @@ impl Task<'_> {
 }
 
 impl State {
-    fn examine(&mut self, issuer: &Issuer, listed: &[(uri::Rsync, ManifestHash)], most: usize) -> Result<()> {
+    fn examine(
+        &mut self,
+        issuer: &Issuer,
+        listed: &[(uri::Rsync, ManifestHash)],
+        most: usize,
+    ) -> Result<()> {
         let total = AtomicUsize::new(0);
-        let verdicts =
-            listed.par_iter().zip(&self.files).with_min_len(FILES_PER_TASK).map(|((uri, _), file)| {
+        let verdicts = listed.par_iter().zip(&self.files).with_min_len(FILES_PER_TASK).map(
+            |((uri, _), file)| {
                 let mut validity = [Timestamp::NEVER; 2];
                 let product = contained(|| issuer.examine(uri, file.clone(), &mut validity));
                 let records = product.as_ref().map_or(0, ValidatedObject::records);
@@ -207,9 +229,12 @@ impl State {
                     "its files hold more than {most} records"
                 );
                 Ok((product, validity))
-            });
+            },
+        );
         let findings = &mut self.findings;
-        for (at, (product, validity)) in verdicts.collect::<Result<Vec<_>>>()?.into_iter().enumerate() {
+        for (at, (product, validity)) in
+            verdicts.collect::<Result<Vec<_>>>()?.into_iter().enumerate()
+        {
             // A certificate still holds in its last second, so the findings change just after it.
             let changes = [validity[0], Timestamp(validity[1].0.saturating_add(1))]
                 .into_iter()
@@ -228,7 +253,9 @@ impl State {
                 }
                 Ok(())
             });
-            findings.rejected.extend(added.err().map(|error| Rejection::new(&listed[at].0, &error)));
+            findings
+                .rejected
+                .extend(added.err().map(|error| Rejection::new(&listed[at].0, &error)));
         }
         Ok(())
     }

@@ -41,7 +41,8 @@ use profile::Clock;
 use walk::Walk;
 
 const DAY: Duration = Duration::from_secs(86_400);
-/// How long the state of a point that is out of the tree is kept, in case its parent is only broken.
+/// How long the state of a point that is out of the tree is kept, in case its parent is only
+/// broken.
 const UNUSED_FOR: Duration = DAY.saturating_mul(7);
 
 #[derive(Clone, Debug)]
@@ -90,7 +91,8 @@ pub fn check_tals(tals: &[PathBuf]) -> Result<()> {
 }
 
 pub fn validate(settings: &Settings, observer: &mut dyn Observer) -> Result<(Dataset, Validation)> {
-    let tals = settings.tals.iter().map(|path| anchor::read_tal(path)).collect::<Result<Vec<_>>>()?;
+    let tals =
+        settings.tals.iter().map(|path| anchor::read_tal(path)).collect::<Result<Vec<_>>>()?;
     let names: HashSet<_> = tals.iter().map(|tal| tal.info().name()).collect();
     ensure!(names.len() == tals.len(), "two TALs have the same file name");
     let _lock = settings.cache.as_deref().map(lock).transpose()?;
@@ -127,7 +129,8 @@ fn lock(cache: &Path) -> Result<File> {
 /// A file's time is that of its last use, to within a day.
 fn forget_points(dir: &Path, walk: &Walk) {
     for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
-        let age = entry.metadata().and_then(|meta| meta.modified()).ok().and_then(|at| at.elapsed().ok());
+        let age =
+            entry.metadata().and_then(|meta| meta.modified()).ok().and_then(|at| at.elapsed().ok());
         let is_used = walk.has_visited(&entry.file_name().to_string_lossy());
         if is_used && age > Some(DAY) {
             let _ = File::open(entry.path()).and_then(|file| file.set_modified(SystemTime::now()));

@@ -49,10 +49,17 @@ pub type Validity = [Timestamp; 2];
 
 impl Issuer<'_> {
     /// Sets `validity` as soon as it is known, since time may change even a bad verdict.
-    pub fn examine(&self, uri: &uri::Rsync, der: Bytes, validity: &mut Validity) -> Result<ValidatedObject> {
+    pub fn examine(
+        &self,
+        uri: &uri::Rsync,
+        der: Bytes,
+        validity: &mut Validity,
+    ) -> Result<ValidatedObject> {
         let kind = uri.path().rsplit('.').next().unwrap_or_default();
         let shortcut = self.shortcut.as_ref().filter(|_| kind == "roa");
-        if let Some((vrps, period)) = shortcut.and_then(|shortcut| shortcut.roa(&der, self.crl, self.clock)) {
+        if let Some((vrps, period)) =
+            shortcut.and_then(|shortcut| shortcut.roa(&der, self.crl, self.clock))
+        {
             *validity = ends(period);
             return Ok(ValidatedObject::Roa(vrps));
         }

@@ -1,5 +1,6 @@
-//! A short way to accept a ROA whose certificate has the plain form that nearly all have. It spares the crate's
-//! decoding, a sixth of the work. It rejects nothing: whatever it does not accept gets the full check.
+//! A short way to accept a ROA whose certificate has the plain form that nearly all have. It spares
+//! the crate's decoding, a sixth of the work. It rejects nothing: whatever it does not accept gets
+//! the full check.
 
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use aws_lc_rs::signature::{ParsedPublicKey, RSA_PKCS1_2048_8192_SHA256};
@@ -17,7 +18,8 @@ use super::{roa, x509};
 use crate::payload::Vrp;
 
 const VERSION_3: &[u8] = &[constructed(0), 3, INTEGER, 1, 2];
-const SHA256_WITH_RSA: &[u8] = &[SEQUENCE, 13, OID, 9, 42, 134, 72, 134, 247, 13, 1, 1, 11, NULL, 0];
+const SHA256_WITH_RSA: &[u8] =
+    &[SEQUENCE, 13, OID, 9, 42, 134, 72, 134, 247, 13, 1, 1, 11, NULL, 0];
 const RSA: &[u8] = &[SEQUENCE, 13, OID, 9, 42, 134, 72, 134, 247, 13, 1, 1, 1, NULL, 0];
 const CRITICAL: &[u8] = &[BOOLEAN, 1, 0xff];
 const DIGITAL_SIGNATURE: &[u8] = &[BIT_STRING, 2, 7, 0x80];
@@ -60,8 +62,11 @@ pub struct Plain<'a> {
 
 impl<'a> Shortcut<'a> {
     pub fn new(cert: &'a ResourceCert, crl_uri: &'a uri::Rsync) -> Option<Self> {
-        let key =
-            ParsedPublicKey::new(&RSA_PKCS1_2048_8192_SHA256, cert.subject_public_key_info().bits()).ok()?;
+        let key = ParsedPublicKey::new(
+            &RSA_PKCS1_2048_8192_SHA256,
+            cert.subject_public_key_info().bits(),
+        )
+        .ok()?;
         Some(Shortcut {
             cert,
             crl_uri,
@@ -176,7 +181,8 @@ fn location<'a>(list: &mut Der<'a>, method: &ConstOid) -> Option<&'a [u8]> {
     Some(access.sole(x509::URI)?.0)
 }
 
-/// Panics unless the full check, too, takes what is plain, and finds the same in it. Says whether it is plain.
+/// Panics unless the full check, too, takes what is plain, and finds the same in it. Says whether
+/// it is plain.
 #[cfg(any(fuzzing, test))]
 pub fn compare_with_full_check(der: &Bytes) -> bool {
     let Some(plain) = Plain::decode(der, der) else { return false };
@@ -190,7 +196,8 @@ pub fn compare_with_full_check(der: &Bytes) -> bool {
     assert_eq!(plain.aki, cert.authority_key_identifier().unwrap().as_slice());
     assert_eq!(plain.crl_uri, cert.crl_uri().unwrap().as_slice());
     assert!(cert.ca_issuer().is_some() && !cert.as_resources().is_present());
-    let [ipv4, ipv6] = [cert.v4_resources(), cert.v6_resources()].map(|held| held.to_blocks().unwrap());
+    let [ipv4, ipv6] =
+        [cert.v4_resources(), cert.v6_resources()].map(|held| held.to_blocks().unwrap());
     assert_eq!(plain.addresses, Addresses::new([&ipv4, &ipv6]));
     true
 }

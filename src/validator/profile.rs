@@ -1,4 +1,5 @@
-//! The certificate profile (RFC 6487, RFC 7935): the rpki crate's checks, and those that it leaves to us.
+//! The certificate profile (RFC 6487, RFC 7935): the rpki crate's checks, and those that it leaves
+//! to us.
 
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};

@@ -41,11 +41,16 @@ impl Visitor<'_> {
         let stored = self.path.and_then(Stored::open);
         let failure = match read(&self.ca.subject.manifest) {
             // The manifest's hashes fix every other file, so the same manifest is the same state.
-            Ok(manifest) if stored.as_ref().is_some_and(|stored| stored.get(0) == Some(&manifest)) => None,
+            Ok(manifest)
+                if stored.as_ref().is_some_and(|stored| stored.get(0) == Some(&manifest)) =>
+            {
+                None
+            }
             Ok(manifest) => {
                 // Once a state has run out, a CA that lost count of its manifests may start again.
-                let is_current =
-                    |before: &&Findings| (before.this_update..before.expires).contains(&self.clock.0);
+                let is_current = |before: &&Findings| {
+                    (before.this_update..before.expires).contains(&self.clock.0)
+                };
                 let before = stored.as_ref().map(Stored::about).filter(is_current);
                 match self.validate(manifest, before, |_, uri| read(uri)) {
                     Ok(good) => return Visit { failure: None, good: Some(good) },
@@ -61,15 +66,15 @@ impl Visitor<'_> {
     }
 
     fn recall(&self, stored: &Stored) -> Result<Good> {
-        let file = |at| stored.get(at).map(Bytes::copy_from_slice).context("it is missing from the cache");
+        let file =
+            |at| stored.get(at).map(Bytes::copy_from_slice).context("it is missing from the cache");
         let findings = stored.about();
         if findings.basis != manifest::basis(self.ca) || !findings.holds.contains(&self.clock.0) {
             return self.validate(file(0)?, None, |at, _| file(at + 1));
         }
-        let children = findings
-            .children
-            .iter()
-            .map(|(at, subject)| Ok(self.ca.child(subject.clone(), file(at + 1)?, None, findings.expires)));
+        let children = findings.children.iter().map(|(at, subject)| {
+            Ok(self.ca.child(subject.clone(), file(at + 1)?, None, findings.expires))
+        });
         Ok(Good { children: children.collect::<Result<_>>()?, findings: findings.clone() })
     }
 
@@ -82,8 +87,11 @@ impl Visitor<'_> {
         let task = Task { ca: self.ca, clock: self.clock, limits: self.limits, before };
         let State { findings, files, certs } = contained(|| task.validate(manifest.clone(), read))?;
         if let Some(path) = self.path
-            && let Err(error) =
-                Stored::write(path, [&manifest].into_iter().chain(&files).map(|file| &file[..]), &findings)
+            && let Err(error) = Stored::write(
+                path,
+                [&manifest].into_iter().chain(&files).map(|file| &file[..]),
+                &findings,
+            )
         {
             log::warn!("cannot write {}: {error}", path.display());
         }

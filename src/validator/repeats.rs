@@ -1,5 +1,6 @@
-//! Anyone can certify another CA's key and place, and each such certificate costs a validation of that whole point.
-//! None can be refused unseen, since it may be the real one. So they wait for the end, where their time is bounded.
+//! Anyone can certify another CA's key and place, and each such certificate costs a validation of
+//! that whole point. None can be refused unseen, since it may be the real one. So they wait for the
+//! end, where their time is bounded.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -29,14 +30,16 @@ impl Repeats {
         None
     }
 
-    /// Where two chains part, the branch with fewer waiting goes first, so a flood delays only itself.
+    /// Where two chains part, the branch with fewer waiting goes first, so a flood delays only
+    /// itself.
     pub fn next_round(&mut self) -> Vec<Arc<Ca>> {
         let mut below: HashMap<*const Ca, usize> = HashMap::new();
         for above in self.waiting.iter().flat_map(|ca| ca.ancestors()) {
             *below.entry(above).or_default() += 1;
         }
         self.waiting.sort_by_cached_key(|ca| {
-            let mut crowds: Vec<_> = ca.ancestors().map(|above| below[&std::ptr::from_ref(above)]).collect();
+            let mut crowds: Vec<_> =
+                ca.ancestors().map(|above| below[&std::ptr::from_ref(above)]).collect();
             crowds.reverse();
             crowds
         });

@@ -1,4 +1,5 @@
-//! ROAs (RFC 9582). The rpki crate checks one only against the wall clock, so its content is read here.
+//! ROAs (RFC 9582). The rpki crate checks one only against the wall clock, so its content is read
+//! here.
 
 use std::mem;
 
@@ -25,13 +26,17 @@ pub fn vrps(content: &[u8]) -> Result<Vec<Vrp>> {
             [0, 2] => true,
             _ => bail!("it has an unknown address family, or a SAFI"),
         };
-        ensure!(!mem::replace(&mut seen[usize::from(is_ipv6)], true), "it has an address family twice");
+        ensure!(
+            !mem::replace(&mut seen[usize::from(is_ipv6)], true),
+            "it has an address family twice"
+        );
         let prefixes = family.only(SEQUENCE, "list of prefixes")?;
         ensure!(!prefixes.is_empty(), "an address family has no prefix");
         prefixes.each("prefix", |mut entry| {
             let prefix = prefix(is_ipv6, entry.take(BIT_STRING, "prefix")?)
                 .context("a prefix is malformed or too long")?;
-            let max_len = (!entry.is_empty()).then(|| unsigned(&mut entry, "max length")).transpose()?;
+            let max_len =
+                (!entry.is_empty()).then(|| unsigned(&mut entry, "max length")).transpose()?;
             ensure!(entry.is_empty(), "more follows its max length");
             vrps.push(Vrp::new(prefix, max_len, asn).context(prefix)?);
             Ok(())
@@ -63,8 +68,12 @@ pub fn check_resources(vrps: &[Vrp], ee: &ResourceCert) -> Result<()> {
 fn unsigned<T: TryFrom<u64>>(der: &mut Der, what: &str) -> Result<T> {
     let octets = der.number(what)?;
     ensure!(!matches!(octets, [] | [0, 0..0x80, ..]), "its {what} is malformed");
-    let number = octets.iter().try_fold(0, |sum: u64, &octet| Some(sum.checked_mul(256)? | u64::from(octet)));
-    number.and_then(|number| number.try_into().ok()).with_context(|| format!("its {what} is too large"))
+    let number = octets
+        .iter()
+        .try_fold(0, |sum: u64, &octet| Some(sum.checked_mul(256)? | u64::from(octet)));
+    number
+        .and_then(|number| number.try_into().ok())
+        .with_context(|| format!("its {what} is too large"))
 }
 
 #[cfg(test)]
@@ -89,7 +98,8 @@ mod tests {
         let good = ipv4(&[BIT_STRING, 2, 1, 10, INTEGER, 1, 24]);
         let expected = Vrp::new("10.0.0.0/7".parse().unwrap(), Some(24), Asn(200)).unwrap();
         assert_eq!(read(&good).unwrap(), [expected]);
-        let twice = value(SEQUENCE, &value(SEQUENCE, &[BIT_STRING, 2, 1, 10, INTEGER, 1, 24]).repeat(2));
+        let twice =
+            value(SEQUENCE, &value(SEQUENCE, &[BIT_STRING, 2, 1, 10, INTEGER, 1, 24]).repeat(2));
         assert_eq!(
             read(&value(SEQUENCE, &[value(OCTET_STRING, &[0, 1]), twice].concat())).unwrap(),
             [expected]

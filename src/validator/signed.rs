@@ -1,5 +1,6 @@
-//! The CMS wrapping of signed objects (RFC 6488, RFC 9589). The rpki crate's reader hides which rule an object
-//! breaks, and cannot lend a manifest's content and its certificate from one decoding.
+//! The CMS wrapping of signed objects (RFC 6488, RFC 9589). The rpki crate's reader hides which
+//! rule an object breaks, and cannot lend a manifest's content and its certificate from one
+//! decoding.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use aws_lc_rs::digest::{SHA256, digest};
@@ -21,7 +22,8 @@ pub struct Signed {
     pub signing_time: SigningTime,
 }
 
-/// Checked last, so that an object from before RFC 9589 is refused for a graver fault if it has one.
+/// Checked last, so that an object from before RFC 9589 is refused for a graver fault if it has
+/// one.
 #[derive(Clone, Copy)]
 pub struct SigningTime(Option<Time>);
 
@@ -37,8 +39,10 @@ impl Signed {
         let envelope = Envelope::open(der, content_type)?;
         let cert = x509::certificate(der.slice_ref(envelope.cert)).context("its EE certificate")?;
         profile::check_rsa(&cert).context("its EE certificate")?;
-        let signing_time = envelope
-            .verify(cert.subject_key_identifier().as_slice(), cert.subject_public_key_info().bits())?;
+        let signing_time = envelope.verify(
+            cert.subject_key_identifier().as_slice(),
+            cert.subject_public_key_info().bits(),
+        )?;
         Ok(Signed { content: der.slice_ref(envelope.content), cert, signing_time })
     }
 }
@@ -55,7 +59,10 @@ pub struct Envelope<'a> {
 impl<'a> Envelope<'a> {
     pub fn open(der: &'a [u8], content_type: &'a ConstOid) -> Result<Self> {
         let mut info = Der(der).only(SEQUENCE, "CMS wrapping")?;
-        ensure!(info.take(OID, "CMS type")?.is(&oid::SIGNED_DATA), "its CMS type is not signed-data");
+        ensure!(
+            info.take(OID, "CMS type")?.is(&oid::SIGNED_DATA),
+            "its CMS type is not signed-data"
+        );
         let mut data = info.only(constructed(0), "signed data")?.only(SEQUENCE, "signed data")?;
         ensure!(data.take(INTEGER, "CMS version")?.0 == [3], "its CMS version is not 3");
         let mut algorithms = data.take(SET, "digest algorithm")?;
@@ -75,7 +82,10 @@ impl<'a> Envelope<'a> {
     pub fn verify(&self, ski: &[u8], key: &[u8]) -> Result<SigningTime> {
         ensure!(self.rest.0.first() != Some(&constructed(1)), "it holds a CRL");
         let mut signer = self.rest.only(SET, "set of signers")?.only(SEQUENCE, "signer")?;
-        ensure!(signer.take(INTEGER, "signer's version")?.0 == [3], "its signer's version is not 3");
+        ensure!(
+            signer.take(INTEGER, "signer's version")?.0 == [3],
+            "its signer's version is not 3"
+        );
         ensure!(
             signer.take(primitive(0), "signer's key identifier")?.0 == ski,
             "its signer's key identifier is not its certificate's"
@@ -83,7 +93,10 @@ impl<'a> Envelope<'a> {
         signer.algorithm(&[oid::SHA256], "signer's digest algorithm")?;
         let attributes = signer.take_whole(constructed(0), "set of signed attributes")?;
         let signing_time = check_attributes(Der(attributes), self.content_type, self.content)?;
-        signer.algorithm(&[oid::RSA_ENCRYPTION, oid::SHA256_WITH_RSA_ENCRYPTION], "signature algorithm")?;
+        signer.algorithm(
+            &[oid::RSA_ENCRYPTION, oid::SHA256_WITH_RSA_ENCRYPTION],
+            "signature algorithm",
+        )?;
         let Der(signature) = signer.take(OCTET_STRING, "signature")?;
         ensure!(signer.optional(constructed(1)).is_none(), "it has unsigned attributes");
         ensure!(signer.is_empty(), "more follows its signature");
@@ -111,10 +124,15 @@ fn check_attributes(attributes: Der, kind: &ConstOid, content: &[u8]) -> Result<
                 id if id.is(&oid::CONTENT_TYPE) => (&mut content_type, "content-type"),
                 id if id.is(&oid::MESSAGE_DIGEST) => (&mut hash, "message-digest"),
                 id if id.is(&oid::SIGNING_TIME) => (&mut time, "signing-time"),
-                id if id.is(&oid::AA_BINARY_SIGNING_TIME) => bail!("it has a binary-signing-time attribute"),
+                id if id.is(&oid::AA_BINARY_SIGNING_TIME) => {
+                    bail!("it has a binary-signing-time attribute")
+                }
                 _ => bail!("it has a forbidden signed attribute"),
             };
-            ensure!(slot.replace(attribute.only(SET, name)?).is_none(), "it has two {name} attributes");
+            ensure!(
+                slot.replace(attribute.only(SET, name)?).is_none(),
+                "it has two {name} attributes"
+            );
             Ok(())
         },
     )?;
@@ -123,13 +141,21 @@ fn check_attributes(attributes: Der, kind: &ConstOid, content: &[u8]) -> Result<
         content_type.only(OID, "content-type value")?.is(kind),
         "its content-type attribute is not the type of its content"
     );
-    let hash =
-        hash.context("it has no message-digest attribute")?.only(OCTET_STRING, "message-digest value")?;
-    ensure!(hash.0 == digest(&SHA256, content).as_ref(), "its message-digest is not that of its content");
+    let hash = hash
+        .context("it has no message-digest attribute")?
+        .only(OCTET_STRING, "message-digest value")?;
+    ensure!(
+        hash.0 == digest(&SHA256, content).as_ref(),
+        "its message-digest is not that of its content"
+    );
     let time = time.map(|values| {
-        let tag = if values.0.first() == Some(&GENERALIZED_TIME) { GENERALIZED_TIME } else { UTC_TIME };
+        let tag =
+            if values.0.first() == Some(&GENERALIZED_TIME) { GENERALIZED_TIME } else { UTC_TIME };
         values.only(tag, "signing-time value")?;
-        Mode::Der.decode(values.0, Time::take_from).ok().context("its signing-time value is malformed")
+        Mode::Der
+            .decode(values.0, Time::take_from)
+            .ok()
+            .context("its signing-time value is malformed")
     });
     time.transpose().map(SigningTime)
 }

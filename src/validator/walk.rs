@@ -52,16 +52,22 @@ pub struct Walk<'a> {
     repeating_since: Option<Instant>,
     anchors: Vec<Anchor>,
     records: usize,
-    /// By name, with the CAs that are being visited there: one at a time, since they share its stored state.
+    /// By name, with the CAs that are being visited there: one at a time, since they share its
+    /// stored state.
     points: HashMap<String, VecDeque<FetchRequest>>,
     pub data: Dataset,
     pub validation: Validation,
 }
 
 impl<'a> Walk<'a> {
-    pub fn complete(run: Arc<Run>, tals: Vec<Tal>, observer: &'a mut dyn Observer) -> Result<Walk<'a>> {
+    pub fn complete(
+        run: Arc<Run>,
+        tals: Vec<Tal>,
+        observer: &'a mut dyn Observer,
+    ) -> Result<Walk<'a>> {
         let (sender, done) = mpsc::channel();
-        let pool = run.fetch.is_online().then(|| ThreadPoolBuilder::new().num_threads(TRANSFERS).build());
+        let pool =
+            run.fetch.is_online().then(|| ThreadPoolBuilder::new().num_threads(TRANSFERS).build());
         let mut walk = Walk {
             run,
             observer,
@@ -123,8 +129,8 @@ impl<'a> Walk<'a> {
         self.validation.anchors.push(AnchorSummary { name, ..AnchorSummary::default() });
         self.spawn(true, move |run| {
             let mut rejected = Vec::new();
-            let ca =
-                anchor::certificate(run, &tal, &mut rejected).and_then(|cert| Ca::root(cert, anchor).ok());
+            let ca = anchor::certificate(run, &tal, &mut rejected)
+                .and_then(|cert| Ca::root(cert, anchor).ok());
             Done::Anchor(anchor, ca, rejected)
         });
     }
@@ -147,7 +153,8 @@ impl<'a> Walk<'a> {
         }
         for ca in std::mem::take(&mut self.repeats.waiting) {
             let issuer = ca.ancestors().next().unwrap_or(&ca);
-            let error = anyhow!("it certifies {}, which is certified too many times", ca.subject.manifest);
+            let error =
+                anyhow!("it certifies {}, which is certified too many times", ca.subject.manifest);
             self.validation.anchors[ca.anchor].cas_failed += 1;
             self.reject(ca.anchor, Rejection::new(&issuer.subject.manifest, &error));
         }
@@ -160,26 +167,34 @@ impl<'a> Walk<'a> {
             "its CA's key is already in its chain"
         );
         ensure!(ca.ancestors().count() < depth, "its CA is more than {depth} deep");
-        ensure!(self.validation.anchors[ca.anchor].cas < cas, "its trust anchor has more than {cas} CAs");
+        ensure!(
+            self.validation.anchors[ca.anchor].cas < cas,
+            "its trust anchor has more than {cas} CAs"
+        );
         Ok(())
     }
 
     /// Sends a CA to the first of its repositories that has not failed: RRDP, then rsync.
     fn route(&mut self, ca: Arc<Ca>) {
-        for repository in self.run.fetch.repositories(ca.subject.notify.as_ref(), &ca.subject.manifest) {
+        for repository in
+            self.run.fetch.repositories(ca.subject.notify.as_ref(), &ca.subject.manifest)
+        {
             let (anchor, most) = (ca.anchor, self.run.limits.repositories_per_anchor);
             match self.transfers.get_mut(&repository) {
                 Some(Transfer::Running(waiting)) => return waiting.push(ca),
                 Some(Transfer::Over { is_good: true }) => return self.visit(ca, Ok(repository)),
                 Some(Transfer::Over { is_good: false }) => {}
                 None if self.validation.anchors[anchor].repositories >= most => {
-                    return self
-                        .visit(ca, Err(format!("its trust anchor has more than {most} repositories")));
+                    return self.visit(
+                        ca,
+                        Err(format!("its trust anchor has more than {most} repositories")),
+                    );
                 }
                 None => {
                     self.validation.anchors[anchor].repositories += 1;
                     self.transfers.insert(repository.clone(), Transfer::Running(vec![ca.clone()]));
-                    let transfer = self.fetch_limiter.enter(ca.delegation(), (repository, ca.clone()));
+                    let transfer =
+                        self.fetch_limiter.enter(ca.delegation(), (repository, ca.clone()));
                     return self.fetch(transfer);
                 }
             }
@@ -219,7 +234,8 @@ impl<'a> Walk<'a> {
     }
 
     fn visit_next(&mut self, publication_point: &str) {
-        let Some((ca, repository)) = self.points.get(publication_point).and_then(VecDeque::front).cloned()
+        let Some((ca, repository)) =
+            self.points.get(publication_point).and_then(VecDeque::front).cloned()
         else {
             return;
         };
@@ -229,9 +245,11 @@ impl<'a> Walk<'a> {
                 let failure = Some(anyhow!("the run has no time left to validate it"));
                 return Done::Visited(ca, Box::new(Visit { failure, good: None }));
             }
-            let visitor = Visitor { ca: &ca, clock: run.clock(), limits: &run.limits, path: path.as_deref() };
-            let visit = visitor
-                .visit(|uri| run.fetch.read(repository.as_ref().map_err(|cause| anyhow!("{cause}"))?, uri));
+            let visitor =
+                Visitor { ca: &ca, clock: run.clock(), limits: &run.limits, path: path.as_deref() };
+            let visit = visitor.visit(|uri| {
+                run.fetch.read(repository.as_ref().map_err(|cause| anyhow!("{cause}"))?, uri)
+            });
             Done::Visited(ca, Box::new(visit))
         });
     }
@@ -250,9 +268,16 @@ impl<'a> Walk<'a> {
         }
         let summary = &mut self.validation.anchors[ca.anchor];
         if let Some(error) = failure {
-            *(if good.is_some() { &mut summary.cas_from_cache } else { &mut summary.cas_failed }) += 1;
-            let error =
-                if good.is_some() { anyhow!("{error:#}; its last good state is used") } else { error };
+            *(if good.is_some() {
+                &mut summary.cas_from_cache
+            } else {
+                &mut summary.cas_failed
+            }) += 1;
+            let error = if good.is_some() {
+                anyhow!("{error:#}; its last good state is used")
+            } else {
+                error
+            };
             self.reject(ca.anchor, Rejection::new(&ca.subject.manifest, &error));
         }
         let Some(Good { findings, children }) = good else { return };
@@ -261,7 +286,8 @@ impl<'a> Walk<'a> {
         summary.aspas += findings.aspas.len();
         summary.router_certificates += findings.routers.len();
         self.records += findings.records();
-        self.chains.record(ca, &mut self.data, |data| findings.add_to(data, self.anchors[ca.anchor]));
+        self.chains
+            .record(ca, &mut self.data, |data| findings.add_to(data, self.anchors[ca.anchor]));
         findings.rejected.into_iter().for_each(|rejection| self.reject(ca.anchor, rejection));
         children.into_iter().for_each(|child| self.admit(child));
     }

@@ -1,4 +1,5 @@
-//! The form of certificates and CRLs (RFC 6487): what the rpki crate's decoder lets through, or refuses unnamed.
+//! The form of certificates and CRLs (RFC 6487): what the rpki crate's decoder lets through, or
+//! refuses unnamed.
 
 use anyhow::{Context, Result, bail, ensure};
 use bcder::{ConstOid, Oid};
@@ -15,7 +16,10 @@ const EXTENSIONS: u8 = constructed(3);
 
 pub fn certificate(der: Bytes) -> Result<Cert> {
     let mut tbs = Der(&der).signed_part("certificate")?;
-    ensure!(tbs.optional(constructed(0)).is_some_and(|v| v.0 == [INTEGER, 1, 2]), "its version is not 3");
+    ensure!(
+        tbs.optional(constructed(0)).is_some_and(|v| v.0 == [INTEGER, 1, 2]),
+        "its version is not 3"
+    );
     tbs.serial("serial number")?;
     tbs.algorithm(&[oid::SHA256_WITH_RSA_ENCRYPTION], "inner signature algorithm")?;
     name(&mut tbs, "issuer")?;
@@ -89,7 +93,10 @@ fn name(tbs: &mut Der, what: &str) -> Result<()> {
     Ok(())
 }
 
-fn extensions<'a>(list: Der<'a>, mut check: impl FnMut(Der<'a>, bool, Der<'a>) -> Result<()>) -> Result<()> {
+fn extensions<'a>(
+    list: Der<'a>,
+    mut check: impl FnMut(Der<'a>, bool, Der<'a>) -> Result<()>,
+) -> Result<()> {
     list.only(SEQUENCE, "list of extensions")?.each("extension", |mut extension| {
         let id = extension.take(OID, "extension")?;
         let is_critical = extension.optional(BOOLEAN).is_some_and(|flag| flag.0 != [0]);
@@ -105,11 +112,15 @@ fn extension(id: Der, is_critical: bool, value: Der) -> Result<()> {
         let key = value.only(SEQUENCE, "AKI")?.only(primitive(0), "AKI's key identifier")?;
         ensure!(key.0.len() == 20, "its AKI is not 20 octets long");
     } else if id.is(&oid::CE_CRL_DISTRIBUTION_POINTS) {
-        let publication_point = value.only(SEQUENCE, "CRLDP")?.only(SEQUENCE, "CRL distribution point")?;
+        let publication_point =
+            value.only(SEQUENCE, "CRLDP")?.only(SEQUENCE, "CRL distribution point")?;
         publication_point.only(constructed(0), "CRL distribution point's name")?;
     } else if id.is(&oid::PE_AUTHORITY_INFO_ACCESS) {
         let mut access = value.only(SEQUENCE, "AIA")?.only(SEQUENCE, "AIA's first location")?;
-        ensure!(access.take(OID, "AIA")?.is(&oid::AD_CA_ISSUERS), "its AIA's method is not caIssuers");
+        ensure!(
+            access.take(OID, "AIA")?.is(&oid::AD_CA_ISSUERS),
+            "its AIA's method is not caIssuers"
+        );
     } else if id.is(&oid::PE_SUBJECT_INFO_ACCESS) {
         value.only(SEQUENCE, "SIA")?.each("SIA", subject_access)?;
     } else if id.is(&oid::CE_CERTIFICATE_POLICIES) {
@@ -119,10 +130,12 @@ fn extension(id: Der, is_critical: bool, value: Der) -> Result<()> {
         value.only(SEQUENCE, "list of address families")?.each("address family", addresses)?;
     } else if id.is(&oid::PE_AUTONOMOUS_SYS_IDS) || id.is(&oid::PE_AUTONOMOUS_SYS_IDS_V2) {
         ensure!(is_critical, "its AS resources are not critical");
-        let choice =
-            value.only(SEQUENCE, "list of AS numbers")?.only(constructed(0), "list of AS numbers")?;
+        let choice = value
+            .only(SEQUENCE, "list of AS numbers")?
+            .only(constructed(0), "list of AS numbers")?;
         blocks(choice, "AS numbers", INTEGER, |Der(number), _| {
-            (number.len() <= 5).then(|| number.iter().fold(0, |sum, &octet| sum << 8 | u128::from(octet)))
+            (number.len() <= 5)
+                .then(|| number.iter().fold(0, |sum, &octet| sum << 8 | u128::from(octet)))
         })?;
     }
     Ok(())
@@ -131,7 +144,10 @@ fn extension(id: Der, is_critical: bool, value: Der) -> Result<()> {
 /// Unknown methods pass: rpkiNotify was one once.
 fn subject_access(mut access: Der) -> Result<()> {
     let method = access.take(OID, "SIA")?;
-    if [oid::AD_CA_REPOSITORY, oid::AD_RPKI_MANIFEST, oid::AD_SIGNED_OBJECT].iter().any(|id| method.is(id)) {
+    if [oid::AD_CA_REPOSITORY, oid::AD_RPKI_MANIFEST, oid::AD_SIGNED_OBJECT]
+        .iter()
+        .any(|id| method.is(id))
+    {
         access.optional(URI).context("its SIA has a location that is not a URI")?;
     }
     Ok(())
@@ -165,7 +181,12 @@ fn addresses(mut family: Der) -> Result<()> {
 
 /// "Inherit", or single values and ranges that rise (RFC 3779 sections 2.2.3.6 and 3.2.3.4).
 /// `end` gives the first or the last number that a value stands for.
-fn blocks(mut choice: Der, what: &str, tag: u8, end: impl Fn(Der, bool) -> Option<u128>) -> Result<()> {
+fn blocks(
+    mut choice: Der,
+    what: &str,
+    tag: u8,
+    end: impl Fn(Der, bool) -> Option<u128>,
+) -> Result<()> {
     let Some(mut list) = choice.optional(SEQUENCE) else { return Ok(()) };
     ensure!(!list.is_empty(), "its list of {what} is empty");
     let mut before = None;

@@ -12,11 +12,13 @@ use crate::store::snapshot::{Metadata, Origin, Snapshot};
 /// A smaller source or trust anchor can lose a large share in an ordinary change.
 const MIN_GUARDED: usize = 1000;
 
-/// A date in the future must not keep dead data fresh, so it counts as the moment of its first sight.
+/// A date in the future must not keep dead data fresh, so it counts as the moment of its first
+/// sight.
 pub fn credible_date(new: &Origin, old: Option<&Origin>, now: Timestamp) -> Timestamp {
     match old {
         Some(old) if old.revision == new.revision => new.built.min(old.built),
-        // It is our clock that is behind. Its reading would make the data stale once it is set right.
+        // It is our clock that is behind. Its reading would make the data stale once it is set
+        // right.
         Some(old) if old.built > now => new.built,
         _ => new.built.min(now),
     }
@@ -73,14 +75,17 @@ fn shrinkage(old: &Dataset, new: &Dataset, most: Percent, cutoff: Timestamp) -> 
     tally(&old.keys, &new.keys, cutoff, &mut tallies, |a, b| a.cmp(b));
     tally(&old.aspas, &new.aspas, cutoff, &mut tallies, |a, b| a.customer().cmp(&b.customer()));
     let whole = tallies.values().fold((0, 0), |sum, &(held, lost)| (sum.0 + held, sum.1 + lost));
-    let anchors =
-        tallies.into_iter().filter_map(|(anchor, tally)| Some((Some(old.anchor_name(anchor)?), tally)));
-    let (anchor, (held, lost)) = [(None, whole)]
+    let anchors = tallies
         .into_iter()
-        .chain(anchors)
-        .find(|&(_, (held, lost))| held >= MIN_GUARDED && lost * 100 > held * usize::from(most.0))?;
+        .filter_map(|(anchor, tally)| Some((Some(old.anchor_name(anchor)?), tally)));
+    let (anchor, (held, lost)) =
+        [(None, whole)].into_iter().chain(anchors).find(|&(_, (held, lost))| {
+            held >= MIN_GUARDED && lost * 100 > held * usize::from(most.0)
+        })?;
     let whose = anchor.map_or("the source".into(), |name| format!("trust anchor {name}"));
-    Some(format!("it removes {lost} of the {held} records of {whose}, more than max-shrink ({most})"))
+    Some(format!(
+        "it removes {lost} of the {held} records of {whose}, more than max-shrink ({most})"
+    ))
 }
 
 /// Counts, per trust anchor, the old records and those of them that are gone.
@@ -97,7 +102,9 @@ fn tally<T>(
         for entry in run.iter().filter(|entry| entry.expires > cutoff) {
             while new.next_if(|next| order(&next.record, &entry.record).is_lt()).is_some() {}
             *held += 1;
-            *lost += usize::from(new.peek().is_none_or(|next| order(&next.record, &entry.record).is_ne()));
+            *lost += usize::from(
+                new.peek().is_none_or(|next| order(&next.record, &entry.record).is_ne()),
+            );
         }
     }
 }

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use serde_json::value::to_raw_value;
 
 use super::validity::{
-    Basis, CoveringVrp, CoveringVrps, Finding, Many, One, Question, Quoted, Route, RouteValidity, VrpSource,
+    Basis, CoveringVrp, CoveringVrps, Finding, Many, One, Question, Quoted, Route, RouteValidity,
+    VrpSource,
 };
 use crate::payload::{Dataset, Fit, Table, Timestamp, Validity, Vrp};
 use crate::slurm::{Exceptions, RuleIndex};
@@ -26,14 +27,33 @@ pub struct RouteValidator {
 
 impl RouteValidator {
     /// For the table that one source would make now.
-    pub fn of_source(name: String, data: Dataset, exceptions: &Exceptions, now: Timestamp) -> RouteValidator {
+    pub fn of_source(
+        name: String,
+        data: Dataset,
+        exceptions: &Exceptions,
+        now: Timestamp,
+    ) -> RouteValidator {
         let live = data.vrps.iter().filter(|entry| entry.expires > now).map(|entry| entry.record);
         let (table, _) = exceptions.apply(Table::new(live.collect(), vec![], vec![]));
-        let basis = Basis { generated: data.generated.unwrap_or(now).to_string(), view: None, serial: None };
-        RouteValidator { basis, table, sources: vec![(name, data)], rule_index: RuleIndex::new(exceptions) }
+        let basis = Basis {
+            generated: data.generated.unwrap_or(now).to_string(),
+            view: None,
+            serial: None,
+        };
+        RouteValidator {
+            basis,
+            table,
+            sources: vec![(name, data)],
+            rule_index: RuleIndex::new(exceptions),
+        }
     }
 
-    pub fn new(basis: Basis, table: Table, sources: Vec<(String, Dataset)>, exceptions: &Exceptions) -> Self {
+    pub fn new(
+        basis: Basis,
+        table: Table,
+        sources: Vec<(String, Dataset)>,
+        exceptions: &Exceptions,
+    ) -> Self {
         RouteValidator { basis, table, sources, rule_index: RuleIndex::new(exceptions) }
     }
 
@@ -43,7 +63,9 @@ impl RouteValidator {
         let state = route.origin().map(|_| Validity::of(best));
         let description = state.filter(|_| !is_brief).map(|_| match best {
             Some(Fit::Match) => "a VRP matches the route",
-            Some(Fit::OtherAsn) => "the covering VRPs that allow this length do not allow this origin",
+            Some(Fit::OtherAsn) => {
+                "the covering VRPs that allow this length do not allow this origin"
+            }
             Some(Fit::TooLong) => "the prefix is longer than any covering VRP allows",
             None => "no VRP covers the prefix",
         });
@@ -114,9 +136,10 @@ impl RouteValidator {
     pub fn answer(&self, question: &Question) -> serde_json::Result<String> {
         let (basis, now) = (self.basis.clone(), Timestamp::now());
         match *question {
-            Question::One(route) => {
-                serde_json::to_string(&One { validated_route: self.verdict(route, false, now), basis })
-            }
+            Question::One(route) => serde_json::to_string(&One {
+                validated_route: self.verdict(route, false, now),
+                basis,
+            }),
             Question::Many { ref routes, is_brief } => {
                 let (mut validated_routes, mut len) = (Vec::new(), 0);
                 for &route in routes {

@@ -48,8 +48,9 @@ pub fn source_state(
 ) -> (SourceState, Timestamp) {
     let Some(data) = data else { return (SourceState::NoData, Timestamp::NEVER) };
     // Without its lease, a cache's data gets the default Expire interval.
-    let fallback =
-        UpstreamExpiry::Until(data.origin.built + Duration::from_secs(Timers::default().expire.into()));
+    let fallback = UpstreamExpiry::Until(
+        data.origin.built + Duration::from_secs(Timers::default().expire.into()),
+    );
     let upstream_expiry = upstream_expiry.or(source.from.is_upstream().then_some(fallback));
     let stale = match upstream_expiry {
         Some(UpstreamExpiry::Connected) => Timestamp::NEVER,
@@ -60,13 +61,18 @@ pub fn source_state(
     let source_state = match source.on_stale {
         OnStale::Withdraw if now >= stale => SourceState::Stale,
         _ if now >= expired => SourceState::Expired,
-        _ if data.counts == Counts::default() && source.from.is_upstream() => SourceState::Withdrawn,
+        _ if data.counts == Counts::default() && source.from.is_upstream() => {
+            SourceState::Withdrawn
+        }
         _ if data.counts == Counts::default() => SourceState::Empty,
         OnStale::Keep if now >= stale => SourceState::StaleKept,
         _ if matches!(upstream_expiry, Some(UpstreamExpiry::Until(_))) => SourceState::Disconnected,
         _ => SourceState::Fresh,
     };
-    (source_state, [stale, expired].into_iter().filter(|&at| at > now).min().unwrap_or(Timestamp::NEVER))
+    (
+        source_state,
+        [stale, expired].into_iter().filter(|&at| at > now).min().unwrap_or(Timestamp::NEVER),
+    )
 }
 
 impl SourceState {
@@ -76,7 +82,9 @@ impl SourceState {
 }
 
 /// The preference whose usable sources are united: the lowest among those of the best standing.
-pub fn winning_preference<'a>(sources: impl Iterator<Item = (&'a Source, SourceState)>) -> Option<u32> {
+pub fn winning_preference<'a>(
+    sources: impl Iterator<Item = (&'a Source, SourceState)>,
+) -> Option<u32> {
     let usable = sources.filter(|(_, source_state)| source_state.is_usable());
     usable
         .map(|(source, source_state)| (source_state, source.preference))

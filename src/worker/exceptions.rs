@@ -28,11 +28,14 @@ pub fn read(view: &View, options: &SlurmOptions) -> Result<Exceptions> {
         .with_context(|| format!("SLURM of view {}", view.name))
 }
 
-/// Fails unless each view has a good set, either to read now or, where `may_fall_back` allows, saved before.
+/// Fails unless each view has a good set, either to read now or, where `may_fall_back` allows,
+/// saved before.
 pub fn require(config: &Config, may_fall_back: impl Fn(&View) -> bool) -> Result<()> {
     let state = StateDir::new(&config.state_dir());
     for view in config.all_views() {
-        if !may_fall_back(&view) || exceptions::read(&state.exceptions(&view.name), &view.slurm).is_none() {
+        if !may_fall_back(&view)
+            || exceptions::read(&state.exceptions(&view.name), &view.slurm).is_none()
+        {
             read(&view, &config.slurm_options)?;
         }
     }
@@ -44,7 +47,8 @@ pub struct Follower {
     locations: Vec<Location>,
     options: SlurmOptions,
     saved_at: PathBuf,
-    /// A thread reads, so that a slow web server delays no table. It ends when the `Arc` is dropped.
+    /// A thread reads, so that a slow web server delays no table. It ends when the `Arc` is
+    /// dropped.
     readings: Option<(Receiver<Result<Texts>>, Arc<()>)>,
     good: Option<(Texts, Exceptions)>,
     pub status: SlurmStatus,
@@ -53,11 +57,25 @@ pub struct Follower {
 impl Follower {
     pub fn new(job: &ViewJob) -> Self {
         let saved_at = job.state.exceptions(&job.name);
-        let saved = if job.slurm.is_empty() { Some(vec![]) } else { exceptions::read(&saved_at, &job.slurm) };
-        let good = saved
-            .and_then(|texts| Some((texts.clone(), Exceptions::parse(&texts, Strictness::Lenient).ok()?)));
-        let (view, locations, options) = (job.name.clone(), job.slurm.clone(), job.slurm_options.clone());
-        Follower { view, locations, options, saved_at, readings: None, good, status: SlurmStatus::default() }
+        let saved = if job.slurm.is_empty() {
+            Some(vec![])
+        } else {
+            exceptions::read(&saved_at, &job.slurm)
+        };
+        let good = saved.and_then(|texts| {
+            Some((texts.clone(), Exceptions::parse(&texts, Strictness::Lenient).ok()?))
+        });
+        let (view, locations, options) =
+            (job.name.clone(), job.slurm.clone(), job.slurm_options.clone());
+        Follower {
+            view,
+            locations,
+            options,
+            saved_at,
+            readings: None,
+            good,
+            status: SlurmStatus::default(),
+        }
     }
 
     pub fn follows(&self, job: &ViewJob) -> bool {
@@ -77,7 +95,9 @@ impl Follower {
                 (SlurmReader::new(&self.locations, &self.options), self.options.refresh.0);
             let alive = Arc::new(());
             let is_wanted = Arc::downgrade(&alive);
-            thread::spawn(move || watch(reader, refresh, &is_wanted, |reading| _ = sender.send(reading)));
+            thread::spawn(move || {
+                watch(reader, refresh, &is_wanted, |reading| _ = sender.send(reading))
+            });
             if let Ok(reading) = readings.recv_timeout(FIRST_READING) {
                 self.take(reading);
             }
@@ -110,12 +130,19 @@ impl Follower {
         if self.good.as_ref().is_some_and(|(known, _)| *known == texts) {
             return Ok(false);
         }
-        // Saved before it is applied, or a restart could fall back to an older set than routers have seen.
+        // Saved before it is applied, or a restart could fall back to an older set than routers
+        // have seen.
         exceptions::write(&self.saved_at, &self.locations, &texts)
             .with_context(|| format!("cannot write {}", self.saved_at.display()))?;
-        exceptions.warnings().iter().for_each(|warning| log::warn!("view {}: {warning}", self.view));
+        exceptions
+            .warnings()
+            .iter()
+            .for_each(|warning| log::warn!("view {}: {warning}", self.view));
         match texts.len() {
-            0 => log::warn!("view {}: its SLURM directories hold no *.slurm or *.json file", self.view),
+            0 => log::warn!(
+                "view {}: its SLURM directories hold no *.slurm or *.json file",
+                self.view
+            ),
             count => log::info!("view {}: SLURM read from {count} files", self.view),
         }
         self.good = Some((texts, exceptions));
@@ -123,7 +150,12 @@ impl Follower {
     }
 }
 
-fn watch(mut reader: SlurmReader, refresh: Duration, is_wanted: &Weak<()>, deliver: impl Fn(Result<Texts>)) {
+fn watch(
+    mut reader: SlurmReader,
+    refresh: Duration,
+    is_wanted: &Weak<()>,
+    deliver: impl Fn(Result<Texts>),
+) {
     let (mut seen, mut read, mut next_refresh) = (reader.revision(), None, Instant::now());
     while is_wanted.strong_count() > 0 {
         let (current, is_due) = (reader.revision(), Instant::now() >= next_refresh);

@@ -27,12 +27,16 @@ impl Cache {
     pub fn answer(&mut self, view: ViewRef, question: &Question) -> Result<String> {
         // Taken before reading: a file that is replaced meanwhile is read again next time.
         let revisions = revisions(&view);
-        let known =
-            self.0.iter().position(|loaded| loaded.view.name == view.name).map(|at| self.0.remove(at));
-        let loaded = match known.filter(|loaded| loaded.view == view && loaded.revisions == revisions) {
-            Some(loaded) => loaded,
-            None => Loaded { validator: load(&view)?, view, revisions },
-        };
+        let known = self
+            .0
+            .iter()
+            .position(|loaded| loaded.view.name == view.name)
+            .map(|at| self.0.remove(at));
+        let loaded =
+            match known.filter(|loaded| loaded.view == view && loaded.revisions == revisions) {
+                Some(loaded) => loaded,
+                None => Loaded { validator: load(&view)?, view, revisions },
+            };
         let answer = loaded.validator.answer(question);
         self.0.push(loaded);
         if self.0.len() > MAX_CACHED_VIEWS {
@@ -53,7 +57,8 @@ fn load(view: &ViewRef) -> Result<RouteValidator> {
 
 fn revisions(view: &ViewRef) -> Vec<Option<String>> {
     let snapshots = view.sources.iter().map(|source| view.state.snapshot(&source.name));
-    let files = snapshots.chain([view.state.generation(&view.name), view.state.exceptions(&view.name)]);
+    let files =
+        snapshots.chain([view.state.generation(&view.name), view.state.exceptions(&view.name)]);
     files.map(|path| fs::metadata(path).ok().map(|meta| revision(&meta))).collect()
 }
 

@@ -78,10 +78,11 @@ pub enum Report {
     Done,
     Answer(Result<serde_json::Value, String>),
     Source(Box<SourceStatus>),
-    /// The outcome of a build. A new generation comes with it, so that its serial is never shown with the
-    /// sources and SLURM hits of the table before.
+    /// The outcome of a build. A new generation comes with it, so that its serial is never shown
+    /// with the sources and SLURM hits of the table before.
     View(Box<ViewStatus>, Option<Box<generation::Metadata>>),
-    /// A generation found on disk, to serve until the build ends. Like a new one, it is durable and whole.
+    /// A generation found on disk, to serve until the build ends. Like a new one, it is durable and
+    /// whole.
     Generation(Box<generation::Metadata>),
 }
 
@@ -121,7 +122,11 @@ impl Upstream {
     }
 
     pub fn upstream_expiry(&self) -> UpstreamExpiry {
-        if self.is_connected { UpstreamExpiry::Connected } else { UpstreamExpiry::Until(self.expires) }
+        if self.is_connected {
+            UpstreamExpiry::Connected
+        } else {
+            UpstreamExpiry::Until(self.expires)
+        }
     }
 }
 

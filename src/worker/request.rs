@@ -17,7 +17,9 @@ pub fn answer_all(first: WorkerRequest, mut link: Link) -> Result<()> {
     loop {
         for command in commands {
             if let Command::Ask(request) = command {
-                report(&Report::Answer(run(*request, &mut views).map_err(|error| format!("{error:#}"))));
+                report(&Report::Answer(
+                    run(*request, &mut views).map_err(|error| format!("{error:#}")),
+                ));
                 report(&Report::Alive(Default::default()));
             }
         }
@@ -41,7 +43,11 @@ fn run(request: WorkerRequest, views: &mut lookup::Cache) -> Result<Value> {
 }
 
 /// Reads all that a reload needs, and refuses a configuration whose SLURM is bad.
-fn load(config_source: &ConfigSource, state: &StateDir, sources: &[String]) -> Result<LoadedConfig> {
+fn load(
+    config_source: &ConfigSource,
+    state: &StateDir,
+    sources: &[String],
+) -> Result<LoadedConfig> {
     let mut loaded = LoadedConfig::read(config_source.load()?)?;
     anyhow::ensure!(
         StateDir::new(&loaded.config.state_dir()) == *state,
@@ -49,19 +55,26 @@ fn load(config_source: &ConfigSource, state: &StateDir, sources: &[String]) -> R
     );
     check_successors(&loaded.config, sources)?;
     // A web server that is down must not stand in the way of revoking a key.
-    exceptions::require(&loaded.config, |view| view.slurm.iter().any(|location| location.path().is_none()))?;
+    exceptions::require(&loaded.config, |view| {
+        view.slurm.iter().any(|location| location.path().is_none())
+    })?;
     ssh::provide_host_keys(&mut loaded, state)?;
     Ok(loaded)
 }
 
-/// A source without a name is known by its file's, so a slip in a path would replace it by one without data.
+/// A source without a name is known by its file's, so a slip in a path would replace it by one
+/// without data.
 fn check_successors(config: &Config, known: &[String]) -> Result<()> {
     let is_dropped = |name: &&String| config.sources.iter().all(|source| source.name != **name);
     let Some(dropped) = known.iter().find(is_dropped) else { return Ok(()) };
     let new = config.sources.iter().filter(|source| !known.contains(&source.name));
     for path in new.filter_map(|source| source.from.path()) {
-        let context =
-            || format!("source {dropped} would be dropped for {}, which cannot be read", path.display());
+        let context = || {
+            format!(
+                "source {dropped} would be dropped for {}, which cannot be read",
+                path.display()
+            )
+        };
         sys::open_at_once(path).with_context(context)?;
     }
     Ok(())

@@ -24,19 +24,22 @@ pub struct Served<'a> {
 
 impl<'a> Served<'a> {
     pub fn open(view: &'a ViewRef) -> Result<Self> {
-        let generation = Stored::open(&view.state.generation(&view.name)).context("cannot read the table")?;
+        let generation =
+            Stored::open(&view.state.generation(&view.name)).context("cannot read the table")?;
         ensure!(generation.metadata().has_table, "view {} has no data", view.name);
         let snapshots = view.sources.iter().map(|source| {
             Snapshot::open(&view.state.snapshot(&source.name))
                 .with_context(|| format!("source {}", source.name))
         });
-        let slurm = exceptions::read(&view.state.exceptions(&view.name), &view.slurm).unwrap_or_default();
+        let slurm =
+            exceptions::read(&view.state.exceptions(&view.name), &view.slurm).unwrap_or_default();
         Ok(Served { generation, view, snapshots: snapshots.collect::<Result<_>>()?, slurm })
     }
 
     /// Differs whenever anything that can be told about the table may.
     pub fn revision(&self) -> Result<String> {
-        let origins: Vec<_> = self.snapshots.iter().map(|snapshot| &snapshot.metadata().origin).collect();
+        let origins: Vec<_> =
+            self.snapshots.iter().map(|snapshot| &snapshot.metadata().origin).collect();
         let basis = (
             env!("CARGO_PKG_VERSION"),
             self.generation.metadata(),
@@ -53,8 +56,8 @@ impl<'a> Served<'a> {
     /// When the oldest data in use was made, so that a cache downstream can tell that it is stale.
     pub fn built(&self) -> Option<Timestamp> {
         let built = |(snapshot, source): (&Snapshot, &Source)| {
-            let lease =
-                Lease::read(&self.view.state.lease(&source.name)).filter(|_| source.from.is_upstream());
+            let lease = Lease::read(&self.view.state.lease(&source.name))
+                .filter(|_| source.from.is_upstream());
             lease.map_or(snapshot.metadata().origin.built, |lease| lease.synced)
         };
         self.snapshots.iter().zip(&self.view.sources).map(built).min()

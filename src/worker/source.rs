@@ -28,7 +28,8 @@ struct Follower {
     /// As it was last written.
     lease: Option<Lease>,
     lease_path: PathBuf,
-    /// The revision that is stored or held. Unset at a start, because the settings may have changed.
+    /// The revision that is stored or held. Unset at a start, because the settings may have
+    /// changed.
     known: Option<String>,
     unready_since: Option<Instant>,
     status: SourceStatus,
@@ -40,8 +41,10 @@ struct Follower {
 
 pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
     let lease_path = job.state.lease(&job.source.name);
-    let saved =
-        source::Saved { table: saved_table(&job), rpki_cache: Some(job.state.rpki_cache(&job.source.name)) };
+    let saved = source::Saved {
+        table: saved_table(&job),
+        rpki_cache: Some(job.state.rpki_cache(&job.source.name)),
+    };
     let lease = Lease::read(&lease_path).filter(|_| job.source.from.is_upstream());
     let upstream = lease.as_ref().map(|lease| Upstream::of(lease, false));
     let mut follower = Follower {
@@ -64,14 +67,18 @@ pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
         // The last good data must not wait for a slow first fetch.
         follower.report_change(&mut reported);
         let is_forced = commands.contains(&Command::Refresh { force: true });
-        if follower.fetcher.is_due() || !commands.is_empty() || Instant::now() >= follower.next_fetch {
+        if follower.fetcher.is_due()
+            || !commands.is_empty()
+            || Instant::now() >= follower.next_fetch
+        {
             let outcome = follower.fetch(!commands.is_empty());
             follower.conclude(outcome);
             follower.renew_lease();
             follower.status.validation = follower.fetcher.validation().cloned();
         }
         let hold = follower.source.shrink_hold.0;
-        if let Some((data, metadata, _)) = follower.held.take_if(|held| is_forced || held.2.elapsed() >= hold)
+        if let Some((data, metadata, _)) =
+            follower.held.take_if(|held| is_forced || held.2.elapsed() >= hold)
         {
             log::warn!("source {}: taking the held update", follower.source.name);
             if let Err(error) = follower.store(&data, metadata) {
@@ -85,7 +92,8 @@ pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
     }
 }
 
-/// What another cache had given before a restart. Its place in history holds only for that very table.
+/// What another cache had given before a restart. Its place in history holds only for that very
+/// table.
 fn saved_table(job: &SourceJob) -> Option<(Lease, Table)> {
     let Source { name, from, .. } = &job.source;
     let lease = Lease::read(&job.state.lease(name)).filter(|_| from.is_upstream())?;
@@ -112,7 +120,8 @@ impl Follower {
             self.status.upstream.iter_mut().for_each(|upstream| upstream.is_connected = false);
             return;
         }
-        // While the guard holds what it had, a cache that has withdrawn everything yields like one that is lost.
+        // While the guard holds what it had, a cache that has withdrawn everything yields like one
+        // that is lost.
         let is_emptied = self.held.as_ref().is_some_and(|(data, ..)| data.is_empty());
         self.status.upstream = Some(Upstream::of(lease, is_connected && !is_emptied));
         if self.lease.as_ref() != Some(lease) {
@@ -169,8 +178,11 @@ impl Follower {
     /// Refuses, holds or stores new data.
     fn judge(&mut self, data: Dataset, mut origin: Origin) -> Result<()> {
         let now = Timestamp::now();
-        origin.built =
-            guard::credible_date(&origin, self.status.snapshot.as_ref().map(|old| &old.origin), now);
+        origin.built = guard::credible_date(
+            &origin,
+            self.status.snapshot.as_ref().map(|old| &old.origin),
+            now,
+        );
         let metadata = Metadata::of(&data, origin);
         guard::check_age(&self.source, &metadata, now)?;
         if self.status.snapshot.as_ref() == Some(&metadata) {
@@ -190,14 +202,16 @@ impl Follower {
         let held = Held { reason, since, until: since + self.source.shrink_hold.0 };
         if self.status.held.as_ref() != Some(&held) {
             log::error!(
-                "source {}: an update is held until {}, because {}; `vrpd refresh --force` takes it now",
+                "source {}: an update is held until {}, because {}; `vrpd refresh --force` takes \
+                 it now",
                 self.source.name,
                 held.until,
                 held.reason
             );
         }
         self.status.held = Some(held);
-        self.held = Some((data, metadata, self.held.as_ref().map_or_else(Instant::now, |held| held.2)));
+        self.held =
+            Some((data, metadata, self.held.as_ref().map_or_else(Instant::now, |held| held.2)));
     }
 
     fn store(&mut self, data: &Dataset, metadata: Metadata) -> Result<()> {
@@ -210,7 +224,11 @@ impl Follower {
         if skipped.count > 0
             && self.status.snapshot.as_ref().is_none_or(|old| old.skipped.count != skipped.count)
         {
-            log::warn!("source {name}: skipped {} entries: {}", skipped.count, skipped.samples.join("; "));
+            log::warn!(
+                "source {name}: skipped {} entries: {}",
+                skipped.count,
+                skipped.samples.join("; ")
+            );
         }
         self.stored = Some(stamp);
         self.status.snapshot = Some(metadata);
@@ -233,11 +251,16 @@ impl Follower {
             Err(error) => {
                 let cause = format!("{error:#}");
                 if self.status.last_error.as_ref() != Some(&cause) {
-                    let kept = if self.status.snapshot.is_some() { "; its last good data stays" } else { "" };
+                    let kept = if self.status.snapshot.is_some() {
+                        "; its last good data stays"
+                    } else {
+                        ""
+                    };
                     log::error!("source {name}: {cause}{kept}");
                 }
                 self.status.last_error = Some(cause);
-                // A failed validation has asked many servers, which are not to be asked again at once.
+                // A failed validation has asked many servers, which are not to be asked again at
+                // once.
                 let least = if self.source.from.is_rpki() { RPKI_RETRY } else { Duration::ZERO };
                 self.retry = (2 * self.retry).max(least).min(refresh);
                 self.retry

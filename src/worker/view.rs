@@ -25,7 +25,8 @@ const EXPIRY_BATCH: Duration = Duration::from_secs(30);
 /// How long a table waits for the first attempt of a source that would be part of it.
 const PATIENCE: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_secs(2);
-/// How long a replaced file is kept open, so that freeing its pages falls to this process and not the server.
+/// How long a replaced file is kept open, so that freeing its pages falls to this process and not
+/// the server.
 const AFTERLIFE: Duration = Duration::from_secs(2);
 
 struct Builder {
@@ -53,7 +54,8 @@ struct Candidate<'a> {
 
 pub fn maintain(job: ViewJob, mut link: Link) -> Result<()> {
     let path = job.state.generation(&job.name);
-    let _lock = job.state.lock_view(&job.name).with_context(|| format!("cannot use {}", path.display()))?;
+    let _lock =
+        job.state.lock_view(&job.name).with_context(|| format!("cannot use {}", path.display()))?;
     let mut builder = Builder {
         source_states: BTreeMap::new(),
         exceptions: exceptions::Follower::new(&job),
@@ -116,8 +118,11 @@ impl Builder {
     fn build(&mut self, now: Timestamp) -> Result<Option<Metadata>> {
         let stored = self.open()?;
         let inputs = self.job.inputs.clone();
-        let candidates = inputs.iter().map(|input| self.appraise(input, now)).collect::<Result<Vec<_>>>()?;
-        let winner = select::winning_preference(candidates.iter().map(|c| (&c.input.source, c.source_state)));
+        let candidates =
+            inputs.iter().map(|input| self.appraise(input, now)).collect::<Result<Vec<_>>>()?;
+        let winner = select::winning_preference(
+            candidates.iter().map(|c| (&c.input.source, c.source_state)),
+        );
         let has_table = winner.is_some() || inputs.is_empty();
         let is_orphaned =
             !has_table && stored.as_ref().is_some_and(|s| self.may_outlive(s, &candidates, now));
@@ -205,7 +210,8 @@ impl Builder {
         Ok(Candidate { input, snapshot, source_state })
     }
 
-    /// After a restart a cache counts as connected until it has been tried, lest routers see a needless switch.
+    /// After a restart a cache counts as connected until it has been tried, lest routers see a
+    /// needless switch.
     fn upstream_expiry(&self, input: &Input, now: Timestamp) -> Option<UpstreamExpiry> {
         let saved = || {
             Lease::read(&self.job.state.lease(&input.source.name))
@@ -219,9 +225,11 @@ impl Builder {
         }
     }
 
-    /// A table whose snapshots are lost or whose sources are new stays until it is as old as `max-age`.
+    /// A table whose snapshots are lost or whose sources are new stays until it is as old as
+    /// `max-age`.
     fn may_outlive(&mut self, stored: &Stored, candidates: &[Candidate], now: Timestamp) -> bool {
-        let is_blank = candidates.iter().all(|candidate| candidate.source_state == SourceState::NoData);
+        let is_blank =
+            candidates.iter().all(|candidate| candidate.source_state == SourceState::NoData);
         let ends = candidates.iter().map(|candidate| match candidate.input.source.max_age.0 {
             Some(max_age) => stored.metadata().created + max_age.0,
             None => Timestamp::NEVER,
@@ -232,7 +240,8 @@ impl Builder {
     }
 
     /// Keeps half of a union, or a needless withdrawal, from routers while the sources start.
-    /// A snapshot that its worker has yet to report is awaited too, or the status would show no source for the table.
+    /// A snapshot that its worker has yet to report is awaited too, or the status would show no
+    /// source for the table.
     fn awaits_first_attempt(
         &mut self,
         candidates: &[Candidate],
@@ -257,7 +266,8 @@ impl Builder {
 
     fn note_choice(&mut self, chosen: &[&Candidate], is_withdrawn: bool) {
         let (view, was) = (&self.job.name, &self.status.in_use);
-        let names: Vec<_> = chosen.iter().map(|candidate| candidate.input.source.name.clone()).collect();
+        let names: Vec<_> =
+            chosen.iter().map(|candidate| candidate.input.source.name.clone()).collect();
         if is_withdrawn && !was.is_empty() {
             log::error!("view {view}: no source is usable any more");
         } else if names != *was && !names.is_empty() && self.job.inputs.len() > 1 {
@@ -273,7 +283,8 @@ impl Builder {
         self.next_expiry = Timestamp::NEVER;
         let mut datasets = Vec::new();
         for Candidate { input, snapshot, .. } in chosen {
-            let mut data = snapshot.as_ref().map(Snapshot::dataset).transpose()?.unwrap_or_default();
+            let mut data =
+                snapshot.as_ref().map(Snapshot::dataset).transpose()?.unwrap_or_default();
             if input.source.check_expiry {
                 data.expire(now);
                 self.next_expiry = data.expiries().fold(self.next_expiry, Timestamp::min);

@@ -53,8 +53,14 @@ fn one_command_says_who_is_behind_and_why() {
     let table = succeed(&daemon, "sessions --behind");
     let [head, row] = table.lines().collect::<Vec<_>>()[..] else { panic!("{table}") };
     let under = |column| &row[head.find(column).unwrap()..];
-    assert!(under("ROUTER").starts_with(&idle.stream().local_addr().unwrap().to_string()), "{table}");
-    assert!(under("BEHIND").starts_with("1 ") && under("NOTE").starts_with("was notified"), "{table}");
+    assert!(
+        under("ROUTER").starts_with(&idle.stream().local_addr().unwrap().to_string()),
+        "{table}"
+    );
+    assert!(
+        under("BEHIND").starts_with("1 ") && under("NOTE").starts_with("was notified"),
+        "{table}"
+    );
     idle.sync();
     assert_eq!(succeed(&daemon, "sessions --behind"), "");
 }

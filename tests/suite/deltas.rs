@@ -1,4 +1,5 @@
-//! What a response holds as the table changes. The model router checks order and minimality throughout.
+//! What a response holds as the table changes. The model router checks order and minimality
+//! throughout.
 
 use std::time::Duration;
 
@@ -58,7 +59,8 @@ fn changes_that_cancel_out_leave_an_empty_delta() {
     let mut router = daemon.router(2);
     router.load();
     let start = router.state.serial;
-    daemon.publish(&[vrp("10.0.0.0/8", 8, 1), key(9, 9, 9), aspa(64496, &[9]), aspa(9, &[1])].into());
+    daemon
+        .publish(&[vrp("10.0.0.0/8", 8, 1), key(9, 9, 9), aspa(64496, &[9]), aspa(9, &[1])].into());
     daemon.publish(&sample());
     assert_eq!(router.sync(), Update::default());
     assert_eq!(router.state.serial, start.wrapping_add(2));
@@ -67,12 +69,16 @@ fn changes_that_cancel_out_leave_an_empty_delta() {
 #[test]
 fn a_changed_aspa_is_one_announcement_and_older_versions_see_nothing() {
     let table = |aspas: &[_]| &numbered(0..4) | &aspas.iter().cloned().collect();
-    let daemon = Daemon::serving(&table(&[aspa(1, &[10, 11]), aspa(2, &[10]), aspa(3, &[10])]), TCP);
+    let daemon =
+        Daemon::serving(&table(&[aspa(1, &[10, 11]), aspa(2, &[10]), aspa(3, &[10])]), TCP);
     let (mut old, mut new) = (daemon.router(1), daemon.router(2));
     old.load();
     new.load();
     daemon.publish(&table(&[aspa(1, &[10, 12]), aspa(3, &[10])]));
-    assert_eq!(new.sync(), Update { announced: vec![aspa(1, &[10, 12])], withdrawn: vec![aspa(2, &[])] });
+    assert_eq!(
+        new.sync(),
+        Update { announced: vec![aspa(1, &[10, 12])], withdrawn: vec![aspa(2, &[])] }
+    );
     assert_eq!(old.sync(), Update::default());
 }
 
@@ -85,7 +91,10 @@ fn repeated_records_are_sent_once_and_a_customers_aspas_are_united() {
     assert_eq!(router.load(), &(&sample() | &[aspa(1, &[10, 20, 30]), aspa(2, &[0])].into()));
 
     daemon.publish(&sample());
-    assert_eq!(router.sync(), Update { announced: vec![], withdrawn: vec![aspa(1, &[]), aspa(2, &[])] });
+    assert_eq!(
+        router.sync(),
+        Update { announced: vec![], withdrawn: vec![aspa(1, &[]), aspa(2, &[])] }
+    );
 }
 
 #[test]
@@ -96,7 +105,10 @@ fn new_expiry_times_alone_make_no_new_serial() {
     let failing = || !daemon.status()["sources"][0]["last_error"].is_null();
     daemon.write("export.json", "{");
     wait_until("the error", failing);
-    daemon.write("export.json", export::json_lasting(sample().iter().rev(), Duration::from_secs(500_000)));
+    daemon.write(
+        "export.json",
+        export::json_lasting(sample().iter().rev(), Duration::from_secs(500_000)),
+    );
     wait_until("the error to clear", || !failing());
 
     let table = &sample() | &numbered([1]);

@@ -65,7 +65,8 @@ fn the_manager_hears_of_start_reloads_and_stop() {
 #[test]
 fn the_watchdog_is_fed_and_a_deaf_manager_stalls_nothing() {
     let name = format!("vrpd-test-{}", fastrand::u64(..));
-    let manager = UnixDatagram::bind_addr(&net::SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    let manager =
+        UnixDatagram::bind_addr(&net::SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
     let script = format!("NOTIFY_SOCKET=@{name} WATCHDOG_USEC=30000 WATCHDOG_PID=$$ exec \"$@\"");
     let mut daemon = prepared(TCP, &["sh", "-c", &script, "sh"]);
     daemon.start();
@@ -83,7 +84,8 @@ fn activated_sockets_are_matched_by_address() {
         [(); 3].map(|()| TcpListener::bind(own_address(0)).unwrap().local_addr().unwrap());
     let flags = [spare, http, rtr].map(|address| format!("--listen={address}"));
     let config = format!("[status]\nhttp = '{http}'\n{}", tcp(rtr));
-    let mut daemon = prepared(&config, &["systemd-socket-activate", &flags[0], &flags[1], &flags[2]]);
+    let mut daemon =
+        prepared(&config, &["systemd-socket-activate", &flags[0], &flags[1], &flags[2]]);
     daemon.spawn();
     daemon.wait_for_log(&format!("Listening on {rtr}"));
     let mut first = Router::new(connect(rtr), 2);
@@ -91,7 +93,10 @@ fn activated_sockets_are_matched_by_address() {
     daemon.wait_for_log(&format!("a socket for {spare}, which is the address of no listener"));
     daemon.wait_for_table();
     assert_eq!(first.load(), &sample());
-    run(Command::new("curl").args(["-fsS", "--noproxy", "*", &format!("http://{http}/healthz")]), "curl");
+    run(
+        Command::new("curl").args(["-fsS", "--noproxy", "*", &format!("http://{http}/healthz")]),
+        "curl",
+    );
 
     // A passed socket outlasts a reload that leaves it out.
     for address in [spare, rtr] {
@@ -130,7 +135,8 @@ fn as_root_it_binds_a_low_port_and_becomes_the_user() {
     let mut daemon = prepared_for_nobody(&tcp(address));
     daemon.start();
     daemon.wait_for_table();
-    let process = fs::read_to_string(format!("/proc/{}/status", daemon.pid().as_raw_nonzero())).unwrap();
+    let process =
+        fs::read_to_string(format!("/proc/{}/status", daemon.pid().as_raw_nonzero())).unwrap();
     let ids = format!("\t{NOBODY}").repeat(4);
     for line in [
         format!("Uid:{ids}"),
@@ -182,8 +188,12 @@ fn the_units_pass_systemd_analyze() {
     // A threshold of 20 is an exposure of 2.0 out of 10.
     run(analyze().args(["security", "--offline=true", "--threshold=20"]).arg(&service), "systemd");
     // An unknown key or bad value is only a warning.
-    let verdict =
-        analyze().args(["verify", "--man=no"]).arg(service).arg(place.path("vrpd.socket")).output().unwrap();
+    let verdict = analyze()
+        .args(["verify", "--man=no"])
+        .arg(service)
+        .arg(place.path("vrpd.socket"))
+        .output()
+        .unwrap();
     let warnings = String::from_utf8_lossy(&verdict.stderr);
     assert!(verdict.status.success() && !warnings.contains("vrpd."), "{warnings}");
 }
@@ -191,8 +201,10 @@ fn the_units_pass_systemd_analyze() {
 #[test]
 fn the_sample_configurations_serve() {
     let shipped = include_str!("../../contrib/vrpd.toml");
-    let settings = shipped.lines().filter(|line| !line.starts_with("# ") && !line.starts_with("#user"));
-    let uncommented: String = settings.map(|line| format!("{}\n", line.trim_start_matches('#'))).collect();
+    let settings =
+        shipped.lines().filter(|line| !line.starts_with("# ") && !line.starts_with("#user"));
+    let uncommented: String =
+        settings.map(|line| format!("{}\n", line.trim_start_matches('#'))).collect();
     let manifest = include_str!("../../contrib/container/kubernetes.yaml");
     let embedded = manifest.split_once("vrpd.toml: |").unwrap().1.split("---").next().unwrap();
     for text in [shipped, &uncommented, embedded] {
@@ -236,8 +248,7 @@ fn manual_pages_and_completions_cover_the_visible_commands() {
         assert!(script.contains("authorized-keys") && !script.contains("worker"), "{script}");
         place.write(shell, script);
     }
-    let press_tab =
-        ". ./bash; COMP_WORDS=(vrpd serve --auth); COMP_CWORD=2; _vrpd vrpd --auth serve; echo $COMPREPLY";
+    let press_tab = ". ./bash; COMP_WORDS=(vrpd serve --auth); COMP_CWORD=2; _vrpd vrpd --auth serve; echo $COMPREPLY";
     let offer = run(Command::new("bash").args(["-c", press_tab]).current_dir(place.dir()), "bash");
     assert_eq!(offer, "--authorized-keys\n");
 }

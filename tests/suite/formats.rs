@@ -59,7 +59,8 @@ fn report_10_a_duplicate_reaches_routers_once() {
 
 #[test]
 fn report_13_default_routes_and_as0_are_served() {
-    let table = Table::from([vrp("0.0.0.0/0", 0, 64496), vrp("0.0.0.0/0", 32, 0), vrp("::/0", 128, 0)]);
+    let table =
+        Table::from([vrp("0.0.0.0/0", 0, 64496), vrp("0.0.0.0/0", 32, 0), vrp("::/0", 128, 0)]);
     assert_eq!(serving(export::json(&table), "").router(2).load(), &table);
 }
 
@@ -78,7 +79,10 @@ fn report_29_providers_are_united_and_sorted_with_as0_only_alone() {
     let aspas = [aspa(1, &[9, 0, 7, 9]), aspa(2, &[0]), aspa(1, &[8]), aspa(1, &[0]), aspa(3, &[])];
     let vrps = numbered(0..10);
     let daemon = serving(export::json(aspas.iter().chain(&vrps)), "");
-    assert_eq!(daemon.router(2).load(), &(&vrps | &Table::from([aspa(1, &[7, 8, 9]), aspa(2, &[0])])));
+    assert_eq!(
+        daemon.router(2).load(),
+        &(&vrps | &Table::from([aspa(1, &[7, 8, 9]), aspa(2, &[0])]))
+    );
 }
 
 #[test]

@@ -85,7 +85,8 @@ fn silent_connections_make_room_for_routers() {
 
 #[test]
 fn silent_connections_cannot_use_up_the_session_cap() {
-    let daemon = Daemon::serving(&sample(), &format!("[limits]\nsessions = 4\nlogin-timeout = '1h'\n{TCP}"));
+    let daemon =
+        Daemon::serving(&sample(), &format!("[limits]\nsessions = 4\nlogin-timeout = '1h'\n{TCP}"));
     let _silent: Vec<_> = (0..8).map(|_| daemon.connect()).collect();
     wait_until("a router to get in", || admitted(&daemon));
 }
@@ -104,7 +105,8 @@ fn the_session_cap_turns_newcomers_away_until_a_router_leaves() {
 
 #[test]
 fn a_router_that_stops_reading_is_dropped() {
-    let (daemon, key) = serving(&numbered(0..LARGE), &format!("[limits]\nstall-timeout = '2s'\n{TCP}{SSH}"));
+    let (daemon, key) =
+        serving(&numbered(0..LARGE), &format!("[limits]\nstall-timeout = '2s'\n{TCP}{SSH}"));
     let streams: [Box<dyn Duplex>; 2] =
         [Box::new(daemon.connect()), Box::new(OpenSsh::connect(daemon.address("ssh"), &key, &[]))];
     let streams = streams.map(|mut stream| {
@@ -130,13 +132,17 @@ fn a_slow_router_that_keeps_reading_is_not_dropped() {
             self.0.read(buffer)
         }
     }
-    let daemon = Daemon::serving(&numbered(0..LARGE), &format!("[limits]\nstall-timeout = '3s'\n{TCP}"));
+    let daemon =
+        Daemon::serving(&numbered(0..LARGE), &format!("[limits]\nstall-timeout = '3s'\n{TCP}"));
     let mut stream = daemon.connect();
     stream.write_all(&pdu::reset_query(2)).unwrap();
     // About 700 reads of 8 KiB, which take twice the stall deadline.
     let mut slow = io::BufReader::with_capacity(8192, Slow(stream));
     let pdus = std::iter::from_fn(|| pdu::read(&mut slow)).skip(1);
-    assert_eq!(pdus.take_while(|(_, pdu)| matches!(pdu, pdu::Pdu::Payload { .. })).count(), LARGE as usize);
+    assert_eq!(
+        pdus.take_while(|(_, pdu)| matches!(pdu, pdu::Pdu::Payload { .. })).count(),
+        LARGE as usize
+    );
 }
 
 #[test]
@@ -149,7 +155,8 @@ fn sessions_have_a_keepalive_timer() {
         fs::read_to_string("/proc/net/tcp").unwrap().lines().any(|line| {
             let fields: Vec<_> = line.split_whitespace().collect();
             // Timer kind 2 is keepalive; what is left of it is in hundredths of a second.
-            let left = fields[5].strip_prefix("02:").map(|ticks| u64::from_str_radix(ticks, 16).unwrap());
+            let left =
+                fields[5].strip_prefix("02:").map(|ticks| u64::from_str_radix(ticks, 16).unwrap());
             fields[1].ends_with(&local)
                 && fields[2].ends_with(&remote)
                 && left.is_some_and(|left| left <= 2000)

@@ -45,7 +45,8 @@ fn slurm(comment: &str) -> String {
     slurm.to_string()
 }
 
-/// Under 10.0.0.0/8 of AS1, the VRP of AS2 is filtered, that of AS5 has expired, and that of AS4 is asserted.
+/// Under 10.0.0.0/8 of AS1, the VRP of AS2 is filtered, that of AS5 has expired, and that of AS4 is
+/// asserted.
 fn serving() -> Daemon {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
     let export = json!({"roas": [
@@ -57,7 +58,8 @@ fn serving() -> Daemon {
     let mut daemon = Daemon::new();
     daemon.write("export.json", export.to_string());
     daemon.write("local.slurm", slurm("ticket 7"));
-    let views = "[[view]]\nname = 'default'\nslurm = ['local.slurm']\n[[view]]\nname = 'raw'\nslurm = []\n";
+    let views =
+        "[[view]]\nname = 'default'\nslurm = ['local.slurm']\n[[view]]\nname = 'raw'\nslurm = []\n";
     daemon.configure(&[TCP, SOURCE, views].concat());
     daemon.start();
     wait_until("both views", || daemon.request("GET", "/readyz").0 == 200);
@@ -68,7 +70,10 @@ fn serving() -> Daemon {
 fn the_route_answers_in_routinators_shape() {
     let daemon = serving();
     let answer = daemon.get("/api/v1/validity/AS1/10.1.0.0/16");
-    assert_eq!(answer["validated_route"]["route"], json!({"origin_asn": "AS1", "prefix": "10.1.0.0/16"}));
+    assert_eq!(
+        answer["validated_route"]["route"],
+        json!({"origin_asn": "AS1", "prefix": "10.1.0.0/16"})
+    );
     assert_eq!(answer["serial"], daemon.serial().unwrap());
     humantime::parse_rfc3339(answer["generatedTime"].as_str().unwrap()).unwrap();
     let vrp = &answer["validated_route"]["validity"]["VRPs"]["matched"][0];
@@ -85,9 +90,17 @@ fn the_route_answers_in_routinators_shape() {
         ("1/0.0.0.0/0", "not-found", None, [0, 0, 0]),
     ] {
         let found = validity(&daemon, route);
-        assert_eq!((found["state"].as_str(), found["reason"].as_str()), (Some(state), reason), "{route}");
+        assert_eq!(
+            (found["state"].as_str(), found["reason"].as_str()),
+            (Some(state), reason),
+            "{route}"
+        );
         let lists = ["matched", "unmatched_as", "unmatched_length"];
-        assert_eq!(lists.map(|list| found["VRPs"][list].as_array().unwrap().len()), counts, "{route}");
+        assert_eq!(
+            lists.map(|list| found["VRPs"][list].as_array().unwrap().len()),
+            counts,
+            "{route}"
+        );
     }
 }
 
@@ -146,9 +159,13 @@ fn the_command_explains_alike_with_and_without_a_daemon() {
 #[test]
 fn options_that_would_be_ignored_are_refused() {
     let daemon = Daemon::new();
-    for args in
-        ["--slurm x", "--slurm x --config y", "--from x --view y", "--from x --socket y", "10.0.0.1/8"]
-    {
+    for args in [
+        "--slurm x",
+        "--slurm x --config y",
+        "--from x --view y",
+        "--from x --socket y",
+        "10.0.0.1/8",
+    ] {
         assert_eq!(lookup(&daemon, args, "").0, 2, "{args}");
     }
 }
@@ -156,8 +173,9 @@ fn options_that_would_be_ignored_are_refused() {
 #[test]
 fn answers_follow_the_table_and_the_rules() {
     let daemon = serving();
-    let comment =
-        || validity(&daemon, "2/10.2.0.0/16")["VRPs"]["removed"][0]["filtered_by"][0]["comment"].take();
+    let comment = || {
+        validity(&daemon, "2/10.2.0.0/16")["VRPs"]["removed"][0]["filtered_by"][0]["comment"].take()
+    };
     assert_eq!(comment(), "ticket 7");
     daemon.write("local.slurm", slurm("ticket 8"));
     wait_until("the new comment", || comment() == "ticket 8");
@@ -181,9 +199,14 @@ fn bad_lines_are_reported_and_the_rest_answered() {
     ];
     for place in [DAEMON, FILES] {
         let (code, out, err) = lookup(&daemon, place, input.concat());
-        assert_eq!(out, "10.1.0.0/16 AS1 valid\n10.1.0.0/24 AS1 invalid length\n::/0 AS7 not-found\n");
+        assert_eq!(
+            out,
+            "10.1.0.0/16 AS1 valid\n10.1.0.0/24 AS1 invalid length\n::/0 AS7 not-found\n"
+        );
         assert_eq!((code, err.lines().count()), (1, 6), "{err}");
-        for part in ["4: 10.0.0.1/8: the prefix has host", "5: x: not an AS", "6: 10", "7: ", "8: longer"] {
+        for part in
+            ["4: 10.0.0.1/8: the prefix has host", "5: x: not an AS", "6: 10", "7: ", "8: longer"]
+        {
             assert!(err.contains(&format!("line {part}")) && !err.contains('\x1b'), "{err}");
         }
     }
@@ -196,7 +219,9 @@ fn a_line_is_answered_before_the_next_is_written() {
     command.args(["lookup", "--config"]).arg(daemon.path("vrpd.toml")).stdin(Stdio::piped());
     let mut child = command.stdout(File::create(daemon.path("output")).unwrap()).spawn().unwrap();
     child.stdin.as_ref().unwrap().write_all(b"10.0.0.0/8 1\n").unwrap();
-    wait_until("the answer", || fs::read(daemon.path("output")).unwrap() == b"10.0.0.0/8 AS1 valid\n");
+    wait_until("the answer", || {
+        fs::read(daemon.path("output")).unwrap() == b"10.0.0.0/8 AS1 valid\n"
+    });
     assert!(child.wait().unwrap().success());
 }
 
@@ -217,8 +242,12 @@ fn the_longest_requests_and_answers_are_split_and_lose_no_route() {
     let (_, out, err) = lookup(&daemon, &format!("{DAEMON} --json"), input);
     assert_eq!(out.lines().count(), 9, "{err}");
     for (line, asn) in out.lines().zip(997..) {
-        let vrps = &serde_json::from_str::<Value>(line).unwrap()["validated_route"]["validity"]["VRPs"];
-        assert_eq!((&vrps["matched"][0]["asn"], &vrps["omitted"]), (&json!(format!("AS{asn}")), &json!(4)));
+        let vrps =
+            &serde_json::from_str::<Value>(line).unwrap()["validated_route"]["validity"]["VRPs"];
+        assert_eq!(
+            (&vrps["matched"][0]["asn"], &vrps["omitted"]),
+            (&json!(format!("AS{asn}")), &json!(4))
+        );
     }
 }
 
@@ -237,8 +266,10 @@ fn routes_near(export: &str, count: usize) -> Vec<(IpNet, u32)> {
         (serde_json::from_str(export).unwrap(), fastrand::Rng::with_seed(6811));
     let route = |_| {
         let [roa, other] = [(); 2].map(|()| &roas[random.usize(..roas.len())]);
-        let len =
-            roa.prefix.prefix_len().saturating_add_signed([0, 0, 0, 1, 2, 8, -1, -4][random.usize(..8)]);
+        let len = roa
+            .prefix
+            .prefix_len()
+            .saturating_add_signed([0, 0, 0, 1, 2, 8, -1, -4][random.usize(..8)]);
         let addr = if random.bool() { roa.prefix.network() } else { roa.prefix.broadcast() };
         let prefix = IpNet::new_assert(addr, len.min(roa.prefix.max_prefix_len())).trunc();
         (prefix, if random.u8(..4) == 0 { other.asn } else { roa.asn })
@@ -255,7 +286,8 @@ fn rtrlib_agrees_on_100_000_routes_over_the_global_table() {
     daemon.publish_json(&export);
 
     let mut rov = Process::new("rtr-tools");
-    let line = |(prefix, asn): &(IpNet, u32)| format!("{} {} {asn}\n", prefix.addr(), prefix.prefix_len());
+    let line =
+        |(prefix, asn): &(IpNet, u32)| format!("{} {} {asn}\n", prefix.addr(), prefix.prefix_len());
     rov.write("routes", &routes.iter().map(line).collect::<String>());
     let mut command = rov.command("rpki-rov");
     command.args(["127.0.0.1", &daemon.address("tcp").port().to_string()]);
@@ -264,11 +296,15 @@ fn rtrlib_agrees_on_100_000_routes_over_the_global_table() {
     wait_for("rpki-rov to end", || rov.succeeded());
     let lines = BufReader::new(File::open(rov.path("stdout")).unwrap()).lines().map(Result::unwrap);
     let states = ["valid", "not-found", "invalid"];
-    let expected: Vec<_> =
-        lines.filter_map(|line| Some(states[line.rsplit_once('|')?.1.parse::<usize>().unwrap()])).collect();
+    let expected: Vec<_> = lines
+        .filter_map(|line| Some(states[line.rsplit_once('|')?.1.parse::<usize>().unwrap()]))
+        .collect();
     assert_eq!(expected.len(), routes.len());
     for state in states {
-        assert!(expected.iter().filter(|&&other| other == state).count() > 5000, "too few are {state}");
+        assert!(
+            expected.iter().filter(|&&other| other == state).count() > 5000,
+            "too few are {state}"
+        );
     }
 
     let input: String = routes.iter().map(|(prefix, asn)| format!("{prefix} {asn}\n")).collect();

@@ -61,7 +61,8 @@ fn promtool_accepts_hostile_names_with_and_without_data() {
     let name = r#""a\"} 1\nforged{b=\\n é""#;
     let mut daemon = Daemon::new();
     daemon.configure(&format!(
-        "{PER_ROUTER}{TCP}view = {name}\n[[view]]\nname = {name}\n[[source]]\nname = {name}\nfrom = 'export.json'\n"
+        "{PER_ROUTER}{TCP}view = {name}\n[[view]]\nname = {name}\n[[source]]\nname = \
+         {name}\nfrom = 'export.json'\n"
     ));
     daemon.start();
     assert_eq!(
@@ -82,7 +83,9 @@ fn counters_start_at_zero_and_follow_routers() {
     let before = scrape(&daemon);
     let mut router = daemon.router(1);
     router.load();
-    assert!(login(daemon.address("ssh"), "rpki", &Key::generate(daemon.path("stranger"))).is_none());
+    assert!(
+        login(daemon.address("ssh"), "rpki", &Key::generate(daemon.path("stranger"))).is_none()
+    );
     let counted = [
         r#"vrpd_connections_total{transport="tcp"} 1"#,
         r#"vrpd_failed_logins_total{transport="ssh"} 1"#,
@@ -110,7 +113,10 @@ fn counters_start_at_zero_and_follow_routers() {
     router.sync();
     expect(
         &daemon,
-        &[r#"vrpd_view_routers_behind{view="default"} 0"#, r#"vrpd_sent_messages_total{kind="delta"} 1"#],
+        &[
+            r#"vrpd_view_routers_behind{view="default"} 0"#,
+            r#"vrpd_sent_messages_total{kind="delta"} 1"#,
+        ],
     );
     let after = scrape(&daemon);
     assert!(samples(&before).keys().eq(samples(&after).keys()), "the set of series changed");
@@ -173,8 +179,9 @@ fn series_per_router_span_slices_and_match_the_docs() {
     let mut routers: Vec<_> = (0..250).map(|_| daemon.router(2)).collect();
     routers.iter_mut().for_each(|router| _ = router.load());
     let text = lint(&daemon);
-    let loads =
-        samples(&text).into_iter().filter(|(series, _)| series.starts_with("vrpd_router_full_loads_total"));
+    let loads = samples(&text)
+        .into_iter()
+        .filter(|(series, _)| series.starts_with("vrpd_router_full_loads_total"));
     assert_eq!(loads.map(|(_, value)| value).collect::<Vec<_>>(), [1.0; 250]);
 
     let served: BTreeSet<_> =
@@ -237,7 +244,8 @@ struct Prometheus {
 
 impl Prometheus {
     fn scraping(daemon: &Daemon) -> Self {
-        let job = json!({"job_name": "vrpd", "static_configs": [{"targets": [daemon.status()["http"]]}]});
+        let job =
+            json!({"job_name": "vrpd", "static_configs": [{"targets": [daemon.status()["http"]]}]});
         let config = json!({"global": {"scrape_interval": "250ms"}, "scrape_configs": [job]});
         daemon.write("prometheus.yml", config.to_string());
         let child = Command::new("prometheus")
@@ -286,9 +294,13 @@ fn every_dashboard_and_alert_query_has_data_in_prometheus() {
     let dashboard = fs::read_to_string(format!("{MONITORING}/dashboard.json")).unwrap();
     let dashboard = dashboard.replace("$instance", ".+").replace("$__rate_interval", "1m");
     let dashboard: Value = serde_json::from_str(&dashboard).unwrap();
-    let targets =
-        dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
-    let panels: Vec<_> = targets.map(|target| target["expr"].as_str().unwrap().to_owned()).collect();
+    let targets = dashboard["panels"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|panel| panel["targets"].as_array().unwrap());
+    let panels: Vec<_> =
+        targets.map(|target| target["expr"].as_str().unwrap().to_owned()).collect();
     // With `bool`, a comparison keeps the series for which it is false.
     let alerts = ALERTS.lines().filter_map(|line| line.trim().strip_prefix("expr: "));
     let alerts: Vec<_> =

@@ -12,7 +12,9 @@ const SESSION: u16 = 7;
 /// Answers a Serial Query with `pdus`, to a router that holds 10.0.0.0/8 and an ASPA of AS1.
 fn feed(pdus: &[Vec<u8>]) -> State {
     let (mut cache, stream) = UnixStream::pair().unwrap();
-    cache.write_all(&[encode(2, 3, SESSION, &[]), pdus.concat(), end_of_data(SESSION)].concat()).unwrap();
+    cache
+        .write_all(&[encode(2, 3, SESSION, &[]), pdus.concat(), end_of_data(SESSION)].concat())
+        .unwrap();
     let table = [vrp("10.0.0.0/8", 8, 1), aspa(1, &[2])].into();
     let mut router =
         Router::resume(stream, State { version: 2, session: SESSION, table, ..State::default() });
@@ -38,8 +40,12 @@ fn aspa_pdu(announce: bool, asns: &[u32]) -> Vec<u8> {
 
 #[test]
 fn a_correct_delta_is_applied() {
-    let state = feed(&[prefix(true, 12), prefix(true, 11), prefix(false, 10), aspa_pdu(true, &[1, 3, 4])]);
-    assert_eq!(state.table, [vrp("11.0.0.0/8", 8, 1), vrp("12.0.0.0/8", 8, 1), aspa(1, &[3, 4])].into());
+    let state =
+        feed(&[prefix(true, 12), prefix(true, 11), prefix(false, 10), aspa_pdu(true, &[1, 3, 4])]);
+    assert_eq!(
+        state.table,
+        [vrp("11.0.0.0/8", 8, 1), vrp("12.0.0.0/8", 8, 1), aspa(1, &[3, 4])].into()
+    );
 }
 
 #[test]

@@ -15,7 +15,9 @@ use crate::support::wait_until;
 #[track_caller]
 fn assert_fatal(router: &mut Router<TcpStream>, sent: &[u8], expected: u16) {
     router.send(sent);
-    let Some(Pdu::Error { code, cause, text }) = router.receive() else { panic!("no error for {sent:?}") };
+    let Some(Pdu::Error { code, cause, text }) = router.receive() else {
+        panic!("no error for {sent:?}")
+    };
     assert_eq!(code, expected, "{sent:?} drew {text:?}");
     assert!(cause.len() >= 4 && sent.starts_with(&cause), "{sent:?} is quoted as {cause:?}");
     assert!(16 + cause.len() + text.len() < 848, "too long for BIRD before 2.16");
@@ -54,11 +56,13 @@ fn end_of_data_carries_the_timers_from_version_1() {
 
 #[test]
 fn too_high_a_version_draws_code_4_and_the_router_may_step_down_on_the_same_connection() {
-    let daemon = Daemon::serving(&sample(), &format!("{TCP}max-version = 0\n{TCP}max-version = 1\n{TCP}"));
+    let daemon =
+        Daemon::serving(&sample(), &format!("{TCP}max-version = 0\n{TCP}max-version = 1\n{TCP}"));
     let addresses = daemon.addresses("tcp");
     for highest in 0..=2 {
         for asked in [highest + 1, 255] {
-            let mut router = Router::new(crate::support::connect(addresses[usize::from(highest)]), highest);
+            let mut router =
+                Router::new(crate::support::connect(addresses[usize::from(highest)]), highest);
             router.send(&pdu::reset_query(asked));
             assert_eq!(router.answer(Query::Reset), Answer::Error(pdu::UNSUPPORTED_VERSION));
             assert_eq!(router.load(), &visible(&sample(), highest));
@@ -181,7 +185,8 @@ fn queries_sent_back_to_back_are_answered_in_order() {
     let mut router = daemon.router(2);
     router.load();
     let pair =
-        [pdu::reset_query(2), pdu::serial_query(2, router.state.session, router.state.serial)].concat();
+        [pdu::reset_query(2), pdu::serial_query(2, router.state.session, router.state.serial)]
+            .concat();
     router.send(&pair.repeat(1000));
     for _ in 0..1000 {
         router.answer(Query::Reset);
@@ -213,7 +218,9 @@ fn cache_restart_is_sent_only_if_configured_and_only_in_version_2() {
         assert!(daemon.stop(Signal::TERM).success());
         if announce {
             let last = routers[2].receive();
-            let Some(Pdu::Error { code: pdu::CACHE_RESTART, cause, .. }) = last else { panic!("{last:?}") };
+            let Some(Pdu::Error { code: pdu::CACHE_RESTART, cause, .. }) = last else {
+                panic!("{last:?}")
+            };
             assert!(cause.is_empty());
         }
         for router in &mut routers {

@@ -50,7 +50,8 @@ fn a_thousand_routers_stay_through_twenty_reloads_and_only_the_revoked_go() {
     let (tcp, ssh) = (daemon.address("tcp"), daemon.address("ssh"));
     let mut plain: Vec<_> = (0..900).map(|_| loaded(connect(tcp))).collect();
     let mut secure: Vec<_> = (0..100).map(|_| loaded(Libssh::connect(ssh, &key))).collect();
-    let ids = |daemon: &Daemon| daemon.sessions().iter().map(|row| row["id"].clone()).collect::<Vec<_>>();
+    let ids =
+        |daemon: &Daemon| daemon.sessions().iter().map(|row| row["id"].clone()).collect::<Vec<_>>();
     let (lasting, own_key) = (ids(&daemon), key.public());
     assert_eq!(lasting.len(), 1000);
 
@@ -72,15 +73,20 @@ fn a_thousand_routers_stay_through_twenty_reloads_and_only_the_revoked_go() {
         let guest_key = Key::generate(daemon.path(&format!("guest{round}")));
         daemon.write("router.pub", format!("{own_key}{}", guest_key.public()));
         daemon.write(&format!("{round}.slurm"), asserting(65000 + round));
-        reload(&mut daemon, &format!("slurm = ['{round}.slurm']\n{TCP}{SSH}{}", listener("127.0.0.2:0")));
+        reload(
+            &mut daemon,
+            &format!("slurm = ['{round}.slurm']\n{TCP}{SSH}{}", listener("127.0.0.2:0")),
+        );
         check(&daemon, &(&sample() | &Table::from([vrp("10.0.0.0/8", 8, 65000 + round)])));
         let extra = daemon.addresses("tcp")[1];
-        let (mut by_port, mut by_key) = (loaded(connect(extra)), loaded(Libssh::connect(ssh, &guest_key)));
+        let (mut by_port, mut by_key) =
+            (loaded(connect(extra)), loaded(Libssh::connect(ssh, &guest_key)));
 
         daemon.write("router.pub", &own_key);
         assert_says(&reload(&mut daemon, &format!("{TCP}{SSH}")), "disconnected 2 sessions");
         assert!(
-            is_closed(&mut || by_port.receive().is_none()) && is_closed(&mut || by_key.receive().is_none())
+            is_closed(&mut || by_port.receive().is_none())
+                && is_closed(&mut || by_key.receive().is_none())
         );
         assert!(login(ssh, "rpki", &guest_key).is_none() && TcpStream::connect(extra).is_err());
         check(&daemon, &sample());
@@ -93,7 +99,9 @@ fn sighup_changes_timers_and_the_log_level() {
     let mut daemon = Daemon::serving(&sample(), TCP);
     let mut router = loaded(daemon.connect());
     assert!(!daemon.log().contains("DEBUG"));
-    daemon.configure(&format!("[log]\nlevel = 'debug'\n[rtr]\nrefresh = '5m'\nretry = '1m'\n{TCP}{SOURCE}"));
+    daemon.configure(&format!(
+        "[log]\nlevel = 'debug'\n[rtr]\nrefresh = '5m'\nretry = '1m'\n{TCP}{SOURCE}"
+    ));
     kill_process(daemon.pid(), Signal::HUP).unwrap();
     daemon.wait_for_log("reloaded");
     assert_eq!(router.sync(), Update::default());
@@ -113,7 +121,10 @@ fn a_reload_that_fails_changes_nothing() {
         (format!("slurm = ['bad.slurm']\n{TCP}"), "bad.slurm".into()),
         (format!("user = 'nobody'\n{TCP}"), "restart".into()),
         (format!("{TCP}{SSH}"), "router.pub".into()),
-        (format!("{}{}", listener("127.0.0.2:0"), listener(taken)), format!("cannot listen on {taken}")),
+        (
+            format!("{}{}", listener("127.0.0.2:0"), listener(taken)),
+            format!("cannot listen on {taken}"),
+        ),
         (
             format!("{}{}", listener(daemon.address("tcp")), listener(taken)),
             format!("cannot listen on {taken}"),
@@ -124,7 +135,10 @@ fn a_reload_that_fails_changes_nothing() {
         let said = fail(&daemon, "reload");
         assert_says(&said, &cause);
         assert_says(&said, "nothing was changed");
-        assert_says(daemon.log().lines().rfind(|line| line.contains("reload failed")).unwrap(), &cause);
+        assert_says(
+            daemon.log().lines().rfind(|line| line.contains("reload failed")).unwrap(),
+            &cause,
+        );
         assert_says(&succeed(&daemon, "status"), "! the last reload failed");
         assert_eq!(daemon.status()["listeners"], listeners);
         assert_eq!(router.sync(), Update::default());
@@ -169,7 +183,10 @@ fn a_lower_max_version_ends_only_the_sessions_above_it() {
     let mut daemon = Daemon::serving(&sample(), TCP);
     let (mut new, mut old) = (loaded(daemon.connect()), daemon.router(1));
     old.load();
-    assert_says(&reload(&mut daemon, &format!("{TCP}max-version = 1\n")), "disconnected 1 session,");
+    assert_says(
+        &reload(&mut daemon, &format!("{TCP}max-version = 1\n")),
+        "disconnected 1 session,",
+    );
     assert_eq!(new.receive(), None);
     assert_eq!(old.sync(), Update::default());
 }
@@ -183,14 +200,21 @@ fn a_listener_moves_to_another_address_on_its_port() {
     reload(&mut daemon, &listener(here));
     router.sync();
     for (from, to) in [(here, there), (there, here)] {
-        assert_says(&reload(&mut daemon, &listener(to)), &format!("no longer listening on tcp://{from}"));
+        assert_says(
+            &reload(&mut daemon, &listener(to)),
+            &format!("no longer listening on tcp://{from}"),
+        );
         assert_eq!(router.receive(), None);
         assert!(TcpStream::connect(from).is_err());
         router = loaded(connect(to));
     }
 
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
-    daemon.configure(&format!("{}{}{SOURCE}", listener(there), listener(taken.local_addr().unwrap())));
+    daemon.configure(&format!(
+        "{}{}{SOURCE}",
+        listener(there),
+        listener(taken.local_addr().unwrap())
+    ));
     fail(&daemon, "reload");
     router.sync();
     assert_eq!(loaded(connect(here)).state.table, sample());

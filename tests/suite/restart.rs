@@ -51,8 +51,10 @@ fn a_change_made_while_the_cache_was_down_is_the_next_serial() {
     daemon.write_export(&numbered(1..6));
     daemon.start();
     wait_until("the next serial", || daemon.serial() == Some(state.serial.wrapping_add(1)));
-    let expected =
-        Update { announced: Vec::from_iter(numbered([5])), withdrawn: Vec::from_iter(numbered([0])) };
+    let expected = Update {
+        announced: Vec::from_iter(numbered([5])),
+        withdrawn: Vec::from_iter(numbered([0])),
+    };
     assert_eq!(Router::resume(daemon.connect(), state).sync(), expected);
 }
 
@@ -63,7 +65,8 @@ fn a_crash_at_any_moment_of_an_update_keeps_the_session() {
     let mut state = state_now(&daemon, 2);
     for round in 1..=10 {
         daemon.write_export(&table(round));
-        // The first crash starts workers on the new file; the second finds them at some stage of it.
+        // The first crash starts workers on the new file; the second finds them at some stage of
+        // it.
         daemon.restart(Signal::KILL);
         sleep(Duration::from_millis(u64::from(round * round)));
         daemon.restart(Signal::KILL);
@@ -134,7 +137,9 @@ fn workers_end_with_the_server() {
         let dir = daemon.dir().canonicalize().unwrap();
         let any_process_there = || {
             let mut processes = fs::read_dir("/proc").unwrap().flatten();
-            processes.any(|process| fs::read_link(process.path().join("cwd")).is_ok_and(|cwd| cwd == dir))
+            processes.any(|process| {
+                fs::read_link(process.path().join("cwd")).is_ok_and(|cwd| cwd == dir)
+            })
         };
         assert!(any_process_there());
         assert_eq!(daemon.stop(signal).success(), signal != Signal::KILL);

@@ -22,8 +22,11 @@ pub fn slurm(entries: &[(&str, Value)]) -> String {
         "locallyAddedAssertions": {"prefixAssertions": [], "bgpsecAssertions": [], "aspaAssertions": []},
     });
     for (array, entry) in entries {
-        let section =
-            if array.ends_with("Filters") { "validationOutputFilters" } else { "locallyAddedAssertions" };
+        let section = if array.ends_with("Filters") {
+            "validationOutputFilters"
+        } else {
+            "locallyAddedAssertions"
+        };
         file[section][array].as_array_mut().unwrap().push(entry.clone());
     }
     serde_json::to_string_pretty(&file).unwrap()
@@ -57,14 +60,21 @@ pub fn started(mut daemon: Daemon) -> Daemon {
 
 /// The exit code and all the output of `vrpd check`.
 fn check(daemon: &Daemon, flags: &[&str]) -> (i32, String) {
-    let output = Command::new(VRPD).arg("check").args(flags).current_dir(daemon.dir()).output().unwrap();
-    (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+    let output =
+        Command::new(VRPD).arg("check").args(flags).current_dir(daemon.dir()).output().unwrap();
+    (
+        output.status.code().unwrap(),
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+    )
 }
 
 #[track_caller]
 fn assert_check(daemon: &Daemon, code: i32, texts: &[&str]) {
     let result = check(daemon, &["--config", "vrpd.toml"]);
-    assert!(result.0 == code && texts.iter().all(|text| result.1.contains(text)), "{texts:?}: {result:?}");
+    assert!(
+        result.0 == code && texts.iter().all(|text| result.1.contains(text)),
+        "{texts:?}: {result:?}"
+    );
 }
 
 fn status(daemon: &Daemon) -> Value {
@@ -72,7 +82,12 @@ fn status(daemon: &Daemon) -> Value {
 }
 
 pub fn hits(daemon: &Daemon) -> Vec<u64> {
-    status(daemon)["rules"].as_array().unwrap().iter().map(|rule| rule["hits"].as_u64().unwrap()).collect()
+    status(daemon)["rules"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|rule| rule["hits"].as_u64().unwrap())
+        .collect()
 }
 
 fn wait_for_error(daemon: &Daemon) -> String {
@@ -95,8 +110,14 @@ fn report_34_every_kind_of_rule_works_and_counts_its_hits() {
         ("prefixFilters", json!({"prefix": "203.0.113.0/24", "asn": 1})),
         ("bgpsecFilters", json!({"SKI": base64(&[1; 20])})),
         ("aspaFilters", json!({"customerAsn": 64496})),
-        ("prefixAssertions", json!({"prefix": "2001:db8::/32", "asn": 64496, "maxPrefixLength": 40})),
-        ("bgpsecAssertions", json!({"asn": 64511, "SKI": base64(&ski), "routerPublicKey": base64(&spki)})),
+        (
+            "prefixAssertions",
+            json!({"prefix": "2001:db8::/32", "asn": 64496, "maxPrefixLength": 40}),
+        ),
+        (
+            "bgpsecAssertions",
+            json!({"asn": 64511, "SKI": base64(&ski), "routerPublicKey": base64(&spki)}),
+        ),
         ("aspaAssertions", json!({"customerAsn": 64496, "providerAsns": [64510]})),
     ]);
     let daemon = started(prepared(LOCAL, &[("local.slurm", &file)]));
@@ -202,8 +223,13 @@ fn an_edit_in_place_reaches_routers_as_a_minimal_delta() {
 #[test]
 fn a_directory_is_followed_and_overlap_refuses_the_whole_set() {
     let (a, b) = (asserting("10.1.0.0/16"), asserting("10.2.0.0/16"));
-    let files =
-        [("d/b.json", &*b), ("d/a.slurm", &a), ("d/.a.slurm", "?"), ("d/a.slurm~", "?"), ("d/README", "?")];
+    let files = [
+        ("d/b.json", &*b),
+        ("d/a.slurm", &a),
+        ("d/.a.slurm", "?"),
+        ("d/a.slurm~", "?"),
+        ("d/README", "?"),
+    ];
     let daemon = started(prepared("slurm = ['d']", &files));
     assert_eq!(daemon.router(2).load(), &sample_and(&["10.1.0.0/16", "10.2.0.0/16"]));
     assert!(status(&daemon)["rules"][0]["file"].as_str().unwrap().ends_with("a.slurm"));
@@ -243,10 +269,14 @@ fn each_view_has_its_own_exceptions() {
 
 #[test]
 fn flags_without_a_source_serve_the_assertions_alone() {
-    let mut daemon = prepared("", &[("a", &asserting("10.1.0.0/16")), ("b", &asserting("10.2.0.0/16"))]);
+    let mut daemon =
+        prepared("", &[("a", &asserting("10.1.0.0/16")), ("b", &asserting("10.2.0.0/16"))]);
     let flags = "serve --slurm a --slurm b --listen tcp://127.0.0.1:0 --state-dir state";
     daemon.set_command(&[VRPD].into_iter().chain(flags.split(' ')).collect::<Vec<_>>());
-    assert_eq!(started(daemon).router(2).load(), &(&sample_and(&["10.1.0.0/16", "10.2.0.0/16"]) - &sample()));
+    assert_eq!(
+        started(daemon).router(2).load(),
+        &(&sample_and(&["10.1.0.0/16", "10.2.0.0/16"]) - &sample())
+    );
 }
 
 #[test]
@@ -254,7 +284,8 @@ fn leniency_is_an_option_and_warns() {
     let file = asserting("10.1.0.0/16").replace("\"bgpsecAssertions\": [],", "");
     let (files, cause) = ([("local.slurm", &*file)], "missing member \"bgpsecAssertions\"");
     assert_check(&prepared(LOCAL, &files), 1, &[cause]);
-    let daemon = started(prepared(&format!("{LOCAL}[slurm-options]\nstrictness = 'lenient'"), &files));
+    let daemon =
+        started(prepared(&format!("{LOCAL}[slurm-options]\nstrictness = 'lenient'"), &files));
     assert_eq!(daemon.router(2).load(), &sample_and(&["10.1.0.0/16"]));
     daemon.wait_for_log(cause);
     assert_check(&daemon, 0, &[cause]);
@@ -285,8 +316,12 @@ fn other_projects_files_are_applied_or_refused_for_the_right_reason() {
                 (1, "bgpsecFilters[1]", "SKI has 3 bytes")
             }
             "routinator-output-v2.json" => (1, "bgpsecAssertions[0]", "key has 64 bytes"),
-            "rpki-rs-full.json" | "rpki-rs-full-v2.json" => (1, "bgpsecAssertions[0]", "key has 5 bytes"),
-            "stayrtr-cmd.json" => (1, "locallyAddedAssertions", "missing member \"bgpsecAssertions\""),
+            "rpki-rs-full.json" | "rpki-rs-full-v2.json" => {
+                (1, "bgpsecAssertions[0]", "key has 5 bytes")
+            }
+            "stayrtr-cmd.json" => {
+                (1, "locallyAddedAssertions", "missing member \"bgpsecAssertions\"")
+            }
             "stayrtr-prefixfile.json" | "stayrtr-prefixfile-largest.json" => {
                 (1, "bgpsecFilters[1]", "SKI has 16 bytes")
             }
@@ -294,7 +329,10 @@ fn other_projects_files_are_applied_or_refused_for_the_right_reason() {
         };
         let (actual, output) =
             check(&daemon, &["--source", "export.json", "--slurm", path.to_str().unwrap()]);
-        assert!(actual == code && output.contains(entry) && output.contains(cause), "{name}: {output}");
+        assert!(
+            actual == code && output.contains(entry) && output.contains(cause),
+            "{name}: {output}"
+        );
         assert!(code == 0 || output.contains(name), "{output}");
     }
 }

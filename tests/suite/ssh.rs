@@ -44,7 +44,10 @@ fn any_user_name_will_do() {
         let mut router = Router::new(Libssh::open(&session), 2);
         assert_eq!(router.load(), &sample());
         assert!(
-            daemon.sessions().iter().any(|row| row["ssh_user"].as_str().unwrap().starts_with(&user[..4]))
+            daemon
+                .sessions()
+                .iter()
+                .any(|row| row["ssh_user"].as_str().unwrap().starts_with(&user[..4]))
         );
     }
     assert!(!daemon.log().contains("\nforged"));
@@ -179,7 +182,8 @@ fn two_thousand_sessions_are_held_at_once() {
         router
     };
     let mut routers: Vec<_> = thread::scope(|scope| {
-        let batches = [100; 20].map(|size| scope.spawn(move || (0..size).map(log_in).collect::<Vec<_>>()));
+        let batches =
+            [100; 20].map(|size| scope.spawn(move || (0..size).map(log_in).collect::<Vec<_>>()));
         batches.into_iter().flat_map(|batch| batch.join().unwrap()).collect()
     });
     assert_eq!(daemon.status()["sessions"], 2000);

@@ -50,7 +50,8 @@ fn generated_host_keys_are_private_logged_and_kept() {
 
 #[test]
 fn host_keys_load_in_openssh_and_pem_form() {
-    // To ssh-keygen, RFC4716 means its own form for a private key, which it always uses for Ed25519.
+    // To ssh-keygen, RFC4716 means its own form for a private key, which it always uses for
+    // Ed25519.
     for form in ["RFC4716", "PEM", "PKCS8"] {
         let mut daemon = Daemon::new();
         let client = Key::generate(daemon.path("router"));
@@ -90,11 +91,15 @@ fn an_unusable_key_file_stops_the_start_and_is_named() {
 #[test]
 fn routers_may_use_any_common_key_type() {
     let mut daemon = Daemon::new();
-    let keys = ["ed25519", "ecdsa", "rsa"].map(|kind| Key::generate_with(daemon.path(kind), &["-t", kind]));
+    let keys = ["ed25519", "ecdsa", "rsa"]
+        .map(|kind| Key::generate_with(daemon.path(kind), &["-t", kind]));
     let lines: String = keys.iter().map(Key::public).collect();
     admitting(&mut daemon, &format!("# routers\n\n{lines}").replace('\n', "\r\n"));
     for key in &keys {
-        assert_eq!(Router::new(OpenSsh::connect(daemon.address("ssh"), key, &[]), 2).load(), &sample());
+        assert_eq!(
+            Router::new(OpenSsh::connect(daemon.address("ssh"), key, &[]), 2).load(),
+            &sample()
+        );
     }
 }
 
@@ -125,11 +130,17 @@ fn an_option_is_enforced_or_its_line_is_refused() {
         ("#", false),
     ];
     let mut daemon = Daemon::new();
-    let keys: Vec<_> = (0..cases.len()).map(|n| Key::generate(daemon.path(&format!("key{n}")))).collect();
-    let lines = cases.iter().zip(&keys).map(|((options, _), key)| format!("{options} {}", key.public()));
+    let keys: Vec<_> =
+        (0..cases.len()).map(|n| Key::generate(daemon.path(&format!("key{n}")))).collect();
+    let lines =
+        cases.iter().zip(&keys).map(|((options, _), key)| format!("{options} {}", key.public()));
     admitting(&mut daemon, &lines.collect::<String>());
     for ((options, admitted), key) in cases.iter().zip(&keys) {
-        assert_eq!(login(daemon.address("ssh"), "rpki", key).is_some(), *admitted, "with {options}");
+        assert_eq!(
+            login(daemon.address("ssh"), "rpki", key).is_some(),
+            *admitted,
+            "with {options}"
+        );
     }
     let log = daemon.log();
     assert!(log.lines().any(|line| line.contains("router.pub") && line.contains("made-up-option")));

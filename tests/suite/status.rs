@@ -39,7 +39,8 @@ impl Reply {
     fn read(mut stream: impl Read) -> Reply {
         let mut bytes = Vec::new();
         stream.read_to_end(&mut bytes).unwrap();
-        let body = bytes.split_off(bytes.windows(4).position(|end| end == b"\r\n\r\n").unwrap() + 4);
+        let body =
+            bytes.split_off(bytes.windows(4).position(|end| end == b"\r\n\r\n").unwrap() + 4);
         let head = String::from_utf8(bytes).unwrap();
         Reply { code: head[9..12].parse().unwrap(), head, body }
     }
@@ -63,7 +64,10 @@ fn status_describes_what_is_served() {
     let serial = daemon.publish(&sample());
     let status = daemon.status();
     let view = &status["views"][0];
-    assert_members(view, json!({"name": "default", "serial": serial, "router_keys": 1, "aspas": 1}));
+    assert_members(
+        view,
+        json!({"name": "default", "serial": serial, "router_keys": 1, "aspas": 1}),
+    );
     assert_members(view, json!({"vrps": 5, "ipv4": 3, "ipv6": 2}));
     assert!(view["history"].as_array().unwrap().iter().any(|past| past["serial"] == first));
     assert_members(&status["sources"][0], json!({"name": "export", "last_error": null}));
@@ -82,7 +86,8 @@ fn sessions_describes_each_router() {
     secure.sync();
 
     let rows = daemon.sessions();
-    let [tcp, ssh] = ["tcp", "ssh"].map(|name| rows.iter().find(|row| row["transport"] == name).unwrap());
+    let [tcp, ssh] =
+        ["tcp", "ssh"].map(|name| rows.iter().find(|row| row["transport"] == name).unwrap());
     let port = plain.stream().local_addr().unwrap().port();
     assert_members(tcp, json!({"address": "127.0.0.1", "port": port, "version": 1, "serial": old}));
     assert_members(tcp, json!({"ssh_user": null, "key_fingerprint": null}));
@@ -125,13 +130,18 @@ fn the_status_command_speaks_to_people_and_to_scripts() {
             assert!(text.contains(&fact), "no {fact} in {text}");
         }
         let output = vrpd(&daemon, &["status", "--json", way[0], way[1]]);
-        assert_eq!(serde_json::from_slice::<Value>(&output.stdout).unwrap()["views"][0]["serial"], serial);
+        assert_eq!(
+            serde_json::from_slice::<Value>(&output.stdout).unwrap()["views"][0]["serial"],
+            serial
+        );
     }
 
     daemon.stop(Signal::TERM);
     let output = vrpd(&daemon, &["status", "--config", "vrpd.toml"]);
     assert_eq!(output.status.code(), Some(1));
-    assert!(output.stdout.is_empty() && String::from_utf8_lossy(&output.stderr).contains("status.sock"));
+    assert!(
+        output.stdout.is_empty() && String::from_utf8_lossy(&output.stderr).contains("status.sock")
+    );
 }
 
 #[test]
@@ -154,7 +164,10 @@ fn the_export_has_an_etag_and_may_be_compressed() {
     wait_until("readiness", || daemon.request("GET", "/readyz").0 == 200);
     let get = |headers: &[&str]| fetch(&daemon, "GET /rpki.json", headers);
     let plain = get(&[]);
-    assert_eq!(serde_json::from_slice::<Value>(&plain.body).unwrap()["roas"].as_array().unwrap().len(), 5);
+    assert_eq!(
+        serde_json::from_slice::<Value>(&plain.body).unwrap()["roas"].as_array().unwrap().len(),
+        5
+    );
     assert_eq!(plain.header("Content-Length").unwrap(), plain.body.len().to_string());
     let head = fetch(&daemon, "HEAD /rpki.json", &[]);
     assert_eq!((&head.head, head.body.len()), (&plain.head, 0));
@@ -171,7 +184,10 @@ fn the_export_has_an_etag_and_may_be_compressed() {
     assert_eq!((same.code, same.body.len()), (304, 0));
     daemon.publish(&(&sample() | &numbered(0..3)));
     let newer = get(&[&condition]);
-    assert_eq!(serde_json::from_slice::<Value>(&newer.body).unwrap()["roas"].as_array().unwrap().len(), 8);
+    assert_eq!(
+        serde_json::from_slice::<Value>(&newer.body).unwrap()["roas"].as_array().unwrap().len(),
+        8
+    );
     assert_eq!(fetch(&daemon, "GET /rpki.json?view=other", &[]).code, 404);
 }
 
@@ -240,11 +256,13 @@ fn slow_clients_hold_up_nobody_and_silent_ones_are_dropped() {
 fn user_names_and_banners_stay_text() {
     let (daemon, key) = serving(&sample(), SSH);
     let user = "a\"\\\x1b[2J\nforged\u{202e}";
-    let mut router = Router::new(Libssh::open(&login(daemon.address("ssh"), user, &key).unwrap()), 2);
+    let mut router =
+        Router::new(Libssh::open(&login(daemon.address("ssh"), user, &key).unwrap()), 2);
     router.load();
     let mut odd = connect(daemon.address("ssh"));
     odd.write_all(b"SSH-2.0-odd\"\x1b[2J\xff\r\n").unwrap();
-    let has_banner = |row: &Value| row["client_banner"].as_str().is_some_and(|text| text.contains("odd\""));
+    let has_banner =
+        |row: &Value| row["client_banner"].as_str().is_some_and(|text| text.contains("odd\""));
     wait_until("the banner", || daemon.sessions().iter().any(has_banner));
     assert_eq!(daemon.sessions()[0]["ssh_user"], user);
     let table = succeed(&daemon, "sessions");

@@ -62,7 +62,9 @@ impl Cache {
 
     fn command(&self, program: &str, line: &str) -> Command {
         let mut command = Command::new(program);
-        command.args(line.replace('@', &self.host).split_whitespace()).current_dir(self.daemon.dir());
+        command
+            .args(line.replace('@', &self.host).split_whitespace())
+            .current_dir(self.daemon.dir());
         command
     }
 
@@ -70,12 +72,15 @@ impl Cache {
     fn dump(&self, line: &str) -> Option<BTreeSet<String>> {
         let mut rtrdump = self.command("timeout", &format!("10 rtrdump -file= {line}"));
         let dump: Value = serde_json::from_slice(&rtrdump.output().unwrap().stdout).ok()?;
-        let records = ["roas", "bgpsec_keys"].into_iter().filter_map(|list| dump[list].as_array()).flatten();
-        Some(records.map(Value::to_string).collect::<BTreeSet<_>>()).filter(|records| !records.is_empty())
+        let records =
+            ["roas", "bgpsec_keys"].into_iter().filter_map(|list| dump[list].as_array()).flatten();
+        Some(records.map(Value::to_string).collect::<BTreeSet<_>>())
+            .filter(|records| !records.is_empty())
     }
 
     fn get(&self, port: u16, route: &str) -> Option<String> {
-        let output = self.command("curl", &format!("-sf --noproxy * http://@:{port}{route}")).output();
+        let output =
+            self.command("curl", &format!("-sf --noproxy * http://@:{port}{route}")).output();
         let output = output.expect("the package curl");
         output.status.success().then(|| String::from_utf8(output.stdout).unwrap())
     }
@@ -101,11 +106,16 @@ fn the_same_command_lines_give_the_same_tables() {
     const STRANGER: &str = "-type ssh -ssh.method key -ssh.auth.key stranger";
     const PASSWORD: &str = "-type ssh -ssh.method password -ssh.auth.password sesame";
     const WRONG: &str = "-type ssh -ssh.method password -ssh.auth.password barley";
-    const OTHER_USER: &str = "-type ssh -ssh.method password -ssh.auth.password sesame -ssh.auth.user x";
+    const OTHER_USER: &str =
+        "-type ssh -ssh.method password -ssh.auth.password sesame -ssh.auth.user x";
     const NONE: &str = "-type ssh";
     // The flags, the clients that are served, and those that are not.
     let cases: [(&str, &[&str], &[&str]); 6] = [
-        ("--tls.bind=@:8283 -tls.cert tls.pem -tls.key tls.key", &["-type tls -tls.validate=false"], &[]),
+        (
+            "--tls.bind=@:8283 -tls.cert tls.pem -tls.key tls.key",
+            &["-type tls -tls.validate=false"],
+            &[],
+        ),
         (
             "-ssh.bind @:8283 -ssh.method.key -ssh.auth.key.file router.pub",
             &[KEY],
@@ -146,17 +156,23 @@ fn dashboards_see_the_same_series() {
         router.send(&pdu::reset_query(1));
         assert!(router.receive().is_some());
         let one_client = format!("rtr_clients{{bind=\"{address}\"}} 1\n");
-        let text = wait_for("one client", || cache.get(9847, "/m").filter(|text| text.contains(&one_client)));
+        let text = wait_for("one client", || {
+            cache.get(9847, "/m").filter(|text| text.contains(&one_client))
+        });
         for route in ["/metrics", "/rpki.json", "/api/update"] {
             assert_eq!(cache.get(9847, route), None, "{route}");
         }
         text.replace(&cache.host, "@")
     });
     assert!(theirs.contains("\nrpki_vrps{"));
-    for line in theirs.lines().filter(|line| line.starts_with("rpki_") || line.starts_with("rtr_")) {
+    for line in theirs.lines().filter(|line| line.starts_with("rpki_") || line.starts_with("rtr_"))
+    {
         let is_count = line.starts_with("rpki_vrps") || line.starts_with("rtr_clients");
-        let wanted =
-            if is_count { format!("\n{line}\n") } else { format!("\n{} ", line.rsplit_once(' ').unwrap().0) };
+        let wanted = if is_count {
+            format!("\n{line}\n")
+        } else {
+            format!("\n{} ", line.rsplit_once(' ').unwrap().0)
+        };
         assert!(ours.contains(&wanted), "{line} is not in\n{ours}");
     }
 }
@@ -171,11 +187,13 @@ fn stayrtr_and_rtrmon_read_the_export() {
     assert!(downstream.dump("-connect @:8282") == cache.dump("-connect @:8282"));
 
     let (mut rtrmon, host) = (Daemon::new(), &cache.host);
-    let line = format!("rtrmon -addr {host}:9866 -primary.host tcp://{host}:8282 -secondary.host {url}");
+    let line =
+        format!("rtrmon -addr {host}:9866 -primary.host tcp://{host}:8282 -secondary.host {url}");
     rtrmon.set_command(&line.split(' ').collect::<Vec<_>>());
     rtrmon.spawn();
     wait_until("rtrmon to find both sides equal", || {
-        let diff: Value = cache.get(9866, "/diff.json").map_or(Value::Null, |text| text.parse().unwrap());
+        let diff: Value =
+            cache.get(9866, "/diff.json").map_or(Value::Null, |text| text.parse().unwrap());
         ["primary", "secondary"].iter().all(|side| {
             diff[format!("metadata-{side}")]["count"].as_u64() >= Some(1005)
                 && diff[format!("only-{side}")].as_array().is_none_or(Vec::is_empty)
@@ -198,7 +216,10 @@ fn sighup_and_the_update_route_fetch_again() {
     kill_process(cache.daemon.pid(), Signal::HUP).unwrap();
     wait_for_count(11);
     publish(12);
-    assert_eq!(cache.get(9847, "/api/update").unwrap().parse::<Value>().unwrap()["status"], "success");
+    assert_eq!(
+        cache.get(9847, "/api/update").unwrap().parse::<Value>().unwrap()["status"],
+        "success"
+    );
     wait_for_count(12);
 
     let mut router = Router::new(connect(format!("{}:8282", cache.host).parse().unwrap()), 1);
@@ -210,11 +231,16 @@ fn sighup_and_the_update_route_fetch_again() {
 #[test]
 fn without_a_home_each_instance_keeps_its_own_state() {
     let temporary = tempfile::tempdir().unwrap();
-    let program = format!("STATE_DIRECTORY=/dev/null/x TMPDIR={} ./stayrtr", temporary.path().display());
+    let program =
+        format!("STATE_DIRECTORY=/dev/null/x TMPDIR={} ./stayrtr", temporary.path().display());
     let mut caches = [Cache::new(), Cache::new()];
     caches.iter_mut().for_each(|cache| cache.start(&program, COMMON));
     let serial = |cache: &Cache| {
-        cache.get(9847, "/metrics")?.lines().find(|line| line.starts_with("rtr_serial")).map(String::from)
+        cache
+            .get(9847, "/metrics")?
+            .lines()
+            .find(|line| line.starts_with("rtr_serial"))
+            .map(String::from)
     };
     let before = serial(&caches[0]).unwrap();
     assert!(caches[0].daemon.stop(Signal::TERM).success());
@@ -237,7 +263,8 @@ fn exit_codes_are_the_same() {
     ] {
         for program in ["stayrtr", "./stayrtr", &format!("{VRPD} stayrtr")] {
             let mut command = cache.command("timeout", &format!("60 {program} {COMMON} {line}"));
-            let output = command.env("STATE_DIRECTORY", cache.daemon.path("state")).output().unwrap();
+            let output =
+                command.env("STATE_DIRECTORY", cache.daemon.path("state")).output().unwrap();
             assert_eq!(output.status.code(), Some(code), "{program} {line}");
         }
     }
@@ -246,13 +273,16 @@ fn exit_codes_are_the_same() {
 #[test]
 fn the_printed_configuration_serves_the_same() {
     let mut cache = Cache::new();
-    let line = format!("{COMMON} -slurm slurm.json -ssh.bind @:8283 -ssh.method.password -state-dir state");
+    let line = format!(
+        "{COMMON} -slurm slurm.json -ssh.bind @:8283 -ssh.method.password -state-dir state"
+    );
     let mut print = cache.command(VRPD, &format!("stayrtr {line} --print-config"));
     let config = run(print.env("STAYRTR_SSH_PASSWORD", "sesame"), "vrpd");
     assert!(!config.contains("sesame"));
     cache.daemon.write("vrpd.toml", config);
     run(&mut cache.command(VRPD, "check --config vrpd.toml"), "vrpd");
     cache.start(VRPD, "serve --config vrpd.toml");
-    let table = cache.dump("-connect @:8283 -type ssh -ssh.method password -ssh.auth.password sesame");
+    let table =
+        cache.dump("-connect @:8283 -type ssh -ssh.method password -ssh.auth.password sesame");
     assert_eq!(table.map(|table| table.len()), Some(1006));
 }

@@ -24,12 +24,14 @@ const MEMCHECK: [&str; 5] = [
 fn ssh_sessions_touch_no_bad_memory_and_leak_none() {
     run(Command::new("valgrind").arg("--version"), "valgrind");
     let mut daemon = Daemon::new();
-    let [key, stranger, _host] = ["router", "stranger", "host"].map(|name| Key::generate(daemon.path(name)));
+    let [key, stranger, _host] =
+        ["router", "stranger", "host"].map(|name| Key::generate(daemon.path(name)));
     let table = numbered(0..20_000);
     daemon.write_export(&table);
     daemon.write("password", "right");
     daemon.configure(&format!(
-        "{PROMPT_NOTIFY}{SSH}host-keys = ['host']\npassword = {{ user = 'rpki', file = 'password' }}\n{SOURCE}"
+        "{PROMPT_NOTIFY}{SSH}host-keys = ['host']\npassword = {{ user = 'rpki', file = \
+         'password' }}\n{SOURCE}"
     ));
     daemon.set_command(&[&MEMCHECK[..], &[VRPD, "serve", "--config", "vrpd.toml"]].concat());
     daemon.start();
@@ -38,7 +40,9 @@ fn ssh_sessions_touch_no_bad_memory_and_leak_none() {
 
     // Logins that fail, or stop at each stage.
     drop(connect(address));
-    for bytes in [&b"SSH-2.0-x\r\n"[..], b"SSH-2.0-x\r\n\0\0\0\x0c\x04\x14rubbish...", b"\x01\x02\0\0"] {
+    for bytes in
+        [&b"SSH-2.0-x\r\n"[..], b"SSH-2.0-x\r\n\0\0\0\x0c\x04\x14rubbish...", b"\x01\x02\0\0"]
+    {
         let mut socket = connect(address);
         socket.read_exact(&mut [0; 8]).unwrap();
         socket.write_all(bytes).unwrap();
@@ -63,7 +67,9 @@ fn ssh_sessions_touch_no_bad_memory_and_leak_none() {
         let options = ["-v", "-oRekeyLimit=64K", "-c", cipher];
         let mut router = Router::new(OpenSsh::connect(address, &key, &options), 2);
         assert!(router.load() == &table);
-        wait_until("a rekey", || router.stream().log().matches("SSH2_MSG_NEWKEYS received").count() > 1);
+        wait_until("a rekey", || {
+            router.stream().log().matches("SSH2_MSG_NEWKEYS received").count() > 1
+        });
         // The client is killed in the middle of this response.
         router.ask(Query::Reset);
         router.receive().unwrap();

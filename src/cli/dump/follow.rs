@@ -30,7 +30,9 @@ pub fn run(args: &Args) -> Result<()> {
         (Location::Rtr(url), Some(serial)) => deltas(&printer, url, Serial(serial)),
         (Location::Rtr(url), None) => cache(printer, url),
         (_, None) => export(printer),
-        (from, Some(_)) => bail!("{from} has no serials; --serial needs a cache at tcp://, ssh:// or tls://"),
+        (from, Some(_)) => {
+            bail!("{from} has no serials; --serial needs a cache at tcp://, ssh:// or tls://")
+        }
     }
 }
 
@@ -44,13 +46,15 @@ impl Printer<'_> {
     /// Prints how `table` differs from the one before.
     fn table(&mut self, table: Table, position: Option<Position>) -> Result<()> {
         let table = self.args.selection.of(self.exceptions.apply(table).0);
-        let (is_first, diff) = (self.shown.is_none(), self.shown.take().unwrap_or_default().diff(&table));
+        let (is_first, diff) =
+            (self.shown.is_none(), self.shown.take().unwrap_or_default().diff(&table));
         self.shown = Some(table);
         if is_first || !diff.is_empty() { self.update(&diff, position) } else { Ok(()) }
     }
 
     fn update(&self, diff: &Diff, position: Option<Position>) -> Result<()> {
-        let (changes, now) = (Changes { diff, is_blind: self.args.serial.is_some() }, Timestamp::now());
+        let (changes, now) =
+            (Changes { diff, is_blind: self.args.serial.is_some() }, Timestamp::now());
         output::print(|out| {
             if self.args.json {
                 let mut members = super::members(position);
@@ -58,9 +62,15 @@ impl Printer<'_> {
                 return changes.json(out, members);
             }
             changes.text(out)?;
-            let place =
-                position.map(|position| format!(", now at {}", describe(position))).unwrap_or_default();
-            writeln!(out, "# {now}: {} added, {} removed{place}", diff.added.len(), diff.removed.len())
+            let place = position
+                .map(|position| format!(", now at {}", describe(position)))
+                .unwrap_or_default();
+            writeln!(
+                out,
+                "# {now}: {} added, {} removed{place}",
+                diff.added.len(),
+                diff.removed.len()
+            )
         })
     }
 }
@@ -100,13 +110,16 @@ fn deltas(printer: &Printer, url: &Url, serial: Serial) -> Result<()> {
     let args = printer.args;
     let source = args.options.source(&args.from)?;
     let mut held = match args.session {
-        Some(id) => {
-            Position { version: source.dialect.limit(source.max_version), session: SessionId(id), serial }
-        }
+        Some(id) => Position {
+            version: source.dialect.limit(source.max_version),
+            session: SessionId(id),
+            serial,
+        },
         None => {
             let mut scout = args.options.client(url)?;
             load(args, &mut scout)?;
-            let current = scout.session.position().ok_or_else(|| anyhow!("{url} named no session"))?;
+            let current =
+                scout.session.position().ok_or_else(|| anyhow!("{url} named no session"))?;
             Position { serial, ..current }
         }
     };
@@ -120,7 +133,8 @@ fn deltas(printer: &Printer, url: &Url, serial: Serial) -> Result<()> {
                 bail!("{refusal}; it is at {}", describe(now))
             }
             (Event::Synced(Diff { added, removed }), Some(now)) => {
-                let diff = Diff { added: args.selection.of(added), removed: args.selection.of(removed) };
+                let diff =
+                    Diff { added: args.selection.of(added), removed: args.selection.of(removed) };
                 if is_first || !diff.is_empty() {
                     printer.update(&diff, Some(now))?;
                 }
@@ -147,7 +161,8 @@ fn export(mut printer: Printer) -> Result<()> {
         let now = Timestamp::now();
         if now >= next_change {
             options.expire(&mut data, now);
-            next_change = data.expiries().filter(|&time| time > now).min().unwrap_or(Timestamp::NEVER);
+            next_change =
+                data.expiries().filter(|&time| time > now).min().unwrap_or(Timestamp::NEVER);
             printer.table(Dataset::into_table([data.clone()]), None)?;
         }
         sleep(STEP);

@@ -31,7 +31,11 @@ const EFFECTIVE: &[Flag] = &[
     ("ssh.auth.user", Text("rpki"), "User name that goes with the password"),
     ("ssh.auth.password", Text(""), "The password; else $STAYRTR_SSH_PASSWORD"),
     ("ssh.method.key", Switch(false), "Let routers in by key"),
-    ("ssh.auth.key.file", Text(""), "File of their keys; else the lines of $STAYRTR_SSH_AUTHORIZEDKEYS"),
+    (
+        "ssh.auth.key.file",
+        Text(""),
+        "File of their keys; else the lines of $STAYRTR_SSH_AUTHORIZEDKEYS",
+    ),
     ("ssh.auth.key.bypass", Switch(false), "Let any key in"),
     ("cache", Text(DEFAULT_CACHE), "Path or URL of the validator's export; else $STAYRTR_CACHE"),
     ("refresh", Number(600), "Seconds between fetches"),
@@ -78,16 +82,20 @@ pub struct Flags(BTreeMap<&'static str, Value<String>>);
 impl Flags {
     pub fn parse(words: impl IntoIterator<Item = OsString>) -> Result<Flags> {
         let all = || EFFECTIVE.iter().chain(IGNORED);
-        let mut values: BTreeMap<_, _> = all().map(|&(name, default, _)| (name, default.owned())).collect();
-        let mut words =
-            words.into_iter().map(|word| word.into_string().map_err(|_| anyhow!("an argument is not UTF-8")));
+        let mut values: BTreeMap<_, _> =
+            all().map(|&(name, default, _)| (name, default.owned())).collect();
+        let mut words = words
+            .into_iter()
+            .map(|word| word.into_string().map_err(|_| anyhow!("an argument is not UTF-8")));
         while let Some(word) = words.next().transpose()? {
             if word == "--" && words.next().is_none() {
                 break;
             }
-            let flag = word.strip_prefix("--").or(word.strip_prefix('-')).filter(|flag| !flag.is_empty());
+            let flag =
+                word.strip_prefix("--").or(word.strip_prefix('-')).filter(|flag| !flag.is_empty());
             // The word is not shown, as it may be half of a password.
-            let flag = flag.context("an argument is not a flag; a switch is turned off as -name=false")?;
+            let flag =
+                flag.context("an argument is not a flag; a switch is turned off as -name=false")?;
             let (name, attached) =
                 flag.split_once('=').map_or((flag, None), |(name, text)| (name, Some(text)));
             let name = if name == "h" { "help" } else { name };
@@ -97,14 +105,19 @@ impl Flags {
             let text = match (attached, default) {
                 (Some(text), _) => text.to_owned(),
                 (None, Switch(_)) => "true".into(),
-                (None, _) => words.next().with_context(|| format!("flag needs an argument: -{name}"))??,
+                (None, _) => {
+                    words.next().with_context(|| format!("flag needs an argument: -{name}"))??
+                }
             };
             let value = match default {
                 Switch(_) => switch(&text).map(Switch),
                 Number(_) => number(&text).map(Number),
                 Text(_) => Some(Text(text.clone())),
             };
-            values.insert(name, value.with_context(|| format!("invalid value {text:?} for flag -{name}"))?);
+            values.insert(
+                name,
+                value.with_context(|| format!("invalid value {text:?} for flag -{name}"))?,
+            );
             if name == "help" {
                 break;
             }
@@ -154,14 +167,16 @@ fn switch(text: &str) -> Option<bool> {
 
 /// As a literal of Go's, where 0600 is octal.
 fn number(text: &str) -> Option<i64> {
-    let literal = text.strip_prefix(['-', '+']).unwrap_or(text).replace('_', "").to_ascii_lowercase();
+    let literal =
+        text.strip_prefix(['-', '+']).unwrap_or(text).replace('_', "").to_ascii_lowercase();
     let (radix, digits) = match literal.split_at_checked(2) {
         Some(("0x", digits)) => (16, digits),
         Some(("0o", digits)) => (8, digits),
         Some(("0b", digits)) => (2, digits),
         _ => (if literal.starts_with('0') { 8 } else { 10 }, literal.as_str()),
     };
-    let magnitude = i64::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with(['-', '+']))?;
+    let magnitude =
+        i64::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with(['-', '+']))?;
     Some(if text.starts_with('-') { -magnitude } else { magnitude })
 }
 
@@ -177,6 +192,7 @@ pub fn usage() -> String {
         };
         usage += &format!("  -{name}{kind}\n    \t{help}{default}\n");
     }
-    let ignored: String = IGNORED.iter().map(|(name, _, reason)| format!("  -{name}: {reason}\n")).collect();
+    let ignored: String =
+        IGNORED.iter().map(|(name, _, reason)| format!("  -{name}: {reason}\n")).collect();
     usage + "Accepted without effect:\n" + &ignored
 }

@@ -32,7 +32,8 @@ impl Args {
     /// The process's arguments, if the executable was started under the name `stayrtr`.
     pub fn by_name() -> Option<Args> {
         let mut words = env::args_os();
-        (Path::new(&words.next()?).file_name()? == "stayrtr").then(|| Args { flags: words.collect() })
+        (Path::new(&words.next()?).file_name()? == "stayrtr")
+            .then(|| Args { flags: words.collect() })
     }
 }
 
@@ -45,7 +46,11 @@ pub fn run(args: Args) -> Result<()> {
         return Ok(write!(io::stderr(), "{}", flags::usage())?);
     }
     if flags.is_on("version") {
-        return Ok(writeln!(io::stdout(), "vrpd {}, in place of StayRTR", env!("CARGO_PKG_VERSION"))?);
+        return Ok(writeln!(
+            io::stdout(),
+            "vrpd {}, in place of StayRTR",
+            env!("CARGO_PKG_VERSION")
+        )?);
     }
     let (config, warnings) = translate::translate(&flags, &|name| env::var(name).ok())?;
     logging::init(config.log.level);
@@ -60,5 +65,10 @@ pub fn run(args: Args) -> Result<()> {
         config.state_dir.clone().map_or_else(|| state::choose(config.listeners[0].address), Ok)?;
     log::info!("keeping state in {}", state_dir.display());
     let base = Base::Flags(Box::new(config));
-    serve::start(ConfigSource { base, state_dir: Some(state_dir), log_level: None, ignore_age: false })
+    serve::start(ConfigSource {
+        base,
+        state_dir: Some(state_dir),
+        log_level: None,
+        ignore_age: false,
+    })
 }

@@ -29,7 +29,10 @@ fn prune(table: &mut Table, defaults: &Value) {
             !inner.is_empty()
         }
         (Value::Array(items), Some(Value::Array(default))) if !default.is_empty() => {
-            items.iter_mut().filter_map(Value::as_table_mut).for_each(|item| prune(item, &default[0]));
+            items
+                .iter_mut()
+                .filter_map(Value::as_table_mut)
+                .for_each(|item| prune(item, &default[0]));
             true
         }
         (value, default) => REQUIRED.contains(&key) || Some(&*value) != default,

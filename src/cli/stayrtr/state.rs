@@ -20,20 +20,26 @@ pub fn choose(first: SocketAddr) -> Result<PathBuf> {
         (address, port) if address.is_unspecified() => port.to_string(),
         (address, port) => format!("{address}-{port}"),
     };
-    let from_systemd = |name| env::split_paths(&env::var_os(name)?).next().filter(|path| path.is_absolute());
+    let from_systemd =
+        |name| env::split_paths(&env::var_os(name)?).next().filter(|path| path.is_absolute());
     // Beside vrpd's own directory, which may belong to another user.
     let usual = || Config::default().state_dir().with_file_name("vrpd-stayrtr");
-    let own =
-        [Some(from_systemd("STATE_DIRECTORY").unwrap_or_else(usual)), from_systemd("RUNTIME_DIRECTORY")];
+    let own = [
+        Some(from_systemd("STATE_DIRECTORY").unwrap_or_else(usual)),
+        from_systemd("RUNTIME_DIRECTORY"),
+    ];
     let own = own.into_iter().flatten().map(|parent| parent.join(&instance));
 
     // Whoever takes the foreseeable name first costs the history, but cannot prevent a start.
     let name = format!("vrpd-stayrtr-{}-{instance}", geteuid().as_raw());
     let names = [name.clone(), format!("{name}-{:08x}", fastrand::u32(..))];
     let temporary = [env::temp_dir(), "/var/tmp".into(), "/dev/shm".into()];
-    let temporary = temporary.iter().filter(|parent| parent.is_absolute() && is_safe_parent(parent));
+    let temporary =
+        temporary.iter().filter(|parent| parent.is_absolute() && is_safe_parent(parent));
     let shared = temporary.flat_map(|parent| names.iter().map(|name| parent.join(name)));
-    own.chain(shared).find(|dir| claim(dir)).context("found no writable place for the state; give -state-dir")
+    own.chain(shared)
+        .find(|dir| claim(dir))
+        .context("found no writable place for the state; give -state-dir")
 }
 
 /// Whether other users are unable to replace what we make in it.
@@ -46,8 +52,9 @@ fn is_safe_parent(parent: &Path) -> bool {
 
 /// Makes the directory, or takes one that is ours alone and no symbolic link.
 fn claim(dir: &Path) -> bool {
-    let is_private =
-        |meta: fs::Metadata| meta.is_dir() && meta.uid() == geteuid().as_raw() && meta.mode() & 0o022 == 0;
+    let is_private = |meta: fs::Metadata| {
+        meta.is_dir() && meta.uid() == geteuid().as_raw() && meta.mode() & 0o022 == 0
+    };
     net::SocketAddr::from_pathname(dir.join("status.sock")).is_ok()
         && DirBuilder::new().recursive(true).mode(0o700).create(dir).is_ok()
         && fs::symlink_metadata(dir).is_ok_and(is_private)

@@ -10,7 +10,8 @@ fn parse(line: &str) -> anyhow::Result<Flags> {
 }
 
 fn translated(line: &str, variables: &[(&str, &str)]) -> (Config, Vec<String>) {
-    let environment = |name: &str| variables.iter().find(|pair| pair.0 == name).map(|pair| pair.1.into());
+    let environment =
+        |name: &str| variables.iter().find(|pair| pair.0 == name).map(|pair| pair.1.into());
     let (config, warnings) = translate::translate(&parse(line).unwrap(), &environment).unwrap();
     (config.complete(Path::new("/srv")).unwrap(), warnings)
 }
@@ -18,13 +19,22 @@ fn translated(line: &str, variables: &[(&str, &str)]) -> (Config, Vec<String>) {
 #[test]
 fn flags_follow_the_syntax_of_go() {
     let flags =
-        parse("--bind=a=b -cache -x -checktime=F --disable.aspa -refresh 1 -refresh 0600 --").unwrap();
+        parse("--bind=a=b -cache -x -checktime=F --disable.aspa -refresh 1 -refresh 0600 --")
+            .unwrap();
     assert_eq!((flags.text("bind"), flags.text("cache")), (Some("a=b"), Some("-x")));
     assert!(!flags.is_on("checktime") && flags.is_on("disable.aspa"));
     assert_eq!(flags.number("refresh"), 384);
-    for line in
-        ["x", "-", "-- -etag", "---etag", "-etag false", "-etag=no", "-bind", "-refresh 1m", "-refresh=--1"]
-    {
+    for line in [
+        "x",
+        "-",
+        "-- -etag",
+        "---etag",
+        "-etag false",
+        "-etag=no",
+        "-bind",
+        "-refresh 1m",
+        "-refresh=--1",
+    ] {
         assert!(parse(line).is_err(), "{line}");
     }
 }
@@ -42,7 +52,8 @@ fn addresses_follow_go() {
 
 #[test]
 fn the_environment_yields_to_flags() {
-    let variables = [("STAYRTR_CACHE", "env.json"), ("GORTR_SSH_AUTHORIZEDKEYS", "one\n\n# note\ntwo\n")];
+    let variables =
+        [("STAYRTR_CACHE", "env.json"), ("GORTR_SSH_AUTHORIZEDKEYS", "one\n\n# note\ntwo\n")];
     let (config, _) = translated("-ssh.bind :22 -ssh.method.key", &variables);
     assert_eq!(config.sources[0].from.to_string(), "/srv/env.json");
     assert_eq!(config.listeners[1].keys, ["one", "two"]);
@@ -53,9 +64,14 @@ fn the_environment_yields_to_flags() {
 
 #[test]
 fn versions_are_those_asked_for() {
-    for (line, least, most) in [("", 0, 1), ("-protocol 2", 0, 2), ("-protocol 1 -enforce.version", 1, 1)] {
+    for (line, least, most) in
+        [("", 0, 1), ("-protocol 2", 0, 2), ("-protocol 1 -enforce.version", 1, 1)]
+    {
         let listen = &translated(line, &[]).0.listeners[0];
-        assert_eq!([listen.min_version, listen.max_version], [least, most].map(|at| Version::ALL[at]));
+        assert_eq!(
+            [listen.min_version, listen.max_version],
+            [least, most].map(|at| Version::ALL[at])
+        );
     }
 }
 
@@ -84,6 +100,9 @@ fn the_printed_configuration_is_the_same_and_short() {
         let text = print::toml(&config).unwrap();
         let loaded: Config = toml::from_str(&text).unwrap();
         assert_eq!(loaded.complete(Path::new("/elsewhere")).unwrap(), config);
-        assert!(["hunter2", "history", "send-id", "view"].iter().all(|word| !text.contains(word)), "{text}");
+        assert!(
+            ["hunter2", "history", "send-id", "view"].iter().all(|word| !text.contains(word)),
+            "{text}"
+        );
     }
 }

@@ -11,8 +11,8 @@ use sha_crypt::{PasswordHasher, ShaCrypt};
 use super::address;
 use super::flags::{DEFAULT_CACHE, Flags};
 use crate::config::{
-    Authentication, Config, Listen, Location, OrOff, Password, Protection, Rtr, Secret, Source, Span, Status,
-    TcpKey, Transport,
+    Authentication, Config, Listen, Location, OrOff, Password, Protection, Rtr, Secret, Source,
+    Span, Status, TcpKey, Transport,
 };
 use crate::rtr::Version;
 use crate::slurm::Strictness;
@@ -63,7 +63,10 @@ impl Translator<'_> {
 
     fn cache(&self) -> Result<String> {
         let cache = self.flags.text("cache").context("-cache is empty")?;
-        Ok(self.variable("STAYRTR_CACHE").filter(|_| cache == DEFAULT_CACHE).unwrap_or(cache.into()))
+        Ok(self
+            .variable("STAYRTR_CACHE")
+            .filter(|_| cache == DEFAULT_CACHE)
+            .unwrap_or(cache.into()))
     }
 
     fn source(&mut self, cache: &str) -> Result<Source> {
@@ -104,7 +107,8 @@ impl Translator<'_> {
         for (name, timer) in [("rtr.refresh", &mut rtr.refresh), ("rtr.retry", &mut rtr.retry)] {
             if *timer >= rtr.expire {
                 let half = rtr.expire.0.as_secs() / 2;
-                self.warnings.push(format!("-{name} must be shorter than -rtr.expire; using {half}"));
+                self.warnings
+                    .push(format!("-{name} must be shorter than -rtr.expire; using {half}"));
                 *timer = Span::secs(half);
             }
         }
@@ -115,8 +119,9 @@ impl Translator<'_> {
     }
 
     fn listeners(&mut self) -> Result<Vec<Listen>> {
-        let version =
-            u8::try_from(self.flags.number("protocol")).ok().and_then(|n| Version::try_from(n).ok());
+        let version = u8::try_from(self.flags.number("protocol"))
+            .ok()
+            .and_then(|n| Version::try_from(n).ok());
         let version = version.context("-protocol: the versions are 0, 1 and 2")?;
         let mut listeners = Vec::new();
         for (name, transport) in
@@ -124,7 +129,11 @@ impl Translator<'_> {
         {
             let Some(address) = self.address(name)? else { continue };
             let mut listen = Listen {
-                min_version: if self.flags.is_on("enforce.version") { version } else { Version::V0 },
+                min_version: if self.flags.is_on("enforce.version") {
+                    version
+                } else {
+                    Version::V0
+                },
                 answer_lower: !self.flags.is_on("enforce.version"),
                 max_version: version,
                 router_keys: !self.flags.is_on("disable.bgpsec"),
@@ -134,14 +143,18 @@ impl Translator<'_> {
             match transport {
                 Transport::Tcp => self.tcp(&mut listen),
                 Transport::Tls => {
-                    listen.certificate = Some(self.path("tls.cert").context("-tls.bind needs -tls.cert")?);
+                    listen.certificate =
+                        Some(self.path("tls.cert").context("-tls.bind needs -tls.cert")?);
                     listen.key = self.path("tls.key");
                 }
                 Transport::Ssh => self.ssh(&mut listen)?,
             }
             listeners.push(listen);
         }
-        ensure!(!listeners.is_empty(), "there is nothing to listen on; give -bind, -tls.bind or -ssh.bind");
+        ensure!(
+            !listeners.is_empty(),
+            "there is nothing to listen on; give -bind, -tls.bind or -ssh.bind"
+        );
         Ok(listeners)
     }
 
@@ -156,7 +169,9 @@ impl Translator<'_> {
     fn ssh(&self, listen: &mut Listen) -> Result<()> {
         listen.host_keys.extend(self.path("ssh.key"));
         let inherited = |name| {
-            ["STAYRTR", "GORTR"].iter().find_map(|program| self.variable(&format!("{program}_{name}")))
+            ["STAYRTR", "GORTR"]
+                .iter()
+                .find_map(|program| self.variable(&format!("{program}_{name}")))
         };
         if self.flags.is_on("ssh.method.password") {
             let password = self.flags.text("ssh.auth.password").map(String::from);
@@ -167,7 +182,8 @@ impl Translator<'_> {
                 .hash_password(password.as_bytes())
                 .map_err(|cause| anyhow!("cannot hash the SSH password: {cause}"))?;
             let user = Some(self.flags.text("ssh.auth.user").unwrap_or_default().into());
-            listen.password = Some(Password { user, hash: Some(Secret(hash.as_str().into())), file: None });
+            listen.password =
+                Some(Password { user, hash: Some(Secret(hash.as_str().into())), file: None });
         }
         if !self.flags.is_on("ssh.method.key") {
             if listen.password.is_none() {
@@ -179,7 +195,10 @@ impl Translator<'_> {
             listen.authorized_keys = Some(file);
         } else {
             let text = inherited("SSH_AUTHORIZEDKEYS").unwrap_or_default();
-            let lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+            let lines = text
+                .lines()
+                .map(str::trim)
+                .filter(|line| !line.is_empty() && !line.starts_with('#'));
             listen.keys = lines.map(String::from).collect();
             ensure!(
                 !listen.keys.is_empty() || listen.password.is_some(),
@@ -205,7 +224,8 @@ impl Translator<'_> {
         let (asked, (least, most)) = (self.flags.number(name), range.into_inner());
         let taken = asked.clamp(least, most);
         if taken != asked {
-            self.warnings.push(format!("-{name} must be between {least} and {most}; using {taken}"));
+            self.warnings
+                .push(format!("-{name} must be between {least} and {most}; using {taken}"));
         }
         Span::secs(taken.unsigned_abs())
     }

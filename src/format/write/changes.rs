@@ -16,13 +16,17 @@ pub struct Changes<'a> {
 }
 
 impl Changes<'_> {
-    /// A line per record, in the table's order, so that a change and what it replaces stand together.
+    /// A line per record, in the table's order, so that a change and what it replaces stand
+    /// together.
     pub fn text(self, out: &mut impl Write) -> io::Result<()> {
         let Diff { added, removed } = self.diff;
         lines(out, removed.vrps(), added.vrps(), |vrp| vrp.addr())?;
         lines(out, removed.keys(), added.keys(), |key| key.ski)?;
         if self.is_blind {
-            removed.aspas().iter().try_for_each(|aspa| writeln!(out, "- aspa {}", aspa.customer()))?;
+            removed
+                .aspas()
+                .iter()
+                .try_for_each(|aspa| writeln!(out, "- aspa {}", aspa.customer()))?;
         }
         lines(out, if self.is_blind { &[] } else { removed.aspas() }, added.aspas(), Aspa::customer)
     }
@@ -58,7 +62,12 @@ fn side(out: &mut impl Write, name: &str, table: &Table, is_blind: bool) -> io::
     write!(out, r#""{name}":{{"roas":["#)?;
     for (at, vrp) in table.vrps().iter().enumerate() {
         let (comma, asn) = (if at == 0 { "" } else { "," }, vrp.asn().0);
-        write!(out, r#"{comma}{{"asn":{asn},"prefix":"{}","maxLength":{}}}"#, vrp.prefix(), vrp.max_len())?;
+        write!(
+            out,
+            r#"{comma}{{"asn":{asn},"prefix":"{}","maxLength":{}}}"#,
+            vrp.prefix(),
+            vrp.max_len()
+        )?;
     }
     let keys = table.keys().iter().map(|key| {
         json!({ "asn": key.asn, "ski": key.ski.to_string(), "pubkey": BASE64_STANDARD.encode(key.spki) })
@@ -66,5 +75,10 @@ fn side(out: &mut impl Write, name: &str, table: &Table, is_blind: bool) -> io::
     let aspas = table.aspas().iter().map(|aspa| {
         json!({ "customer_asid": aspa.customer(), "providers": (!is_blind).then(|| aspa.providers()) })
     });
-    write!(out, r#"],"bgpsec_keys":{},"aspas":{}}}"#, Value::from_iter(keys), Value::from_iter(aspas))
+    write!(
+        out,
+        r#"],"bgpsec_keys":{},"aspas":{}}}"#,
+        Value::from_iter(keys),
+        Value::from_iter(aspas)
+    )
 }

@@ -19,23 +19,37 @@ pub fn json(out: &mut impl Write, data: &Dataset, metadata: Map<String, Value>) 
         ("bgpsec_pubkeys", counts.router_keys),
         ("vaps", counts.aspas),
     ];
-    all.extend(figures.map(|(name, count)| (name.into(), json!(count))).into_iter().chain(metadata));
+    all.extend(
+        figures.map(|(name, count)| (name.into(), json!(count))).into_iter().chain(metadata),
+    );
     write!(out, "{{\n\"metadata\": {}", Value::Object(all))?;
     let anchors: Vec<_> = data.anchors.iter().map(|name| json!(name).to_string()).collect();
     list(out, "roas", &data.vrps, &anchors, |out, vrp| {
-        write!(out, r#""asn": {}, "prefix": "{}", "maxLength": {}"#, vrp.asn().0, vrp.prefix(), vrp.max_len())
+        write!(
+            out,
+            r#""asn": {}, "prefix": "{}", "maxLength": {}"#,
+            vrp.asn().0,
+            vrp.prefix(),
+            vrp.max_len()
+        )
     })?;
     list(out, "bgpsec_keys", &data.keys, &anchors, |out, key| {
         let spki = BASE64_STANDARD.encode(key.spki);
         write!(out, r#""asn": {}, "ski": "{}", "pubkey": "{spki}""#, key.asn.0, key.ski)
     })?;
     list(out, "aspas", &united(&data.aspas), &anchors, |out, aspa| {
-        write!(out, r#""customer_asid": {}, "providers": {}"#, aspa.customer().0, json!(aspa.providers()))
+        write!(
+            out,
+            r#""customer_asid": {}, "providers": {}"#,
+            aspa.customer().0,
+            json!(aspa.providers())
+        )
     })?;
     writeln!(out, "\n}}")
 }
 
-/// One for each customer, since a reader may keep only the last. It ends when its first provider does.
+/// One for each customer, since a reader may keep only the last. It ends when its first provider
+/// does.
 fn united(entries: &[Entry<Aspa>]) -> Vec<Entry<Aspa>> {
     let unite = |group: &[Entry<Aspa>]| {
         let mut ends = BTreeMap::new();

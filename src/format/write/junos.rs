@@ -8,7 +8,9 @@ use crate::payload::{Asn, Dataset};
 pub fn junos(out: &mut impl Write, data: &Dataset, wanted: &[Asn]) -> io::Result<()> {
     writeln!(out, "policy-options {{")?;
     for (asn, families) in by_origin(data, wanted) {
-        for (vrps, (family, everything)) in families.iter().zip([("v4", "0.0.0.0/0"), ("v6", "::/0")]) {
+        for (vrps, (family, everything)) in
+            families.iter().zip([("v4", "0.0.0.0/0"), ("v6", "::/0")])
+        {
             writeln!(out, "    replace:\n    route-filter-list {asn}-{family} {{")?;
             if vrps.is_empty() {
                 writeln!(out, "        {everything} orlonger reject;")?;

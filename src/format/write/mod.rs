@@ -28,8 +28,9 @@ fn distinct<T: PartialEq>(entries: &[Entry<T>]) -> impl Iterator<Item = &Entry<T
     twins.filter_map(|twins| twins.iter().max_by_key(|entry| entry.expires))
 }
 
-/// The names of the trust anchors, which are the only free text in a dataset. Each starts with a letter,
-/// a digit or `_`, and all but letters, digits and the `allowed` characters have become `_`.
+/// The names of the trust anchors, which are the only free text in a dataset. Each starts with a
+/// letter, a digit or `_`, and all but letters, digits and the `allowed` characters have become
+/// `_`.
 fn plain_anchors(data: &Dataset, allowed: &str) -> Vec<String> {
     let plain = |(at, c): (usize, char)| {
         if c.is_ascii_alphanumeric() || (at > 0 && allowed.contains(c)) { c } else { '_' }

@@ -8,7 +8,11 @@ pub fn openbgpd(out: &mut impl Write, data: &Dataset) -> io::Result<()> {
     // A record that is still here after its time was kept on purpose, and bgpd would drop it.
     let now = Timestamp::now();
     let until = |time: Timestamp| {
-        if now < time && time < Timestamp::NEVER { format!(" expires {}", time.0) } else { String::new() }
+        if now < time && time < Timestamp::NEVER {
+            format!(" expires {}", time.0)
+        } else {
+            String::new()
+        }
     };
     writeln!(out, "roa-set {{")?;
     for Entry { record: vrp, expires, .. } in super::distinct(&data.vrps) {

@@ -16,9 +16,12 @@ pub fn by_origin(data: &Dataset, wanted: &[Asn]) -> BTreeMap<Asn, [Vec<Vrp>; 2]>
     origins
 }
 
-/// Junos tries only the longest matching prefix of a list, so a narrow entry would hide a wider one around it.
+/// Junos tries only the longest matching prefix of a list, so a narrow entry would hide a wider one
+/// around it.
 fn drop_implied(vrps: &mut Vec<Vrp>) {
-    vrps.sort_unstable_by_key(|vrp| (vrp.addr(), vrp.prefix_len(), std::cmp::Reverse(vrp.max_len())));
+    vrps.sort_unstable_by_key(|vrp| {
+        (vrp.addr(), vrp.prefix_len(), std::cmp::Reverse(vrp.max_len()))
+    });
     let mut around: Vec<Vrp> = Vec::new();
     vrps.retain(|vrp| {
         while around.pop_if(|outer| !outer.prefix().contains(&vrp.prefix())).is_some() {}

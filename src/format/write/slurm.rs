@@ -8,8 +8,10 @@ use serde_json::{Value, json};
 use crate::payload::{Asn, Dataset, Entry, Table};
 
 pub fn slurm(out: &mut impl Write, data: &Dataset) -> io::Result<()> {
-    let united = Table::new(vec![], vec![], data.aspas.iter().map(|entry| entry.record.clone()).collect());
-    let (version, aspa_filters) = if united.is_empty() { (1, "") } else { (2, r#", "aspaFilters": []"#) };
+    let united =
+        Table::new(vec![], vec![], data.aspas.iter().map(|entry| entry.record.clone()).collect());
+    let (version, aspa_filters) =
+        if united.is_empty() { (1, "") } else { (2, r#", "aspaFilters": []"#) };
     writeln!(out, "{{\n\"slurmVersion\": {version},")?;
     writeln!(
         out,
@@ -22,7 +24,8 @@ pub fn slurm(out: &mut impl Write, data: &Dataset) -> io::Result<()> {
     array(out, "prefixAssertions", vrps)?;
     writeln!(out, ",")?;
     let keys = super::distinct(&data.keys).map(|Entry { record: key, .. }| {
-        let [ski, spki] = [&key.ski.0[..], &key.spki].map(|bytes| BASE64_URL_SAFE_NO_PAD.encode(bytes));
+        let [ski, spki] =
+            [&key.ski.0[..], &key.spki].map(|bytes| BASE64_URL_SAFE_NO_PAD.encode(bytes));
         json!({ "asn": key.asn, "SKI": ski, "routerPublicKey": spki })
     });
     array(out, "bgpsecAssertions", keys)?;

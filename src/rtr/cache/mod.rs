@@ -34,7 +34,10 @@ impl Policy {
 
     fn refuse(&self, version: Version, code: ErrorCode, cause: &[u8], text: String) -> Reply {
         let code = self.dialect.code(code);
-        Reply::Refuse { pdu: report(version, code, cause, &text), reason: format!("{code}: {text}") }
+        Reply::Refuse {
+            pdu: report(version, code, cause, &text),
+            reason: format!("{code}: {text}"),
+        }
     }
 }
 
@@ -108,7 +111,8 @@ impl CacheSession {
         self.version
     }
 
-    /// Answers the first PDU of `input` and says how long it was, or nothing while it is incomplete.
+    /// Answers the first PDU of `input` and says how long it was, or nothing while it is
+    /// incomplete.
     pub fn receive(
         &mut self,
         input: &[u8],
@@ -119,15 +123,18 @@ impl CacheSession {
         if header.is_error_report() {
             return self.reported(input, policy);
         }
-        let asked =
-            if policy.answers_lower { header.version.min(policy.max_version.into()) } else { header.version };
+        let asked = if policy.answers_lower {
+            header.version.min(policy.max_version.into())
+        } else {
+            header.version
+        };
         let spoken = Version::try_from(asked)
             .ok()
             .filter(|version| (policy.min_version..=policy.max_version).contains(version));
         let version = self.version.or(spoken).unwrap_or(policy.max_version);
         let kind = header.check(version);
-        let is_framed =
-            (HEADER_LEN..=MAX_QUOTE).contains(&header.len) && !matches!(kind, Err(Malformed::Length { .. }));
+        let is_framed = (HEADER_LEN..=MAX_QUOTE).contains(&header.len)
+            && !matches!(kind, Err(Malformed::Length { .. }));
         let pdu = input.get(..if is_framed { header.len } else { HEADER_LEN })?;
         let is_query = matches!(kind, Ok(Kind::ResetQuery | Kind::SerialQuery));
 
@@ -138,9 +145,13 @@ impl CacheSession {
         } else {
             match Pdu::decode(version, pdu) {
                 Ok(Some((Pdu::ResetQuery, _))) => self.query(version, None, pdu, policy, offer),
-                Ok(Some((Pdu::SerialQuery(id, serial), _))) => {
-                    self.query(version, Some((policy.dialect.session(id), serial)), pdu, policy, offer)
-                }
+                Ok(Some((Pdu::SerialQuery(id, serial), _))) => self.query(
+                    version,
+                    Some((policy.dialect.session(id), serial)),
+                    pdu,
+                    policy,
+                    offer,
+                ),
                 _ => {
                     let text = format!("PDU type {} is not one that a router sends", header.kind);
                     policy.refuse(version, ErrorCode::INVALID_REQUEST, pdu, text)
@@ -187,13 +198,15 @@ impl CacheSession {
             && asked != given
             && self.told.is_none_or(|(told, _)| asked != told)
         {
-            let text = format!("the query names session {asked}, but this connection has session {given}");
+            let text =
+                format!("the query names session {asked}, but this connection has session {given}");
             return policy.refuse(version, ErrorCode::CORRUPT_DATA, pdu, text);
         }
         let Some(offer) = offer else { return self.no_data(version, pdu) };
         let (id, serial) = (policy.session_id(version, offer), offer.serial());
         self.told = Some((id, serial));
-        let resumable = held.filter(|&(asked, _)| asked == id && !self.needs_full_load).map(|(_, from)| from);
+        let resumable =
+            held.filter(|&(asked, _)| asked == id && !self.needs_full_load).map(|(_, from)| from);
         let body = match resumable {
             Some(from) if from == serial => Body::Unchanged,
             Some(from) if offer.has_delta(from) => Body::Since(from),
@@ -209,7 +222,8 @@ impl CacheSession {
             version,
             head,
             body,
-            tail: Pdu::EndOfData(policy.dialect.session_in_end_of_data(id), serial, timers).to_bytes(version),
+            tail: Pdu::EndOfData(policy.dialect.session_in_end_of_data(id), serial, timers)
+                .to_bytes(version),
             serial,
         }
     }
@@ -220,7 +234,13 @@ impl CacheSession {
         Reply::NoData(report(version, ErrorCode::NO_DATA, pdu, "no data available"))
     }
 
-    fn wrong_version(&mut self, ours: Version, pdu: &[u8], is_query: bool, policy: &Policy) -> Reply {
+    fn wrong_version(
+        &mut self,
+        ours: Version,
+        pdu: &[u8],
+        is_query: bool,
+        policy: &Policy,
+    ) -> Reply {
         let asked = pdu[0];
         if self.version.is_some() {
             let code = if ours == Version::V0 {
@@ -237,15 +257,23 @@ impl CacheSession {
         }
         self.downgrades += 1;
         let text = format!("version {asked} is not served here; the highest is {ours}");
-        if is_query && !policy.dialect.is_draft() && asked > ours.into() && self.downgrades < MAX_DOWNGRADES {
-            return Reply::Downgrade { pdu: report(ours, ErrorCode::UNSUPPORTED_VERSION, pdu, &text), asked };
+        if is_query
+            && !policy.dialect.is_draft()
+            && asked > ours.into()
+            && self.downgrades < MAX_DOWNGRADES
+        {
+            return Reply::Downgrade {
+                pdu: report(ours, ErrorCode::UNSUPPORTED_VERSION, pdu, &text),
+                asked,
+            };
         }
         policy.refuse(ours, ErrorCode::UNSUPPORTED_VERSION, pdu, text)
     }
 
     fn reported(&self, input: &[u8], policy: &Policy) -> Option<(usize, Reply)> {
         let version = self.version.unwrap_or(policy.max_version);
-        let Some((Pdu::ErrorReport { code, text, .. }, len)) = Pdu::decode(version, input).transpose()?.ok()
+        let Some((Pdu::ErrorReport { code, text, .. }, len)) =
+            Pdu::decode(version, input).transpose()?.ok()
         else {
             return Some((
                 HEADER_LEN,

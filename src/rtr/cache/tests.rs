@@ -50,7 +50,8 @@ fn replies<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> Vec<Reply> {
         while let Some((len, reply)) = session.receive(&inbox, &POLICY, Some(&cache(1))) {
             inbox.drain(..len);
             replies.push(reply);
-            if let Some(Reply::Refuse { .. } | Reply::Reported { fatal: true, .. }) = replies.last() {
+            if let Some(Reply::Refuse { .. } | Reply::Reported { fatal: true, .. }) = replies.last()
+            {
                 return replies;
             }
         }
@@ -86,9 +87,14 @@ proptest! {
 #[test]
 fn a_notify_within_the_interval_is_deferred_and_then_names_the_newest_serial() {
     let (mut session, start) = (CacheSession::default(), Instant::now());
-    let notify =
-        |serial| Notify::Send(Pdu::SerialNotify(SessionId(101), Serial(serial)).to_bytes(Version::V1));
-    assert_eq!(session.notify(start, &POLICY, &cache(1)), Notify::Nothing, "not before negotiation");
+    let notify = |serial| {
+        Notify::Send(Pdu::SerialNotify(SessionId(101), Serial(serial)).to_bytes(Version::V1))
+    };
+    assert_eq!(
+        session.notify(start, &POLICY, &cache(1)),
+        Notify::Nothing,
+        "not before negotiation"
+    );
     ask(&mut session, Pdu::ResetQuery, Some(&cache(1)));
     assert_eq!(session.notify(start, &POLICY, &cache(1)), Notify::Nothing);
     assert_eq!(session.notify(start, &POLICY, &cache(2)), notify(2));

@@ -52,7 +52,10 @@ impl Changes {
         let vrps = settle(self.vrps, table.map(Table::vrps), counts)?;
         let keys = settle(self.keys, table.map(Table::keys), None)?;
         let aspas = settle_aspas(self.aspas, table)?;
-        Ok(Diff { added: Table::new(vrps.0, keys.0, aspas.0), removed: Table::new(vrps.1, keys.1, aspas.1) })
+        Ok(Diff {
+            added: Table::new(vrps.0, keys.0, aspas.0),
+            removed: Table::new(vrps.1, keys.1, aspas.1),
+        })
     }
 }
 
@@ -66,12 +69,17 @@ fn settle<T: Ord + Clone + Display>(
     let (mut added, mut removed) = (Vec::new(), Vec::new());
     for history in changes.chunk_by(|a, b| a.0 == b.0) {
         let (record, first) = &history[0];
-        let was_held = held.map_or(*first == Action::Withdraw, |held| held.binary_search(record).is_ok());
-        let mut count = counts.as_mut().and_then(|counts| counts.remove(record)).unwrap_or(was_held.into());
+        let was_held =
+            held.map_or(*first == Action::Withdraw, |held| held.binary_search(record).is_ok());
+        let mut count =
+            counts.as_mut().and_then(|counts| counts.remove(record)).unwrap_or(was_held.into());
         for (_, action) in history {
             count = match action {
                 Action::Announce if count > 0 && counts.is_none() => {
-                    return Err(Fault(ErrorCode::DUPLICATE, format!("{record} is announced twice")));
+                    return Err(Fault(
+                        ErrorCode::DUPLICATE,
+                        format!("{record} is announced twice"),
+                    ));
                 }
                 Action::Announce => count + 1,
                 Action::Withdraw => count.checked_sub(1).ok_or_else(|| unknown(record))?,

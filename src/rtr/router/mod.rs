@@ -1,4 +1,5 @@
-//! The router's side of a session: a cache's bytes and the time go in; queries and whole updates come out.
+//! The router's side of a session: a cache's bytes and the time go in; queries and whole updates
+//! come out.
 
 mod changes;
 mod negotiation;
@@ -43,7 +44,8 @@ pub struct Position {
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event {
-    /// An End of Data has been applied. The difference is from the table before, even after a full load.
+    /// An End of Data has been applied. The difference is from the table before, even after a full
+    /// load.
     Synced(Diff),
     /// A full load has been asked for in place of a delta.
     CacheReset,
@@ -120,7 +122,8 @@ impl RouterSession {
         }
     }
 
-    /// Makes the next connection open with a Serial Query. Without the table, its delta is taken on trust.
+    /// Makes the next connection open with a Serial Query. Without the table, its delta is taken on
+    /// trust.
     pub fn resume(&mut self, position: Position, table: Option<Table>) {
         self.position = Some(position);
         self.table = table.map(Arc::new);
@@ -157,7 +160,11 @@ impl RouterSession {
 
     /// Roughly how many records of the response under way have come.
     pub fn progress(&self) -> usize {
-        if let State::Asked { changes: Some((_, changes)), .. } = &self.state { changes.weight } else { 0 }
+        if let State::Asked { changes: Some((_, changes)), .. } = &self.state {
+            changes.weight
+        } else {
+            0
+        }
     }
 
     pub fn connected(&mut self, now: Instant) {
@@ -165,8 +172,9 @@ impl RouterSession {
         let is_expired = self.expires.is_some_and(|expires| now >= expires);
         // The earliest draft opens every connection with a Reset Query.
         let may_resume = !is_expired && (dialect != Dialect::Ymbk06 || self.table.is_none());
-        self.position =
-            self.position.filter(|position| may_resume && position.version <= dialect.limit(max_version));
+        self.position = self
+            .position
+            .filter(|position| may_resume && position.version <= dialect.limit(max_version));
         if let Some(position) = self.position {
             self.negotiation.restart();
             self.negotiation.version = position.version;
@@ -179,15 +187,17 @@ impl RouterSession {
 
     /// The cache has closed the connection, or it broke.
     pub fn closed(&mut self, cause: String) -> End {
-        let is_unanswered =
-            !self.is_negotiated && self.position.is_none() && matches!(self.state, State::Asked { .. });
+        let is_unanswered = !self.is_negotiated
+            && self.position.is_none()
+            && matches!(self.state, State::Asked { .. });
         self.state = State::Closed;
         // Some caches close on a version that they do not know, without a word.
         if is_unanswered && self.negotiation.step_down(true) {
             return End::Reconnect(cause);
         }
         if !self.is_negotiated {
-            // It may have come back as another program, which takes neither our version nor our session.
+            // It may have come back as another program, which takes neither our version nor our
+            // session.
             self.position = None;
         }
         self.negotiation.restart();
@@ -209,7 +219,9 @@ impl RouterSession {
             State::Asked { deadline, .. } if now >= deadline => {
                 self.state = State::Closed;
                 if self.expires == Some(deadline) {
-                    return Err(End::Failed("no complete answer within its Expire interval".into()));
+                    return Err(End::Failed(
+                        "no complete answer within its Expire interval".into(),
+                    ));
                 }
                 let patience = humantime::format_duration(self.settings.patience);
                 return Err(End::Failed(format!("no complete answer within timeout ({patience})")));
@@ -224,10 +236,13 @@ impl RouterSession {
     }
 
     fn ask(&mut self, now: Instant) {
-        let query = self.position.map_or(Pdu::ResetQuery, |held| Pdu::SerialQuery(held.session, held.serial));
+        let query = self
+            .position
+            .map_or(Pdu::ResetQuery, |held| Pdu::SerialQuery(held.session, held.serial));
         query.encode(self.negotiation.version, &mut self.outbox);
         self.notified = None;
-        // A connected cache's data counts as current, so a silent one must fail by Expire at the latest.
+        // A connected cache's data counts as current, so a silent one must fail by Expire at the
+        // latest.
         let deadline = now + self.settings.patience;
         self.state = State::Asked {
             is_full: self.position.is_none(),

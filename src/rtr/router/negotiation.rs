@@ -18,7 +18,8 @@ impl Negotiation {
     /// One step at a time, because StayRTR names version 0 though it speaks 1.
     /// Says whether there was a lower one; if not, the next attempt starts from the top.
     pub fn step_down(&mut self, is_guess: bool) -> bool {
-        let lower = u8::from(self.version).checked_sub(1).and_then(|lower| Version::try_from(lower).ok());
+        let lower =
+            u8::from(self.version).checked_sub(1).and_then(|lower| Version::try_from(lower).ok());
         match lower {
             Some(lower) => (self.version, self.is_guessed) = (lower, self.is_guessed || is_guess),
             None => self.restart(),

@@ -75,7 +75,8 @@ impl RouterSession {
     fn step(&mut self, input: &[u8], now: Instant) -> Result<Option<(usize, Option<Event>)>, Stop> {
         let Some(header) = Header::read(input) else { return Ok(None) };
         let is_notify = header.kind == Kind::SerialNotify as u8;
-        // An Error Report about the version, and a Notify sent before it is settled, come in any version.
+        // An Error Report about the version, and a Notify sent before it is settled, come in any
+        // version.
         let is_exempt = header.is_error_report() || (is_notify && !self.is_negotiated);
         if !is_exempt {
             self.check_version(header.version)?;
@@ -83,7 +84,9 @@ impl RouterSession {
         let pdu = match Pdu::decode(self.negotiation.version, input) {
             Ok(Some((pdu, _))) => pdu,
             Ok(None) => return Ok(None),
-            Err(malformed) => return self.tolerate(malformed, input).map(|()| Some((header.len, None))),
+            Err(malformed) => {
+                return self.tolerate(malformed, input).map(|()| Some((header.len, None)));
+            }
         };
         Ok(Some((header.len, self.handle(pdu, now)?)))
     }
@@ -92,13 +95,16 @@ impl RouterSession {
         let ours = self.negotiation.version;
         match Version::try_from(number) {
             Ok(version) if self.is_negotiated && version == ours => return Ok(()),
-            Ok(version) if !self.is_negotiated && version <= ours => self.negotiation.version = version,
+            Ok(version) if !self.is_negotiated && version <= ours => {
+                self.negotiation.version = version
+            }
             _ => {
                 let text = format!("a version {number} PDU in a version {ours} session");
                 return Err(Fault(ErrorCode::UNEXPECTED_VERSION, text).into());
             }
         }
-        if self.position.take_if(|position| position.version != self.negotiation.version).is_some() {
+        if self.position.take_if(|position| position.version != self.negotiation.version).is_some()
+        {
             return Err(Stop::End(End::Reconnect("the cache now speaks a lower version".into())));
         }
         self.is_negotiated = self.negotiation.confirm();
@@ -122,7 +128,9 @@ impl RouterSession {
             Malformed::Providers if pdu[2] & 1 == 0 => {
                 let customer = Asn(u32::from_be_bytes([pdu[8], pdu[9], pdu[10], pdu[11]]));
                 // rpki-rs before 0.19.2 names the providers of what it withdraws.
-                if !*is_full && self.table.as_ref().is_none_or(|table| table.aspa_of(customer).is_some()) {
+                if !*is_full
+                    && self.table.as_ref().is_none_or(|table| table.aspa_of(customer).is_some())
+                {
                     changes.withdraw_aspa(customer);
                     return Ok(());
                 }
@@ -130,7 +138,8 @@ impl RouterSession {
                 self.settings.max_version = Version::V1;
                 self.negotiation = super::Negotiation::new(Version::V1);
                 log::warn!(
-                    "an upstream cache sends ASPAs in an obsolete layout; using version 1, without them"
+                    "an upstream cache sends ASPAs in an obsolete layout; using version 1, \
+                     without them"
                 );
                 return Err(Stop::End(End::Reconnect("obsolete ASPA layout".into())));
             }
@@ -148,7 +157,9 @@ impl RouterSession {
             (Pdu::AspaWithdrawal(customer), State::Asked { changes: Some((_, changes)), .. }) => {
                 changes.withdraw_aspa(customer)
             }
-            (Pdu::ErrorReport { code, text, .. }, _) => return self.hear_error(code, &text, now).map(Some),
+            (Pdu::ErrorReport { code, text, .. }, _) => {
+                return self.hear_error(code, &text, now).map(Some);
+            }
             (Pdu::SerialNotify(session, serial), state)
                 if self.is_negotiated || matches!(state, State::Idle { .. }) =>
             {
@@ -159,7 +170,10 @@ impl RouterSession {
             (Pdu::CacheResponse(session), State::Asked { changes: changes @ None, .. }) => {
                 let session = dialect.session(session);
                 if let Some(held) = self.position.filter(|held| held.session != session) {
-                    return corrupt(format!("it answered for session {session}, not {}", held.session));
+                    return corrupt(format!(
+                        "it answered for session {session}, not {}",
+                        held.session
+                    ));
                 }
                 *changes = Some((session, Box::default()));
             }
@@ -170,8 +184,10 @@ impl RouterSession {
             }
             (Pdu::EndOfData(named, serial, timers), State::Asked { changes, is_full, .. }) => {
                 // In the drafts, a bare End of Data says that nothing has changed.
-                let bare =
-                    self.position.filter(|_| dialect.is_draft()).map(|held| (held.session, Box::default()));
+                let bare = self
+                    .position
+                    .filter(|_| dialect.is_draft())
+                    .map(|held| (held.session, Box::default()));
                 let Some((session, changes)) = changes.take().or(bare) else {
                     return corrupt("End of Data without a Cache Response");
                 };
@@ -189,7 +205,9 @@ impl RouterSession {
     fn check_size(&self, weight: usize) -> Result<(), Stop> {
         let most = self.settings.max_records;
         if weight > most {
-            return Err(Stop::End(End::Failed(format!("the cache sends more than input-records ({most})"))));
+            return Err(Stop::End(End::Failed(format!(
+                "the cache sends more than input-records ({most})"
+            ))));
         }
         Ok(())
     }
@@ -204,7 +222,8 @@ impl RouterSession {
     }
 
     fn hear_error(&mut self, code: ErrorCode, text: &str, now: Instant) -> Result<Event, Stop> {
-        let cause = format!("the cache reported {code}: {:?}", text.chars().take(200).collect::<String>());
+        let cause =
+            format!("the cache reported {code}: {:?}", text.chars().take(200).collect::<String>());
         let was_resuming =
             self.position.is_some() && matches!(self.state, State::Asked { changes: None, .. });
         if code != ErrorCode::CACHE_RESTART && code != ErrorCode::TRANSPORT_FAILURE {
@@ -219,7 +238,9 @@ impl RouterSession {
             }
             ErrorCode::CACHE_RESTART if self.negotiation.version == Version::V2 => End::Restart,
             ErrorCode::CACHE_SHUTDOWN if self.negotiation.version == Version::V2 => End::Shutdown,
-            ErrorCode::UNSUPPORTED_VERSION if !self.is_negotiated && self.negotiation.step_down(false) => {
+            ErrorCode::UNSUPPORTED_VERSION
+                if !self.is_negotiated && self.negotiation.step_down(false) =>
+            {
                 End::Reconnect(cause)
             }
             // StayRTR answers so to the session of its previous run.
@@ -240,7 +261,8 @@ impl RouterSession {
         now: Instant,
     ) -> Result<Event, Stop> {
         let (skipped, empty) = (std::mem::take(&mut changes.skipped), Table::default());
-        if is_full && skipped.count * 100 > (changes.weight + skipped.count).max(100) * MAX_SKIPPED {
+        if is_full && skipped.count * 100 > (changes.weight + skipped.count).max(100) * MAX_SKIPPED
+        {
             return corrupt(format!(
                 "{} records are bad, such as {}",
                 skipped.count,

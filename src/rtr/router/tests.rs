@@ -11,7 +11,13 @@ const TIMERS: Timers = Timers { refresh: 100, retry: 20, expire: 600 };
 
 fn settings() -> Settings {
     let (patience, poll_interval) = (Duration::from_secs(30), Duration::from_secs(60));
-    Settings { max_version: Version::V2, dialect: Dialect::Rfc, max_records: 1000, patience, poll_interval }
+    Settings {
+        max_version: Version::V2,
+        dialect: Dialect::Rfc,
+        max_records: 1000,
+        patience,
+        poll_interval,
+    }
 }
 
 struct Bench {
@@ -37,7 +43,12 @@ impl Bench {
         self.router.poll(self.now)
     }
 
-    fn respond(&mut self, version: Version, serial: u32, records: &[Pdu]) -> Result<Option<Event>, End> {
+    fn respond(
+        &mut self,
+        version: Version,
+        serial: u32,
+        records: &[Pdu],
+    ) -> Result<Option<Event>, End> {
         let end = Pdu::EndOfData(ID, Serial(serial), (version > Version::V0).then_some(TIMERS));
         self.hear(version, &[&[Pdu::CacheResponse(ID)], records, &[end]].concat())
     }
@@ -53,7 +64,10 @@ impl Bench {
 }
 
 fn vrp(action: Action, asn: u32) -> Pdu {
-    Pdu::Payload(action, Record::Vrp(Vrp::new("192.0.2.0/24".parse().unwrap(), None, Asn(asn)).unwrap()))
+    Pdu::Payload(
+        action,
+        Record::Vrp(Vrp::new("192.0.2.0/24".parse().unwrap(), None, Asn(asn)).unwrap()),
+    )
 }
 
 fn error(code: u16) -> [Pdu; 1] {
@@ -72,7 +86,8 @@ fn pdus(diff: &Diff) -> Vec<Pdu> {
             .map(|record| Pdu::Payload(action, record))
             .collect::<Vec<_>>()
     };
-    let new = diff.added.aspas().iter().map(|aspa| Pdu::Payload(Announce, Record::Aspa(aspa.clone())));
+    let new =
+        diff.added.aspas().iter().map(|aspa| Pdu::Payload(Announce, Record::Aspa(aspa.clone())));
     let gone = diff
         .removed
         .aspas()
@@ -177,8 +192,10 @@ fn cache_reset_and_no_data_keep_the_table_until_a_new_one_is_whole() {
 #[test]
 fn a_response_past_the_limit_is_given_up_before_its_end() {
     let mut bench = Bench::new(settings());
-    let flood: Vec<_> =
-        [Pdu::CacheResponse(ID)].into_iter().chain((0..1001).map(|asn| vrp(Announce, asn))).collect();
+    let flood: Vec<_> = [Pdu::CacheResponse(ID)]
+        .into_iter()
+        .chain((0..1001).map(|asn| vrp(Announce, asn)))
+        .collect();
     assert!(
         matches!(bench.hear(Version::V2, &flood), Err(End::Failed(cause)) if cause.contains("input-records"))
     );
@@ -210,7 +227,8 @@ fn expire_wins_over_a_longer_refresh_and_over_patience() {
 
 #[test]
 fn version_0_keeps_data_for_two_long_polling_periods() {
-    let mut bench = Bench::new(Settings { poll_interval: Duration::from_secs(10_000), ..settings() });
+    let mut bench =
+        Bench::new(Settings { poll_interval: Duration::from_secs(10_000), ..settings() });
     bench.respond(Version::V0, 1, &[]).unwrap();
     assert_eq!((bench.router.timers().refresh, bench.router.timers().expire), (10_000, 20_000));
 }

@@ -52,8 +52,9 @@ impl Endpoint {
         let signatures = keys::signatures(listen, loaded)?;
         signature::probe(&signatures, listen.address)?;
         let in_dialect = |(name, served_view): (&String, &Rc<ServedView>)| {
-            let twin =
-                served_views.get(&View::name_of_marked(name)).filter(|_| listen.dialect == Dialect::Ymbk06);
+            let twin = served_views
+                .get(&View::name_of_marked(name))
+                .filter(|_| listen.dialect == Dialect::Ymbk06);
             (name.clone(), twin.unwrap_or(served_view).clone())
         };
         Ok(Endpoint {
@@ -77,8 +78,17 @@ impl Endpoint {
                 Transport::Ssh => Host::Ssh(ssh::Host::new(listen, loaded)?),
                 Transport::Tls => Host::Tls(tls::Host::new(listen, loaded)?),
             },
-            keys: keys::authorized(&listen.keys, listen.authorized_keys.as_deref(), loaded, warnings)?,
-            password: listen.password.as_ref().map(|password| Verifier::new(password, loaded)).transpose()?,
+            keys: keys::authorized(
+                &listen.keys,
+                listen.authorized_keys.as_deref(),
+                loaded,
+                warnings,
+            )?,
+            password: listen
+                .password
+                .as_ref()
+                .map(|password| Verifier::new(password, loaded))
+                .transpose()?,
             router_index,
         })
     }
@@ -123,16 +133,20 @@ impl Endpoint {
         }
     }
 
-    /// The terms of a router that is known only by its address. On SSH, an entry with credentials needs them.
+    /// The terms of a router that is known only by its address. On SSH, an entry with credentials
+    /// needs them.
     pub fn policy_at(&self, address: IpAddr) -> SessionPolicy {
         let is_ssh = self.listen.transport == Transport::Ssh;
         self.policy(
-            self.router_index.at(address).find(|router| !(is_ssh && router.config.has_ssh_credentials())),
+            self.router_index
+                .at(address)
+                .find(|router| !(is_ssh && router.config.has_ssh_credentials())),
         )
     }
 
     fn policy(&self, router: Option<&Rc<Router>>) -> SessionPolicy {
-        let view = router.and_then(|router| router.config.view.as_ref()).unwrap_or(&self.listen.view);
+        let view =
+            router.and_then(|router| router.config.view.as_ref()).unwrap_or(&self.listen.view);
         let mut policy = SessionPolicy {
             router: router.cloned(),
             served_view: self.served_views[view].clone(),
@@ -142,15 +156,18 @@ impl Endpoint {
             let config = &router.config;
             let protocol = &mut policy.protocol;
 
-            protocol.max_version = protocol.dialect.limit(config.max_version.unwrap_or(protocol.max_version));
+            protocol.max_version =
+                protocol.dialect.limit(config.max_version.unwrap_or(protocol.max_version));
             protocol.min_version = protocol.min_version.min(protocol.max_version);
-            protocol.content.router_keys = config.router_keys.unwrap_or(protocol.content.router_keys);
+            protocol.content.router_keys =
+                config.router_keys.unwrap_or(protocol.content.router_keys);
             protocol.content.aspas = config.aspa.unwrap_or(protocol.content.aspas);
         }
         policy
     }
 
-    /// `login_endpoint` is the endpoint that the router came in through: this one, or one from before a reload.
+    /// `login_endpoint` is the endpoint that the router came in through: this one, or one from
+    /// before a reload.
     pub fn judge(
         &self,
         address: IpAddr,
@@ -162,35 +179,43 @@ impl Endpoint {
             (Credentials::Certificate(chain), Host::Tls(host), Host::Tls(login_endpoint)) => {
                 host.admit(chain, address, login_endpoint).map(|()| self.policy_at(address))
             }
-            (Credentials::Key { key, .. }, ..) => {
-                self.judge_key(address, key).map_err(|cause| format!("key {} {cause}", key.fingerprint()))
-            }
+            (Credentials::Key { key, .. }, ..) => self
+                .judge_key(address, key)
+                .map_err(|cause| format!("key {} {cause}", key.fingerprint())),
             (Credentials::Password { user, verifier }, ..) => {
-                let holder = self.verifiers(address, user).find(|(_, own)| own.is_same_as(verifier));
+                let holder =
+                    self.verifiers(address, user).find(|(_, own)| own.is_same_as(verifier));
                 let holder = holder
                     .map(|(router, _)| router)
                     .or((authentication == Authentication::None).then_some(None));
                 let router = holder.ok_or("its password is no longer valid")?;
-                Ok(router.map_or_else(|| self.policy_at(address), |router| self.policy(Some(router))))
+                Ok(router
+                    .map_or_else(|| self.policy_at(address), |router| self.policy(Some(router))))
             }
             _ if authentication == Authentication::None => Ok(self.policy_at(address)),
             _ => Err("it has shown no credentials".into()),
         }
     }
 
-    /// A key that a router entry names holds on that entry's terms alone, wherever else it is listed.
+    /// A key that a router entry names holds on that entry's terms alone, wherever else it is
+    /// listed.
     fn judge_key(&self, address: IpAddr, key: &PublicKey) -> Result<SessionPolicy, &'static str> {
         let (owners, now) = (self.router_index.with_key(key), Timestamp::now());
         match owners.iter().find(|router| router.may_be_at(address)) {
-            Some(router) => router.keys.admit(key, address, now).map(|()| self.policy(Some(router))),
+            Some(router) => {
+                router.keys.admit(key, address, now).map(|()| self.policy(Some(router)))
+            }
             None if !owners.is_empty() => Err("is bound to other addresses"),
-            None if self.listen.authentication != Authentication::Required => Ok(self.policy_at(address)),
+            None if self.listen.authentication != Authentication::Required => {
+                Ok(self.policy_at(address))
+            }
             None => self.keys.admit(key, address, now).map(|()| self.policy_at(address)),
         }
     }
 
     pub fn attempt(&self, address: IpAddr, user: String, password: Secret) -> Attempt {
-        let candidates = self.verifiers(address, &user).map(|(_, verifier)| verifier.clone()).collect();
+        let candidates =
+            self.verifiers(address, &user).map(|(_, verifier)| verifier.clone()).collect();
         Attempt::new(user, password, address, candidates)
     }
 

@@ -22,8 +22,9 @@ pub fn authorized(
     }
     if let Some(path) = file {
         let (refused, path) = (keys.add(loaded.text(path)?), path.display());
-        warnings
-            .extend(refused.iter().map(|(line, cause)| format!("{path}, line {line} is refused: {cause}")));
+        warnings.extend(
+            refused.iter().map(|(line, cause)| format!("{path}, line {line} is refused: {cause}")),
+        );
         warnings.extend(keys.is_empty().then(|| format!("{path} holds no usable key")));
     }
     Ok(keys)
@@ -33,18 +34,27 @@ pub fn authorized(
 pub fn signatures(listen: &Listen, loaded: &LoadedConfig) -> Result<Vec<signature::Key>> {
     let Some(protection) = listen.protection else { return Ok(vec![]) };
     let ip = listen.address.ip().to_canonical();
-    let is_dual = ip.is_ipv6() && ip.is_unspecified() && !loaded.config.is_ipv6_only(listen.address);
+    let is_dual =
+        ip.is_ipv6() && ip.is_unspecified() && !loaded.config.is_ipv6_only(listen.address);
     let is_reachable = |prefix: &IpNet| prefix.addr().is_ipv4() == ip.is_ipv4() || is_dual;
     let mut keys: Vec<signature::Key> = Vec::new();
     let mut add = |key: &TcpKey, prefixes: Vec<IpNet>| {
-        let (secret, TcpKey { send_id, recv_id, algorithm, .. }) = (key.bytes(loaded)?, key.clone());
+        let (secret, TcpKey { send_id, recv_id, algorithm, .. }) =
+            (key.bytes(loaded)?, key.clone());
         for prefix in prefixes.into_iter().filter(is_reachable) {
-            let new =
-                signature::Key { protection, prefix, secret: secret.clone(), send_id, recv_id, algorithm };
+            let new = signature::Key {
+                protection,
+                prefix,
+                secret: secret.clone(),
+                send_id,
+                recv_id,
+                algorithm,
+            };
             // TCP-AO takes any key whose prefix fits, not only that of the longest.
             let clashes = |known: IpNet| {
                 known == prefix
-                    || (protection == Protection::Ao && (known.contains(&prefix) || prefix.contains(&known)))
+                    || (protection == Protection::Ao
+                        && (known.contains(&prefix) || prefix.contains(&known)))
             };
             match keys.iter().find(|known| clashes(known.prefix)) {
                 Some(known) => ensure!(*known == new, "{prefix} has two different tcp-keys"),

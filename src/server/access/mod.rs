@@ -29,7 +29,8 @@ pub fn endpoints(
     let mut warnings = Vec::new();
     let router_index = RouterIndex::new(loaded, &mut warnings)?;
     let endpoints = loaded.config.listeners.iter().map(|listen| {
-        let endpoint = Endpoint::new(listen, loaded, served_views, router_index.clone(), &mut warnings);
+        let endpoint =
+            Endpoint::new(listen, loaded, served_views, router_index.clone(), &mut warnings);
         endpoint.map(Rc::new).with_context(|| format!("listener {listen}"))
     });
     Ok((endpoints.collect::<Result<_>>()?, warnings))
@@ -81,7 +82,9 @@ impl fmt::Display for Credentials {
             Credentials::Nothing { user } => write!(f, "as {user} without authentication"),
             Credentials::Key { user, key } => write!(f, "as {user} with key {}", key.fingerprint()),
             Credentials::Password { user, .. } => write!(f, "as {user} with a password"),
-            Credentials::Certificate(chain) if chain.is_empty() => write!(f, "without a certificate"),
+            Credentials::Certificate(chain) if chain.is_empty() => {
+                write!(f, "without a certificate")
+            }
             Credentials::Certificate(_) => write!(f, "with a certificate"),
         }
     }

@@ -15,15 +15,16 @@ use crate::server::pending_result::PendingResult;
 use crate::transport::ssh::password;
 use crate::worker::messages::WorkerRequest;
 
-/// After a wrong or slow check, its address gets no other for this long. Right passwords are not held up
-/// by each other, because many routers may share an address.
+/// After a wrong or slow check, its address gets no other for this long. Right passwords are not
+/// held up by each other, because many routers may share an address.
 const SPACING: Duration = Duration::from_millis(250);
 const POLL: Duration = Duration::from_millis(10);
 /// The hashes that one attempt may be tried against.
 const MAX_HASHES: usize = 8;
 
-static DIGEST_KEY: LazyLock<Option<hmac::Key>> =
-    LazyLock::new(|| hmac::Key::generate(hmac::HMAC_SHA256, &aws_lc_rs::rand::SystemRandom::new()).ok());
+static DIGEST_KEY: LazyLock<Option<hmac::Key>> = LazyLock::new(|| {
+    hmac::Key::generate(hmac::HMAC_SHA256, &aws_lc_rs::rand::SystemRandom::new()).ok()
+});
 
 thread_local! {
     // The server has one thread.
@@ -59,13 +60,25 @@ pub struct Verifier {
 }
 
 impl Verifier {
-    pub fn new(Password { user, hash, file }: &Password, loaded: &LoadedConfig) -> Result<Rc<Verifier>> {
+    pub fn new(
+        Password { user, hash, file }: &Password,
+        loaded: &LoadedConfig,
+    ) -> Result<Rc<Verifier>> {
         let (identity, known) = match (hash, file) {
-            (Some(hash), None) => (password::check_form(&hash.0).map(|()| Digest::of(&hash.0))?, None),
-            (None, Some(file)) => loaded.secret(file).map(Digest::of).map(|digest| (digest, Some(digest)))?,
+            (Some(hash), None) => {
+                (password::check_form(&hash.0).map(|()| Digest::of(&hash.0))?, None)
+            }
+            (None, Some(file)) => {
+                loaded.secret(file).map(Digest::of).map(|digest| (digest, Some(digest)))?
+            }
             _ => bail!("password takes exactly one of hash and file"),
         };
-        Ok(Rc::new(Verifier { user: user.clone(), hash: hash.clone(), known: Cell::new(known), identity }))
+        Ok(Rc::new(Verifier {
+            user: user.clone(),
+            hash: hash.clone(),
+            known: Cell::new(known),
+            identity,
+        }))
     }
 
     pub fn is_for(&self, user: &str) -> bool {
@@ -127,15 +140,18 @@ impl Attempt {
     }
 
     fn start(&mut self, now: Instant) -> Progress {
-        if let Some(at) =
-            NEXT_CHECKS.with_borrow(|checks| checks.get(&self.address).copied()).filter(|&at| at > now)
+        if let Some(at) = NEXT_CHECKS
+            .with_borrow(|checks| checks.get(&self.address).copied())
+            .filter(|&at| at > now)
         {
             // Jitter gives the routers behind one address an equal chance to be next.
             return Progress::Wait(at + POLL.mul_f64(fastrand::f64()));
         }
         let given = Digest::of(&self.password.0);
-        if let Some(right) =
-            self.candidates.iter().find(|one| one.known.get().is_some_and(|known| known.equals(&given)))
+        if let Some(right) = self
+            .candidates
+            .iter()
+            .find(|one| one.known.get().is_some_and(|known| known.equals(&given)))
         {
             return Progress::RouteValidity(Some(right.clone()));
         }

@@ -48,7 +48,9 @@ impl RouterIndex {
     pub fn new(loaded: &LoadedConfig, warnings: &mut Vec<String>) -> Result<Rc<RouterIndex>> {
         let mut router_index = RouterIndex::default();
         for config in &loaded.config.routers {
-            router_index.add(config, loaded, warnings).with_context(|| format!("router {}", config.name))?;
+            router_index
+                .add(config, loaded, warnings)
+                .with_context(|| format!("router {}", config.name))?;
         }
         Ok(Rc::new(router_index))
     }
@@ -62,22 +64,35 @@ impl RouterIndex {
         let router = Rc::new(Router {
             config: config.clone(),
 
-            keys: keys::authorized(&config.keys, config.authorized_keys.as_deref(), loaded, warnings)?,
-            password: config.password.as_ref().map(|password| Verifier::new(password, loaded)).transpose()?,
+            keys: keys::authorized(
+                &config.keys,
+                config.authorized_keys.as_deref(),
+                loaded,
+                warnings,
+            )?,
+            password: config
+                .password
+                .as_ref()
+                .map(|password| Verifier::new(password, loaded))
+                .transpose()?,
             session_count: Rc::new(()),
         });
         for network in &config.addresses {
             self.prefix_lens.insert(network.0.prefix_len());
             self.by_prefix.entry(network.0).or_default().push(router.clone());
         }
-        router.keys.iter().for_each(|key| self.by_key.entry(key.clone()).or_default().push(router.clone()));
+        router
+            .keys
+            .iter()
+            .for_each(|key| self.by_key.entry(key.clone()).or_default().push(router.clone()));
         self.anywhere.extend(config.addresses.is_empty().then_some(router));
         Ok(())
     }
 
     /// The entries that list an address, most specific first.
     pub(super) fn at(&self, address: IpAddr) -> impl Iterator<Item = &Rc<Router>> {
-        let prefixes = self.prefix_lens.iter().rev().filter_map(move |&len| IpNet::new(address, len).ok());
+        let prefixes =
+            self.prefix_lens.iter().rev().filter_map(move |&len| IpNet::new(address, len).ok());
         prefixes.filter_map(|prefix| self.by_prefix.get(&prefix.trunc())).flatten()
     }
 

@@ -33,7 +33,9 @@ impl Session {
             }
             _ if self.is_sending() => "a response is under way".into(),
             None => "has sent no query".into(),
-            Some((Sent::Notify, at)) => format!("was notified {}s ago and has not asked", since(at)),
+            Some((Sent::Notify, at)) => {
+                format!("was notified {}s ago and has not asked", since(at))
+            }
             Some((Sent::CacheReset, at)) => {
                 format!("was sent Cache Reset {}s ago and has not asked again", since(at))
             }
@@ -50,7 +52,8 @@ impl Session {
         let is_recent = matches!(self.last_told, Some((Sent::Full | Sent::Delta, _)));
         match self.was_sent_aspas && is_recent {
             true => {
-                "; it had just been sent ASPAs, so if it expects an older layout, set max-version = 1 for it"
+                "; it had just been sent ASPAs, so if it expects an older layout, set \
+                 max-version = 1 for it"
             }
             false => "",
         }
@@ -63,9 +66,12 @@ impl Session {
             ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe
         );
         let cause = if has_left { "closed by the router".into() } else { error.to_string() };
-        let hint = if has_left && self.active.elapsed() < AFTERMATH { self.aspa_hint() } else { "" };
+        let hint =
+            if has_left && self.active.elapsed() < AFTERMATH { self.aspa_hint() } else { "" };
         match &self.phase {
-            Phase::Closing { reason: Some(reason), .. } => log::warn!("{self}: disconnected: {reason}"),
+            Phase::Closing { reason: Some(reason), .. } => {
+                log::warn!("{self}: disconnected: {reason}")
+            }
             Phase::Closing { reason: None, .. } => log::info!("{self}: closed by the router{hint}"),
             Phase::Serving if has_left && !self.outbox.is_empty() => {
                 log::warn!("{self}: {cause} in mid-response{hint}")
@@ -78,11 +84,19 @@ impl Session {
             }
             _ => {
                 Counter::FailedLogins(self.endpoint.listen.transport).bump();
-                let refusal =
-                    self.stats.last_error.as_ref().map_or(String::new(), |refusal| format!("{refusal}; "));
-                let banner =
-                    self.stream.banner().map_or(String::new(), |banner| format!(" (client {banner})"));
-                log::warn!("{self}: login failed {}: {refusal}{cause}{banner}", self.stream.stage());
+                let refusal = self
+                    .stats
+                    .last_error
+                    .as_ref()
+                    .map_or(String::new(), |refusal| format!("{refusal}; "));
+                let banner = self
+                    .stream
+                    .banner()
+                    .map_or(String::new(), |banner| format!(" (client {banner})"));
+                log::warn!(
+                    "{self}: login failed {}: {refusal}{cause}{banner}",
+                    self.stream.stage()
+                );
             }
         }
     }

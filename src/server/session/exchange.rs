@@ -69,14 +69,19 @@ impl Session {
         {
             return Ok(false);
         }
-        if let Some(until) = self.policy.served_view.is_starting(now).filter(|_| !self.inbox.is_empty()) {
+        if let Some(until) =
+            self.policy.served_view.is_starting(now).filter(|_| !self.inbox.is_empty())
+        {
             self.alarm = Some(until);
             return Ok(false);
         }
         let (policy, generation) = (self.policy.protocol, self.policy.served_view.current());
         let offer = generation.as_ref().map(|generation| &generation.metadata);
         let Some((len, reply)) = self.rtr.receive(&self.inbox, &policy, offer) else {
-            match offer.filter(|_| self.outbox.is_empty()).map(|offer| self.rtr.notify(now, &policy, offer)) {
+            match offer
+                .filter(|_| self.outbox.is_empty())
+                .map(|offer| self.rtr.notify(now, &policy, offer))
+            {
                 Some(Notify::Send(pdu)) => self.queue(Sent::Notify, &pdu, now),
                 Some(Notify::NotBefore(at)) => self.alarm = Some(at),
                 Some(Notify::Nothing) | None => {}
@@ -125,7 +130,9 @@ impl Session {
                 );
             }
             Reply::CacheReset(pdu) => {
-                log::info!("{self}: sent Cache Reset, as its session or serial is not in the history");
+                log::info!(
+                    "{self}: sent Cache Reset, as its session or serial is not in the history"
+                );
                 self.stats.serial = None;
                 self.queue(Sent::CacheReset, &pdu, now);
             }
@@ -169,7 +176,9 @@ impl Session {
     }
 
     fn drain(&mut self, now: Instant) -> io::Result<bool> {
-        let Some(sent @ 1..) = unless_blocked(self.outbox.send(&mut *self.stream))? else { return Ok(false) };
+        let Some(sent @ 1..) = unless_blocked(self.outbox.send(&mut *self.stream))? else {
+            return Ok(false);
+        };
         self.stats.bytes_sent += sent as u64;
         Counter::BytesSent(self.endpoint.listen.transport).add(sent as u64);
         self.active = now;
@@ -181,7 +190,8 @@ impl Session {
 
     /// With nothing left to do for now, ends a session whose talk is over.
     fn rest(&mut self, now: Instant) -> io::Result<Turn> {
-        let is_query_held = !self.inbox.is_empty() && self.policy.served_view.is_starting(now).is_some();
+        let is_query_held =
+            !self.inbox.is_empty() && self.policy.served_view.is_starting(now).is_some();
         if self.is_sending() || is_query_held {
             return Ok(Turn::Sleep);
         }

@@ -23,7 +23,9 @@ impl Session {
             match self.stream.login()? {
                 Login::Waiting => return Ok(Turn::Sleep),
                 Login::Working => {}
-                Login::Relayed(socket, router) => return self.relay(socket, router).map(|()| Turn::Again),
+                Login::Relayed(socket, router) => {
+                    return self.relay(socket, router).map(|()| Turn::Again);
+                }
                 Login::Refused(reason) => self.stats.last_error = Some(reason),
                 Login::Asks(credential) => self.consider(credential),
                 Login::Done => return self.admit().map(|()| Turn::Again),
@@ -66,7 +68,9 @@ impl Session {
                 self.attempt = Some(Box::new(self.endpoint.attempt(self.peer.ip(), user, password)))
             }
             Credential::None { user } => self.judge(Credentials::Nothing { user }, true),
-            Credential::Key { user, key, is_proven } => self.judge(Credentials::Key { user, key }, is_proven),
+            Credential::Key { user, key, is_proven } => {
+                self.judge(Credentials::Key { user, key }, is_proven)
+            }
             Credential::Certificate(chain) => self.judge(Credentials::Certificate(chain), true),
         }
     }
@@ -82,8 +86,11 @@ impl Session {
                 return Some(Turn::Delegate(request, pending_result));
             }
             Progress::RouteValidity(verifier) => match (self.attempt.take()?.user, verifier) {
-                (user, Some(verifier)) => self.judge(Credentials::Password { user, verifier }, true),
-                // The user name stays out of the log, in case it is a password typed in the wrong place.
+                (user, Some(verifier)) => {
+                    self.judge(Credentials::Password { user, verifier }, true)
+                }
+                // The user name stays out of the log, in case it is a password typed in the wrong
+                // place.
                 (_, None) => self.conclude(Err("wrong user or password".into())),
             },
         }
@@ -100,7 +107,8 @@ impl Session {
             }
             // Clients begin by trying nothing; that must not hide a later, telling refusal.
             Err(_)
-                if matches!(credentials, Credentials::Nothing { .. }) && self.stats.last_error.is_some() =>
+                if matches!(credentials, Credentials::Nothing { .. })
+                    && self.stats.last_error.is_some() =>
             {
                 self.stream.answer(false)
             }
@@ -116,7 +124,8 @@ impl Session {
     pub(super) fn admit(&mut self) -> io::Result<()> {
         // A reload cannot judge a login that still has its balancer's address.
         self.endpoint.check_allowed(self.peer.ip()).map_err(io::Error::other)?;
-        let session_count = self.policy.router.as_ref().map(|router| router.count_session()).transpose();
+        let session_count =
+            self.policy.router.as_ref().map(|router| router.count_session()).transpose();
         self.session_count = session_count
             .inspect_err(|_| Counter::Refused(Refusal::RouterLimit).bump())
             .map_err(io::Error::other)?;
@@ -135,7 +144,8 @@ impl Session {
     pub fn move_to(&mut self, endpoint: Rc<Endpoint>) -> Result<(), String> {
         let (address, neighbour) = (self.peer.ip(), self.balancer.unwrap_or(self.peer.ip()));
         // The prefix that a key is filed under makes no difference to a connection.
-        let unfiled = |key: &signature::Key| signature::Key { prefix: neighbour.into(), ..key.clone() };
+        let unfiled =
+            |key: &signature::Key| signature::Key { prefix: neighbour.into(), ..key.clone() };
         if endpoint.signature_of(neighbour)?.map(unfiled)
             != self.endpoint.signature_of(neighbour)?.map(unfiled)
         {
@@ -156,16 +166,20 @@ impl Session {
                 return Err(format!("its view is now {}", policy.served_view.name));
             }
             if !(policy.protocol.min_version..=policy.protocol.max_version).contains(&version) {
-                return Err(format!("its version, {version}, is now outside min-version and max-version"));
+                return Err(format!(
+                    "its version, {version}, is now outside min-version and max-version"
+                ));
             }
-            let form =
-                |policy: &SessionPolicy| (policy.protocol.content.within(version), policy.protocol.dialect);
+            let form = |policy: &SessionPolicy| {
+                (policy.protocol.content.within(version), policy.protocol.dialect)
+            };
             if form(&policy) != form(&self.policy) {
                 return Err("router-keys, aspa or dialect has changed for it".into());
             }
         }
         if self.is_serving() {
-            self.session_count = policy.router.as_ref().map(|router| router.count_session()).transpose()?;
+            self.session_count =
+                policy.router.as_ref().map(|router| router.count_session()).transpose()?;
         }
         let old = std::mem::replace(&mut self.endpoint, endpoint);
         if self.phase == Phase::Login {

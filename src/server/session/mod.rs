@@ -80,7 +80,8 @@ enum Phase {
     /// A balancer's health check.
     Probe,
     Serving,
-    /// Sending the last bytes, then waiting for the router to close. Without a reason, the router began it.
+    /// Sending the last bytes, then waiting for the router to close. Without a reason, the router
+    /// began it.
     Closing {
         reason: Option<String>,
         is_finished: bool,
@@ -105,7 +106,12 @@ pub enum Turn {
 }
 
 impl Session {
-    pub fn new(id: u64, socket: TcpStream, peer: SocketAddr, endpoint: Rc<Endpoint>) -> io::Result<Self> {
+    pub fn new(
+        id: u64,
+        socket: TcpStream,
+        peer: SocketAddr,
+        endpoint: Rc<Endpoint>,
+    ) -> io::Result<Self> {
         let (now, local) = (Instant::now(), tcp::canonical(socket.local_addr()?));
         let balancer = Some(peer.ip()).filter(|&address| endpoint.is_balancer(address));
         let is_bare = balancer.is_none() && endpoint.listen.transport == Transport::Tcp;
@@ -207,7 +213,8 @@ impl Session {
 
     /// Tries once to send an unsolicited Error Report, which cannot go inside a response.
     pub fn send_final_error(&mut self, code: ErrorCode, text: &str) {
-        if let Some(pdu) = self.rtr.unsolicited_error(code, text).filter(|_| self.outbox.is_empty()) {
+        if let Some(pdu) = self.rtr.unsolicited_error(code, text).filter(|_| self.outbox.is_empty())
+        {
             self.outbox.push(&pdu);
             let _ = self.outbox.send(&mut *self.stream);
             let _ = self.stream.pump();

@@ -51,8 +51,9 @@ impl Client {
         let outcome = match &mut self.stage {
             Stage::Waiting { pending, is_head_only } => {
                 let late = || {
-                    (now >= self.deadline)
-                        .then(|| Response::error(503, "the workers are still at it; see the status later"))
+                    (now >= self.deadline).then(|| {
+                        Response::error(503, "the workers are still at it; see the status later")
+                    })
                 };
                 let Some(response) = pending(server).or_else(late) else {
                     self.is_ready = false;

@@ -12,19 +12,22 @@ use crate::logging::counted;
 const SETTLE: Duration = Duration::from_secs(5);
 
 pub fn refresh(server: &mut Server, force: bool) -> Answer {
-    log::info!("refreshing all sources on request{}", if force { ", held updates included" } else { "" });
+    log::info!(
+        "refreshing all sources on request{}",
+        if force { ", held updates included" } else { "" }
+    );
     server.pipeline.refresh(force);
     Answer::Later(Box::new(|server| {
         server.pipeline.is_idle().then(|| {
             let status = Status { last_reload: None, ..report::summary(server) };
-            let sources = status
-                .sources
-                .iter()
-                .map(|source| format!("source {}: {}, {}", source.name, source.state, source.counts));
-            let views = status.views.iter().map(|view| match view.serial.filter(|_| view.has_table) {
-                Some(serial) => format!("view {}: serial {serial}, {}", view.name, view.counts),
-                None => format!("view {}: no data", view.name),
+            let sources = status.sources.iter().map(|source| {
+                format!("source {}: {}, {}", source.name, source.state, source.counts)
             });
+            let views =
+                status.views.iter().map(|view| match view.serial.filter(|_| view.has_table) {
+                    Some(serial) => format!("view {}: serial {serial}, {}", view.name, view.counts),
+                    None => format!("view {}: no data", view.name),
+                });
             Response::json(
                 200,
                 &Outcome {
@@ -47,7 +50,9 @@ pub fn reload(server: &mut Server) -> Answer {
         }
         let (mut outcome, _) =
             applied.take_if(|(_, end)| server.pipeline.is_idle() || Instant::now() >= *end)?;
-        outcome.done.push(format!("reloaded, keeping {}", counted(server.sessions.len(), "session")));
+        outcome
+            .done
+            .push(format!("reloaded, keeping {}", counted(server.sessions.len(), "session")));
         outcome.warnings.extend(report::summary(server).problems());
         Some(Response::json(200, &outcome))
     }))
@@ -62,7 +67,9 @@ pub fn disconnect(server: &mut Server, id: &str) -> Response {
         })
     });
     match done.is_empty() {
-        true => Response::error(404, &format!("there is no session {id}; `vrpd sessions` lists them")),
+        true => {
+            Response::error(404, &format!("there is no session {id}; `vrpd sessions` lists them"))
+        }
         false => Response::json(200, &Outcome { done, ..Outcome::default() }),
     }
 }

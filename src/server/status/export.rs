@@ -11,8 +11,11 @@ pub fn answer(request: &Request, server: &mut Server) -> Result<Answer, Response
     let view = answer::view(request, server)?;
     let gzip = request.items("accept-encoding").any(|item| {
         let (coding, weight) = item.split_once(';').unwrap_or((item, ""));
-        let weight =
-            weight.trim().strip_prefix("q=").and_then(|weight| weight.parse().ok()).unwrap_or(1.0f32);
+        let weight = weight
+            .trim()
+            .strip_prefix("q=")
+            .and_then(|weight| weight.parse().ok())
+            .unwrap_or(1.0f32);
         coding.trim().eq_ignore_ascii_case("gzip") && weight > 0.0
     });
     let has = request.items("if-none-match").map(String::from).collect();

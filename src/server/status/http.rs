@@ -44,7 +44,8 @@ impl Request {
     }
 
     pub fn parameter(&self, name: &str) -> Option<String> {
-        let mut pairs = self.query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        let mut pairs =
+            self.query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
         pairs.find(|(key, _)| *key == name).map(|(_, value)| decode(value))
     }
 
@@ -89,7 +90,11 @@ impl Response {
     }
 
     pub fn text(status: u16, line: &str) -> Response {
-        Response::new(status, "text/plain; charset=utf-8", Body::Whole(format!("{line}\n").into_bytes()))
+        Response::new(
+            status,
+            "text/plain; charset=utf-8",
+            Body::Whole(format!("{line}\n").into_bytes()),
+        )
     }
 
     pub fn error(status: u16, message: &str) -> Response {

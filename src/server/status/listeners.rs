@@ -44,18 +44,26 @@ pub struct Change([Option<Option<StatusListener>>; 2], u32);
 impl StatusListeners {
     pub fn prepare(&self, config: &Config, ports: &mut Ports) -> Result<Change> {
         let wanted = [Some(Address::Unix(config.socket())), config.status.http.map(Address::Tcp)];
-        let mut change = Change([None, None], if config.status.group_access { 0o660 } else { 0o600 });
+        let mut change =
+            Change([None, None], if config.status.group_access { 0o660 } else { 0o600 });
         for ((listener, wanted), new) in self.listeners.iter().zip(wanted).zip(&mut change.0) {
             if listener.as_ref().map(|listener| &listener.address) != wanted.as_ref() {
-                *new = Some(wanted.map(|address| StatusListener::open(address, config, ports)).transpose()?);
+                *new = Some(
+                    wanted
+                        .map(|address| StatusListener::open(address, config, ports))
+                        .transpose()?,
+                );
             }
         }
         Ok(change)
     }
 
     pub fn commit(&mut self, Change(changes, mode): Change, registry: &Registry) {
-        for (listener, new) in
-            self.listeners.iter_mut().zip(changes).filter_map(|(listener, new)| Some((listener, new?)))
+        for (listener, new) in self
+            .listeners
+            .iter_mut()
+            .zip(changes)
+            .filter_map(|(listener, new)| Some((listener, new?)))
         {
             if let Some(old) = std::mem::replace(listener, new) {
                 let _ = registry.deregister(&mut SourceFd(&old.socket.as_raw_fd()));
@@ -73,9 +81,9 @@ impl StatusListeners {
         if let Some(StatusListener { address: Address::Unix(path), .. }) = &self.listeners[0] {
             let _ = fs::set_permissions(path, fs::Permissions::from_mode(mode));
         }
-        let http = self.listeners[1]
-            .as_ref()
-            .and_then(|listener| socket2::SockRef::from(&listener.socket).local_addr().ok()?.as_socket());
+        let http = self.listeners[1].as_ref().and_then(|listener| {
+            socket2::SockRef::from(&listener.socket).local_addr().ok()?.as_socket()
+        });
         if let Some(address) = http.filter(|_| http != self.http) {
             log::info!("status and metrics at http://{address}");
         }
@@ -85,7 +93,10 @@ impl StatusListeners {
     /// A connection from each door that has one, and whether that door is the Unix socket.
     pub(super) fn accept(&self) -> impl Iterator<Item = io::Result<(OwnedFd, bool)>> {
         self.listeners.iter().flatten().filter_map(|listener| {
-            match rustix::net::accept_with(&listener.socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC) {
+            match rustix::net::accept_with(
+                &listener.socket,
+                SocketFlags::NONBLOCK | SocketFlags::CLOEXEC,
+            ) {
                 Err(rustix::io::Errno::WOULDBLOCK) => None,
                 accepted => Some(
                     accepted
@@ -120,7 +131,8 @@ fn bind_unix(path: &Path) -> Result<OwnedFd> {
     fs::create_dir_all(path.parent().unwrap_or(path))?;
     if let Ok(old) = fs::symlink_metadata(path) {
         ensure!(old.file_type().is_socket(), "another kind of file is in its place");
-        let is_dead = UnixStream::connect(path).is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock);
+        let is_dead =
+            UnixStream::connect(path).is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock);
         ensure!(is_dead, "another process listens on it");
         fs::remove_file(path)?;
     }

@@ -1,4 +1,5 @@
-//! `/metrics`. A label is a word from a fixed set or a configured name, except in the opt-in series per router.
+//! `/metrics`. A label is a word from a fixed set or a configured name, except in the opt-in series
+//! per router.
 
 use std::fmt::Display;
 
@@ -28,7 +29,9 @@ const PER_VIEW: &[Metric<View>] = &[
     ("vrpd_view_ready", "Whether the view has a table from fresh sources.", |view| {
         Some(view.is_ready.into())
     }),
-    ("vrpd_view_has_table", "Whether the view has a table to serve.", |view| Some(view.has_table.into())),
+    ("vrpd_view_has_table", "Whether the view has a table to serve.", |view| {
+        Some(view.has_table.into())
+    }),
     ("vrpd_view_failing", "Whether the last attempt to build the view failed.", |view| {
         Some(view.last_error.is_some().into())
     }),
@@ -46,13 +49,17 @@ const PER_VIEW: &[Metric<View>] = &[
     ("vrpd_view_routers_behind", "Routers without the current serial.", |view| {
         Some(view.routers_behind as u64)
     }),
-    ("vrpd_view_slurm_rejected", "Whether the SLURM files as they now stand are rejected.", |view| {
-        Some(view.slurm.last_error.is_some().into())
-    }),
+    (
+        "vrpd_view_slurm_rejected",
+        "Whether the SLURM files as they now stand are rejected.",
+        |view| Some(view.slurm.last_error.is_some().into()),
+    ),
 ];
 
 const PER_SOURCE: &[Metric<Source>] = &[
-    ("vrpd_source_in_use", "Whether a view is built from the source.", |source| Some(source.in_use.into())),
+    ("vrpd_source_in_use", "Whether a view is built from the source.", |source| {
+        Some(source.in_use.into())
+    }),
     ("vrpd_source_failing", "Whether the last attempt to read the source failed.", |source| {
         Some(source.last_error.is_some().into())
     }),
@@ -62,10 +69,14 @@ const PER_SOURCE: &[Metric<Source>] = &[
     ("vrpd_source_skipped_entries", "Bad entries left out of the data.", |source| {
         Some(source.skipped.count as u64)
     }),
-    ("vrpd_source_built_timestamp_seconds", "When the data was made.", |source| source.built.map(seconds)),
-    ("vrpd_source_last_success_timestamp_seconds", "When the source was last read with success.", |source| {
-        source.last_success.map(seconds)
+    ("vrpd_source_built_timestamp_seconds", "When the data was made.", |source| {
+        source.built.map(seconds)
     }),
+    (
+        "vrpd_source_last_success_timestamp_seconds",
+        "When the source was last read with success.",
+        |source| source.last_success.map(seconds),
+    ),
 ];
 
 /// One sample, with the label that tells it from the others of its trust anchor.
@@ -141,7 +152,9 @@ const PER_ROUTER: &[(Type, Metric<Session>)] = &[
     ),
     (
         Type::Counter,
-        ("vrpd_router_sent_bytes_total", "RTR bytes sent to the router.", |router| Some(router.bytes_sent)),
+        ("vrpd_router_sent_bytes_total", "RTR bytes sent to the router.", |router| {
+            Some(router.bytes_sent)
+        }),
     ),
     (
         Type::Counter,
@@ -193,15 +206,24 @@ pub fn answer(server: &Server) -> Response {
     if server.config.status.stayrtr {
         super::stayrtr_metrics::write(&mut text, &status, server);
     }
-    let body = if server.config.status.per_router_metrics { with_routers(text) } else { Body::Whole(text) };
+    let body = if server.config.status.per_router_metrics {
+        with_routers(text)
+    } else {
+        Body::Whole(text)
+    };
     Response::new(200, CONTENT_TYPE, body)
 }
 
 fn process(out: &mut Vec<u8>, status: &Status) {
     let cpu = clock_gettime(ClockId::ProcessCPUTime);
-    counter(out, "process_cpu_seconds_total", "CPU time of the server process, without its workers.")
-        .sample(&[], cpu.tv_sec as f64 + cpu.tv_nsec as f64 / 1e9);
-    gauge(out, "process_start_time_seconds", "When the server started.").sample(&[], seconds(status.started));
+    counter(
+        out,
+        "process_cpu_seconds_total",
+        "CPU time of the server process, without its workers.",
+    )
+    .sample(&[], cpu.tv_sec as f64 + cpu.tv_nsec as f64 / 1e9);
+    gauge(out, "process_start_time_seconds", "When the server started.")
+        .sample(&[], seconds(status.started));
     if let Some(limit) = getrlimit(Resource::Nofile).current {
         gauge(out, "process_max_fds", "The limit on open file descriptors.").sample(&[], limit);
     }
@@ -261,7 +283,8 @@ fn traffic(out: &mut Vec<u8>) {
     for (key, kind) in RECEIVED {
         family.sample(&[("kind", kind)], Counter::Received(*key).get());
     }
-    let mut family = counter(out, "vrpd_sent_messages_total", "Responses and notifications to routers.");
+    let mut family =
+        counter(out, "vrpd_sent_messages_total", "Responses and notifications to routers.");
     for (key, kind) in SENT {
         family.sample(&[("kind", kind)], Counter::Sent(*key).get());
     }
@@ -298,7 +321,10 @@ fn sources(out: &mut Vec<u8>, sources: &[Source]) {
         gauge(out, "vrpd_source_state", "1 for the state that the source is in, 0 for the others.");
     for source in sources {
         for state in SOURCE_STATES {
-            family.sample(&[("source", &source.name), ("state", &state)], u8::from(source.state == state));
+            family.sample(
+                &[("source", &source.name), ("state", &state)],
+                u8::from(source.state == state),
+            );
         }
     }
     let mut family = gauge(out, "vrpd_source_records", "Records in the last good data.");
@@ -311,15 +337,16 @@ fn sources(out: &mut Vec<u8>, sources: &[Source]) {
 fn anchors(out: &mut Vec<u8>, sources: &[Source]) {
     let validations =
         || sources.iter().filter_map(|source| Some((&source.name, source.validation.as_ref()?)));
-    let mut family = gauge(out, "vrpd_source_validation_seconds", "How long the last validation took.");
+    let mut family =
+        gauge(out, "vrpd_source_validation_seconds", "How long the last validation took.");
     for (source, validation) in validations() {
         family.sample(&[("source", source)], validation.seconds);
     }
     for (name, help, parts) in PER_ANCHOR {
         let mut family = gauge(out, name, help);
-        for (source, anchor) in validations()
-            .flat_map(|(source, validation)| validation.anchors.iter().map(move |anchor| (source, anchor)))
-        {
+        for (source, anchor) in validations().flat_map(|(source, validation)| {
+            validation.anchors.iter().map(move |anchor| (source, anchor))
+        }) {
             for (label, value) in *parts {
                 let mut labels: Vec<(&str, &dyn Display)> =
                     vec![("source", source), ("anchor", &anchor.name)];
@@ -330,10 +357,17 @@ fn anchors(out: &mut Vec<u8>, sources: &[Source]) {
     }
 }
 
-fn gauges<T>(out: &mut Vec<u8>, metrics: &[Metric<T>], items: &[T], label: fn(&T) -> (&str, &String)) {
+fn gauges<T>(
+    out: &mut Vec<u8>,
+    metrics: &[Metric<T>],
+    items: &[T],
+    label: fn(&T) -> (&str, &String),
+) {
     for (name, help, value) in metrics {
         let mut family = gauge(out, name, help);
-        for ((key, name), value) in items.iter().filter_map(|item| Some((label(item), value(item)?))) {
+        for ((key, name), value) in
+            items.iter().filter_map(|item| Some((label(item), value(item)?)))
+        {
             family.sample(&[(key, name)], value);
         }
     }
@@ -341,7 +375,9 @@ fn gauges<T>(out: &mut Vec<u8>, metrics: &[Metric<T>], items: &[T], label: fn(&T
 
 fn records(family: &mut Family, key: &str, name: &str, counts: Counts) {
     let Counts { ipv4, ipv6, router_keys, aspas, .. } = counts;
-    for (kind, count) in [("ipv4", ipv4), ("ipv6", ipv6), ("router-key", router_keys), ("aspa", aspas)] {
+    for (kind, count) in
+        [("ipv4", ipv4), ("ipv6", ipv6), ("router-key", router_keys), ("aspa", aspas)]
+    {
         family.sample(&[(key, &name), ("kind", &kind)], count);
     }
 }
@@ -352,8 +388,11 @@ fn with_routers(mut text: Vec<u8>) -> Body {
     Body::Sliced(Box::new(move |server, out| {
         out.append(&mut text);
         let (kind, (name, help, value)) = PER_ROUTER[index];
-        let mut family =
-            if next == 0 { Family::begin(out, kind, name, help) } else { Family::resume(out, name) };
+        let mut family = if next == 0 {
+            Family::begin(out, kind, name, help)
+        } else {
+            Family::resume(out, name)
+        };
         let sessions = (next..next + SLICE).filter_map(|key| server.sessions.get(key));
         // Strangers who never log in must not make series.
         for router in sessions.filter(|session| session.is_serving()).map(report::session) {

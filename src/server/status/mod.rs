@@ -53,15 +53,17 @@ impl Clients {
     }
 
     pub fn next_work(&self, now: Instant) -> Option<Instant> {
-        let clients = self.slab.iter().map(|(_, client)| if client.is_ready { now } else { client.deadline });
+        let clients =
+            self.slab.iter().map(|(_, client)| if client.is_ready { now } else { client.deadline });
         clients.chain(self.accept_at).min()
     }
 
     pub fn run(&mut self, server: &mut Server, now: Instant) {
         if self.accept_at.take_if(|at| *at <= now).is_some() {
             for accepted in server.status_listeners.accept() {
-                let added = accepted
-                    .and_then(|(socket, is_local)| self.add(socket, is_local, server.poll.registry(), now));
+                let added = accepted.and_then(|(socket, is_local)| {
+                    self.add(socket, is_local, server.poll.registry(), now)
+                });
                 self.accept_at = Some(if added.is_ok() { now } else { now + ACCEPT_PAUSE });
             }
         }
@@ -80,10 +82,17 @@ impl Clients {
         }
     }
 
-    fn add(&mut self, socket: OwnedFd, is_local: bool, registry: &Registry, now: Instant) -> io::Result<()> {
+    fn add(
+        &mut self,
+        socket: OwnedFd,
+        is_local: bool,
+        registry: &Registry,
+        now: Instant,
+    ) -> io::Result<()> {
         let alike = || self.slab.iter().filter(|(_, client)| client.is_local == is_local);
-        if let Some((oldest, _)) =
-            alike().min_by_key(|(_, client)| client.deadline).filter(|_| alike().count() >= MAX_CLIENTS)
+        if let Some((oldest, _)) = alike()
+            .min_by_key(|(_, client)| client.deadline)
+            .filter(|_| alike().count() >= MAX_CLIENTS)
         {
             self.slab.remove(oldest);
         }

@@ -135,17 +135,26 @@ pub struct Outcome {
 impl Status {
     pub fn not_ready(&self) -> Option<String> {
         let view = self.views.iter().find(|view| !view.is_ready)?;
-        Some(format!("view {} has {}", view.name, if view.has_table { "no fresh source" } else { "no data" }))
+        Some(format!(
+            "view {} has {}",
+            view.name,
+            if view.has_table { "no fresh source" } else { "no data" }
+        ))
     }
 
     /// What an operator should attend to.
     pub fn problems(&self) -> Vec<String> {
         let failed = self.last_reload.iter().filter_map(|reload| reload.error.as_ref());
-        let mut problems: Vec<_> = failed.map(|error| format!("the last reload failed: {error}")).collect();
+        let mut problems: Vec<_> =
+            failed.map(|error| format!("the last reload failed: {error}")).collect();
         for View { name, last_error, slurm, .. } in &self.views {
             problems.extend(last_error.iter().map(|error| format!("view {name}: {error}")));
-            problems
-                .extend(slurm.last_error.iter().map(|error| format!("view {name}: SLURM rejected: {error}")));
+            problems.extend(
+                slurm
+                    .last_error
+                    .iter()
+                    .map(|error| format!("view {name}: SLURM rejected: {error}")),
+            );
         }
         for Source { name, state, last_error, held, validation, .. } in &self.sources {
             problems.extend(last_error.iter().map(|error| format!("source {name}: {error}")));
@@ -153,11 +162,9 @@ impl Status {
                 .iter()
                 .flat_map(|validation| &validation.anchors)
                 .filter(|anchor| !anchor.is_valid());
-            problems.extend(
-                failed.map(|anchor| {
-                    format!("source {name}: nothing is valid under trust anchor {}", anchor.name)
-                }),
-            );
+            problems.extend(failed.map(|anchor| {
+                format!("source {name}: nothing is valid under trust anchor {}", anchor.name)
+            }));
             if let SourceState::Stale
             | SourceState::StaleKept
             | SourceState::Expired

@@ -38,7 +38,12 @@ pub fn summary(server: &Server) -> model::Status {
         sessions: server.sessions.len(),
         logins: server.sessions.logins(),
         max_sessions: server.limits.sessions,
-        views: server.pipeline.views.iter().map(|built| view(built, server, &sources, now)).collect(),
+        views: server
+            .pipeline
+            .views
+            .iter()
+            .map(|built| view(built, server, &sources, now))
+            .collect(),
         sources,
         loop_lag_seconds: server.lag.longest().as_secs_f64(),
         http: server.status_listeners.http,
@@ -47,12 +52,18 @@ pub fn summary(server: &Server) -> model::Status {
     }
 }
 
-fn view(built: &BuiltView, server: &Server, sources: &[model::Source], now: Timestamp) -> model::View {
+fn view(
+    built: &BuiltView,
+    server: &Server,
+    sources: &[model::Source],
+    now: Timestamp,
+) -> model::View {
     let routers = server.sessions.iter().filter(|session| {
         session.is_serving() && Rc::ptr_eq(&session.policy.served_view, &built.served_view)
     });
-    let (routers, routers_behind) =
-        routers.fold((0, 0), |(all, behind), session| (all + 1, behind + usize::from(session.is_behind())));
+    let (routers, routers_behind) = routers.fold((0, 0), |(all, behind), session| {
+        (all + 1, behind + usize::from(session.is_behind()))
+    });
     let is_fresh = server.config.sources_of(&built.config).is_empty()
         || sources.iter().any(|source| {
             source.state <= SourceState::Disconnected && built.status.in_use.contains(&source.name)
@@ -60,13 +71,14 @@ fn view(built: &BuiltView, server: &Server, sources: &[model::Source], now: Time
     let SlurmStatus { files, last_error, .. } = &built.status.slurm;
     let generation = built.served_view.current();
     let metadata = generation.as_ref().map(|generation| &generation.metadata);
-    let history = metadata.iter().flat_map(|metadata| &metadata.deltas).map(|delta| model::Retained {
-        serial: delta.from,
-        superseded: delta.superseded,
-        announcements: delta.announcements,
-        withdrawals: delta.withdrawals,
-        bytes: delta.blob.response_len(),
-    });
+    let history =
+        metadata.iter().flat_map(|metadata| &metadata.deltas).map(|delta| model::Retained {
+            serial: delta.from,
+            superseded: delta.superseded,
+            announcements: delta.announcements,
+            withdrawals: delta.withdrawals,
+            bytes: delta.blob.response_len(),
+        });
     let has_table = metadata.is_some_and(|metadata| metadata.has_table);
     model::View {
         name: built.served_view.name.clone(),
@@ -75,7 +87,8 @@ fn view(built: &BuiltView, server: &Server, sources: &[model::Source], now: Time
         routers,
         routers_behind,
         serial: metadata.map(|metadata| metadata.serial),
-        session_ids: metadata.map(|metadata| Version::ALL.map(|v| metadata.session_ids.get(v, Content::ALL))),
+        session_ids: metadata
+            .map(|metadata| Version::ALL.map(|v| metadata.session_ids.get(v, Content::ALL))),
         created: metadata.map(|metadata| metadata.created),
         age_seconds: metadata.map(|metadata| now.since(metadata.created).as_secs()),
         counts: metadata.map(|metadata| metadata.counts).unwrap_or_default(),
@@ -144,7 +157,8 @@ pub fn session(session: &Session) -> model::Session {
         why_behind: session.why_behind(Instant::now()),
         last_query: stats.last_query,
         bytes_sent: stats.bytes_sent,
-        bytes_pending: session.outbox.len() + session.stream.socket().map_or(0, sys::unacknowledged),
+        bytes_pending: session.outbox.len()
+            + session.stream.socket().map_or(0, sys::unacknowledged),
         full_loads: stats.full_loads,
         last_error: stats.last_error.clone(),
     }

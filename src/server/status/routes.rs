@@ -15,7 +15,9 @@ pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Answer 
     let answer = match request.method.as_str() {
         "GET" | "HEAD" if !is_control => get(&segments, request, server),
         "POST" if is_control && is_local => Ok(post(&segments, request, server)),
-        "POST" if is_control => Err(Response::error(403, "control is only offered on the Unix socket")),
+        "POST" if is_control => {
+            Err(Response::error(403, "control is only offered on the Unix socket"))
+        }
         _ => {
             let mut refusal = Response::error(405, "this route does not take this method");
             refusal.headers.push(("Allow", if is_control { "POST" } else { "GET, HEAD" }.into()));
@@ -39,7 +41,8 @@ fn get(segments: &[&str], request: &Request, server: &mut Server) -> Result<Answ
         ["api", "v1", "validity", rest @ ..] => return validity::answer(rest, request, server),
         _ => Response::error(
             404,
-            "no such route; try /status, /sessions, /metrics, /healthz, /readyz, /rpki.json or /api/v1/validity",
+            "no such route; try /status, /sessions, /metrics, /healthz, /readyz, /rpki.json or \
+             /api/v1/validity",
         ),
     }))
 }
@@ -55,7 +58,9 @@ fn post(segments: &[&str], request: &Request, server: &mut Server) -> Answer {
 fn list_sessions() -> Response {
     let (mut next, mut separator) = (0, "[\n");
     let slicer = move |server: &Server, out: &mut Vec<u8>| {
-        for item in (next..next + SLICE).filter_map(|key| server.sessions.get(key)).map(report::session) {
+        for item in
+            (next..next + SLICE).filter_map(|key| server.sessions.get(key)).map(report::session)
+        {
             out.extend(std::mem::replace(&mut separator, ",\n").as_bytes());
             let _ = serde_json::to_writer(&mut *out, &item);
         }

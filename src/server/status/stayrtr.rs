@@ -15,7 +15,9 @@ pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Option<
             "/clients" if config.stayrtr => Answer::Now(clients(server)),
             _ if is_local || path.is_empty() => return None,
             _ if path == config.metrics_path => Answer::Now(metrics::answer(server)),
-            _ if path == config.export_path => export::answer(request, server).unwrap_or_else(Answer::Now),
+            _ if path == config.export_path => {
+                export::answer(request, server).unwrap_or_else(Answer::Now)
+            }
             "/metrics" | "/rpki.json" => {
                 Answer::Now(Response::error(404, "this route is moved or turned off"))
             }
@@ -25,7 +27,8 @@ pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Option<
     })
 }
 
-/// Waits for a fetch that was asked for earlier, which may have missed the news. Thus strangers cannot pile up work.
+/// Waits for a fetch that was asked for earlier, which may have missed the news. Thus strangers
+/// cannot pile up work.
 fn update() -> Answer {
     Answer::Later(Box::new(|server| {
         server.pipeline.is_idle().then(|| {

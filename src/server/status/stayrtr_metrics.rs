@@ -11,30 +11,38 @@ use crate::server::stats::{Counter, Received};
 /// StayRTR has one table and one source, so these describe the first of each.
 pub fn write(out: &mut Vec<u8>, status: &Status, server: &Server) {
     let source = status.sources.first();
-    let path = server.config.status.stayrtr_path_label.as_ref().or(source.map(|source| &source.from));
+    let path =
+        server.config.status.stayrtr_path_label.as_ref().or(source.map(|source| &source.from));
     let path = path.map_or("", String::as_str);
     if let Some(view) = status.views.first() {
         let counts = view.counts;
-        for (name, help) in [("rpki_vrps", "VRPs served."), ("rpki_roas", "VRPs served, by GoRTR's name.")] {
+        for (name, help) in
+            [("rpki_vrps", "VRPs served."), ("rpki_roas", "VRPs served, by GoRTR's name.")]
+        {
             let mut family = gauge(out, name, help);
             for (version, count) in [("ipv4", counts.ipv4), ("ipv6", counts.ipv6)] {
                 for filtered in ["filtered", "unfiltered"] {
-                    family
-                        .sample(&[("filtered", &filtered), ("ip_version", &version), ("path", &path)], count);
+                    family.sample(
+                        &[("filtered", &filtered), ("ip_version", &version), ("path", &path)],
+                        count,
+                    );
                 }
             }
         }
         let mut family = gauge(out, "rpki_objects", "Records served.");
-        for (kind, count) in
-            [("vrps", counts.vrps), ("effective_vrps", counts.vrps), ("bgpsec_pubkeys", counts.router_keys)]
-        {
+        for (kind, count) in [
+            ("vrps", counts.vrps),
+            ("effective_vrps", counts.vrps),
+            ("bgpsec_pubkeys", counts.router_keys),
+        ] {
             family.sample(&[("type", &kind)], count);
         }
         gauge(out, "rpki_bgpsec", "Router keys served, by the name of StayRTR 0.5.")
             .sample(&[], counts.router_keys);
         if let (Some(serial), Some(created)) = (view.serial, view.created) {
             gauge(out, "rtr_serial", "The current serial.").sample(&[], serial);
-            gauge(out, "rpki_change", "When the table last changed.").sample(&[("path", &path)], created.0);
+            gauge(out, "rpki_change", "When the table last changed.")
+                .sample(&[("path", &path)], created.0);
         }
     }
     if let Some(at) = source.and_then(|source| source.last_success) {
@@ -57,7 +65,8 @@ pub fn write(out: &mut Vec<u8>, status: &Status, server: &Server) {
 
 /// A listener without routers shows as 0, so that a sum does not vanish.
 fn routers_by_address(status: &Status, server: &Server) -> BTreeMap<SocketAddr, usize> {
-    let mut counts: BTreeMap<_, _> = status.listeners.iter().map(|listener| (listener.address, 0)).collect();
+    let mut counts: BTreeMap<_, _> =
+        status.listeners.iter().map(|listener| (listener.address, 0)).collect();
     for session in server.sessions.iter().filter(|session| session.is_serving()) {
         *counts.entry(session.local).or_default() += 1;
     }

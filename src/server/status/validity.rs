@@ -7,13 +7,15 @@ use crate::payload::parse_prefix;
 use crate::view::validity::{MAX_ROUTES, Question, Route};
 use crate::worker::messages::WorkerRequest;
 
-const USAGE: &str = "ask for /api/v1/validity/ASN/PREFIX, or /api/v1/validity?routes=ASN/PREFIX,...";
+const USAGE: &str =
+    "ask for /api/v1/validity/ASN/PREFIX, or /api/v1/validity?routes=ASN/PREFIX,...";
 
 /// `rest` is the path after `validity`.
 pub fn answer(rest: &[&str], request: &Request, server: &mut Server) -> Result<Answer, Response> {
     let question = question(rest, request).map_err(|cause| Response::error(400, &cause))?;
     let view = answer::view(request, server)?;
-    let pending_result = server.pipeline.supervisor.ask::<String>(WorkerRequest::Lookup { view, question });
+    let pending_result =
+        server.pipeline.supervisor.ask::<String>(WorkerRequest::Lookup { view, question });
     Ok(Answer::Later(Box::new(move |_| {
         Some(match pending_result.take()? {
             Ok(json) => Response::new(200, JSON, Body::Whole((json + "\n").into_bytes())),
@@ -40,6 +42,7 @@ fn route(text: &str) -> Result<Route, String> {
         Some((asn, prefix)) if prefix.contains('/') => (Some(asn), prefix),
         _ => (None, text),
     };
-    let origin = asn.map(|asn| asn.parse().map_err(|error| format!("{asn:?}: {error}"))).transpose()?;
+    let origin =
+        asn.map(|asn| asn.parse().map_err(|error| format!("{asn:?}: {error}"))).transpose()?;
     Ok(Route::new(parse_prefix(prefix).map_err(|error| format!("{prefix:?}: {error}"))?, origin))
 }

@@ -9,7 +9,8 @@ use crate::config::{Limits, Source, Url};
 use crate::rtr::router::{End, Event, RouterSession, Settings};
 use crate::transport::client::{self, Connection};
 
-/// New connections in a row that may follow each other without a pause: two rounds through the versions.
+/// New connections in a row that may follow each other without a pause: two rounds through the
+/// versions.
 const MAX_RECONNECTS: usize = 7;
 const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 const LAST_BACKOFF: Duration = Duration::from_secs(30);
@@ -33,11 +34,18 @@ impl Client {
             patience: source.timeout().0,
             poll_interval: source.refresh().0,
         });
-        Client { session, url: url.clone(), source: source.clone(), connection: None, backoff: FIRST_BACKOFF }
+        Client {
+            session,
+            url: url.clone(),
+            source: source.clone(),
+            connection: None,
+            backoff: FIRST_BACKOFF,
+        }
     }
 
-    /// Connects if need be, and waits for the next event. `progress` hears how many records have come.
-    /// An error has an [`End`] at its root unless connecting failed; pause for [`Client::backoff`] after it.
+    /// Connects if need be, and waits for the next event. `progress` hears how many records have
+    /// come. An error has an [`End`] at its root unless connecting failed; pause for
+    /// [`Client::backoff`] after it.
     pub fn next(&mut self, mut progress: impl FnMut(usize)) -> Result<Event> {
         let mut reconnects = 0;
         loop {
@@ -97,10 +105,13 @@ impl Client {
                 .deadline()
                 .map_or(Duration::ZERO, |deadline| deadline.saturating_duration_since(now));
             let sent = if query.is_empty() { Ok(()) } else { connection.send(&query) };
-            match sent.and_then(|()| connection.receive(&mut buffer, wait + Duration::from_millis(1))) {
+            match sent
+                .and_then(|()| connection.receive(&mut buffer, wait + Duration::from_millis(1)))
+            {
                 Ok(0) => return Err(self.session.closed("the cache closed the connection".into())),
                 Ok(len) => self.session.feed(&buffer[..len]),
-                Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
                 Err(error) => return Err(self.session.closed(error.to_string())),
             }
         }

@@ -1,4 +1,5 @@
-//! Another cache as a source. A thread follows it all the time, and the worker takes its newest table.
+//! Another cache as a source. A thread follows it all the time, and the worker takes its newest
+//! table.
 
 mod client;
 
@@ -39,7 +40,12 @@ pub struct UpstreamFetcher {
 
 impl UpstreamFetcher {
     /// `saved` is a lease from before a restart, and the table that it is for.
-    pub fn start(url: &Url, source: &Source, limits: &Limits, saved: Option<(Lease, Table)>) -> Self {
+    pub fn start(
+        url: &Url,
+        source: &Source,
+        limits: &Limits,
+        saved: Option<(Lease, Table)>,
+    ) -> Self {
         // A short queue keeps a cache that changes faster than the disk from filling the memory.
         let (sender, news) = mpsc::sync_channel(1);
         let (from, worker) = (url.to_string(), thread::current());
@@ -48,8 +54,9 @@ impl UpstreamFetcher {
         thread::spawn(move || {
             let mut client = Client::new(&url, &source, &limits);
             // The drafts' counts of duplicates are not saved.
-            let saved =
-                saved.filter(|(lease, _)| lease.expires > Timestamp::now() && !source.dialect.is_draft());
+            let saved = saved.filter(|(lease, _)| {
+                lease.expires > Timestamp::now() && !source.dialect.is_draft()
+            });
             let revision = saved.map(|(lease, table)| {
                 client.session.resume(lease.position, Some(table));
                 let left = lease.expires.0.saturating_sub(Timestamp::now().0);
@@ -58,7 +65,15 @@ impl UpstreamFetcher {
             });
             follow(client, revision, |news| sender.send(news).map(|()| worker.unpark()).is_ok());
         });
-        UpstreamFetcher { from, news, is_due: false, is_new: false, table: None, lease, failure: None }
+        UpstreamFetcher {
+            from,
+            news,
+            is_due: false,
+            is_new: false,
+            table: None,
+            lease,
+            failure: None,
+        }
     }
 }
 
@@ -70,18 +85,25 @@ fn follow(mut client: Client, mut revision: Option<String>, deliver: impl Fn(New
                 let (session, now) = (&client.session, Timestamp::now());
                 let Some(position) = session.position() else { continue };
                 revision.take_if(|_| !diff.is_empty());
-                let revision = revision.get_or_insert_with(|| format!("{:016x}", fastrand::u64(..))).clone();
+                let revision =
+                    revision.get_or_insert_with(|| format!("{:016x}", fastrand::u64(..))).clone();
                 let expires = now + Duration::from_secs(session.timers().expire.into());
                 let lease = Lease { position, revision, synced: now, expires };
                 (News::Synced(session.table(), session.skipped().clone(), lease), Duration::ZERO)
             }
             Ok(Event::CacheReset) => continue,
-            Ok(Event::NoData) => (News::Failed { cause: NO_DATA.into(), is_flushed: false }, Duration::ZERO),
+            Ok(Event::NoData) => {
+                (News::Failed { cause: NO_DATA.into(), is_flushed: false }, Duration::ZERO)
+            }
             Err(error) => {
                 // draft-ietf-sidrops-8210bis, sections 8.5 and 8.6.
                 let (is_flushed, pause) = match error.downcast_ref() {
-                    Some(End::Restart) => (false, Duration::from_secs(client.session.timers().retry.into())),
-                    Some(End::Shutdown) => (true, Duration::from_secs(Timers::default().retry.into())),
+                    Some(End::Restart) => {
+                        (false, Duration::from_secs(client.session.timers().retry.into()))
+                    }
+                    Some(End::Shutdown) => {
+                        (true, Duration::from_secs(Timers::default().retry.into()))
+                    }
                     _ => (false, client.backoff()),
                 };
                 (News::Failed { cause: format!("{error:#}"), is_flushed }, pause)
@@ -127,8 +149,11 @@ impl Fetcher for UpstreamFetcher {
             {
                 // A table that came just before a failure is still taken; the failure follows.
                 self.is_due = failure.is_some();
-                let origin =
-                    Origin { from: self.from.clone(), built: lease.synced, revision: lease.revision.clone() };
+                let origin = Origin {
+                    from: self.from.clone(),
+                    built: lease.synced,
+                    revision: lease.revision.clone(),
+                };
                 Ok(Fetched::New(Box::new(Dataset::of(table, skipped.clone())), origin))
             }
             (_, Some(failure)) => Err(anyhow!("{failure}")),

@@ -28,7 +28,8 @@ const SMALL_DELTA: usize = 64 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Metadata {
-    /// Random; also the first bytes of the body, so that the server can tell that it opened this very file.
+    /// Random; also the first bytes of the body, so that the server can tell that it opened this
+    /// very file.
     id: u64,
     pub session_ids: SessionIds,
     pub serial: Serial,
@@ -104,7 +105,8 @@ pub struct Mapped {
 }
 
 impl Mapped {
-    /// Maps the file that a worker has vouched for, or nothing if it has been replaced or harmed since.
+    /// Maps the file that a worker has vouched for, or nothing if it has been replaced or harmed
+    /// since.
     pub fn open(path: &Path, metadata: Metadata) -> io::Result<Option<Mapped>> {
         let file = File::open(path)?;
         if Some(Stamp::of(&file)?) != metadata.stamp {
@@ -117,12 +119,15 @@ impl Mapped {
 
     /// Fails, rather than the process, if the file has been cut short or cannot be read.
     pub fn read<T>(&self, read: impl FnOnce(&[u8]) -> T) -> io::Result<T> {
-        let value = (!self.has_faulted.get()).then(|| sys::shielded(&self.map, || read(&self.map))).flatten();
+        let value = (!self.has_faulted.get())
+            .then(|| sys::shielded(&self.map, || read(&self.map)))
+            .flatten();
         self.has_faulted.set(value.is_none());
         value.ok_or_else(|| io::Error::other("the generation's file can no longer be read"))
     }
 
-    /// Lets go of the pages that SSH and TLS have read, so that the kernel may reclaim them as plain cache.
+    /// Lets go of the pages that SSH and TLS have read, so that the kernel may reclaim them as
+    /// plain cache.
     pub fn rest(&self) {
         sys::unmap_pages(&self.map);
     }
@@ -199,7 +204,8 @@ pub fn publish(
     let (id, counts) = (fastrand::u64(..), table.counts());
     let mut out = Writer::create(path, &FORMAT).map_err(OpenError::Io)?;
     out.append(|out| out.extend(id.to_be_bytes())).map_err(OpenError::Io)?;
-    let full = Blob::write(&mut out, &Diff { added: table, ..Diff::default() }).map_err(OpenError::Io)?;
+    let full =
+        Blob::write(&mut out, &Diff { added: table, ..Diff::default() }).map_err(OpenError::Io)?;
     let mut metadata = Metadata {
         id,
         session_ids,
@@ -227,12 +233,17 @@ fn write_deltas(
 ) -> Result<(), OpenError> {
     let (now, old) = (new.created, previous.metadata());
     // Where there is no table to load instead, only a delta can carry the withdrawals.
-    let largest =
-        if new.counts == Counts::default() { usize::MAX } else { new.full.response_len().max(SMALL_DELTA) };
+    let largest = if new.counts == Counts::default() {
+        usize::MAX
+    } else {
+        new.full.response_len().max(SMALL_DELTA)
+    };
     let older = old.deltas.iter().filter(|delta| now.since(delta.superseded) <= retention.age);
-    let older = older.map(|delta| Ok((delta.from, delta.superseded, previous.read(&delta.blob)?.then(step))));
+    let older = older
+        .map(|delta| Ok((delta.from, delta.superseded, previous.read(&delta.blob)?.then(step))));
     let mut total = 0;
-    for candidate in [Ok((old.serial, now, step.clone()))].into_iter().chain(older).take(MAX_DELTAS) {
+    for candidate in [Ok((old.serial, now, step.clone()))].into_iter().chain(older).take(MAX_DELTAS)
+    {
         let (from, superseded, diff) = candidate?;
         let len = response_len(&diff);
         if len > largest {
@@ -252,8 +263,10 @@ fn write_deltas(
 /// The bytes that a version 2 router would be sent.
 fn response_len(diff: &Diff) -> usize {
     use crate::rtr::pdu::{IPV4_LEN, IPV6_LEN};
-    let fixed = |counts: Counts| counts.ipv4 * IPV4_LEN + counts.ipv6 * IPV6_LEN + counts.router_keys * 123;
-    let announced: usize = diff.added.aspas().iter().map(|aspa| 12 + 4 * aspa.providers().len()).sum();
+    let fixed =
+        |counts: Counts| counts.ipv4 * IPV4_LEN + counts.ipv6 * IPV6_LEN + counts.router_keys * 123;
+    let announced: usize =
+        diff.added.aspas().iter().map(|aspa| 12 + 4 * aspa.providers().len()).sum();
     let withdrawn = diff.removed.aspas().iter().filter(|aspa| !diff.replaces(aspa)).count();
     fixed(diff.added.counts()) + fixed(diff.removed.counts()) + announced + 12 * withdrawn
 }

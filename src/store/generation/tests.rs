@@ -31,7 +31,8 @@ fn records(table: &Table, version: Version) -> Vec<Record> {
     table.vrps().iter().copied().map(Record::Vrp).chain(keys).chain(aspas).collect()
 }
 
-/// Applies a blob as a router would. Every PDU must change what is held, and no record may come twice.
+/// Applies a blob as a router would. Every PDU must change what is held, and no record may come
+/// twice.
 fn apply(held: &mut Vec<Record>, file: &[u8], blob: &Blob, version: Version) {
     let bytes = blob.ranges(version, Content::ALL).map(|range| &file[range]).concat();
     let (mut rest, mut seen) = (&bytes[..], Vec::new());
@@ -39,8 +40,7 @@ fn apply(held: &mut Vec<Record>, file: &[u8], blob: &Blob, version: Version) {
         assert_eq!(rest[0], u8::from(version));
         let (pdu, len) = Pdu::decode(version, rest).unwrap().unwrap();
         rest = &rest[len..];
-        let of =
-            |customer| move |held: &Record| matches!(held, Record::Aspa(aspa) if aspa.customer() == customer);
+        let of = |customer| move |held: &Record| matches!(held, Record::Aspa(aspa) if aspa.customer() == customer);
         let record = match pdu {
             Pdu::Payload(Action::Announce, record) => {
                 assert!(!held.contains(&record), "duplicate {record:?}");
@@ -53,7 +53,9 @@ fn apply(held: &mut Vec<Record>, file: &[u8], blob: &Blob, version: Version) {
             Pdu::Payload(Action::Withdraw, record) => {
                 held.remove(held.iter().position(|r| *r == record).unwrap())
             }
-            Pdu::AspaWithdrawal(customer) => held.remove(held.iter().position(of(customer)).unwrap()),
+            Pdu::AspaWithdrawal(customer) => {
+                held.remove(held.iter().position(of(customer)).unwrap())
+            }
             other => panic!("{other:?} in a blob"),
         };
         assert!(!seen.contains(&record), "not minimal: {record:?}");
@@ -100,8 +102,14 @@ fn retained(tables: &[Table], retention: Retention) -> (u32, Vec<u32>) {
 fn history_wraps_and_is_bounded_in_age_and_bytes() {
     let tables = [1, 2, 3, 4, 5].map(|count| numbered(0..count));
     assert_eq!(retained(&tables, DAY), (2, vec![1, 0, u32::MAX, u32::MAX - 1]));
-    assert_eq!(retained(&tables, Retention { age: Duration::from_secs(3600), ..DAY }), (2, vec![1, 0]));
-    assert_eq!(retained(&tables, Retention { bytes: 20 + 40 + 60, ..DAY }), (2, vec![1, 0, u32::MAX]));
+    assert_eq!(
+        retained(&tables, Retention { age: Duration::from_secs(3600), ..DAY }),
+        (2, vec![1, 0])
+    );
+    assert_eq!(
+        retained(&tables, Retention { bytes: 20 + 40 + 60, ..DAY }),
+        (2, vec![1, 0, u32::MAX])
+    );
 }
 
 #[test]

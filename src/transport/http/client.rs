@@ -57,7 +57,12 @@ impl Client {
         self.get_under(&Rules::until(Instant::now() + self.settings.timeout), url, known)
     }
 
-    pub fn get_under(&self, rules: &Rules, url: &str, known: Option<&str>) -> Result<Option<Download>> {
+    pub fn get_under(
+        &self,
+        rules: &Rules,
+        url: &str,
+        known: Option<&str>,
+    ) -> Result<Option<Download>> {
         let conditions: Vec<_> = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE]
             .into_iter()
             .zip(known.unwrap_or_default().lines())
@@ -70,7 +75,9 @@ impl Client {
             match response.status().as_u16() {
                 200 => return self.download(response).map(Some),
                 304 if !conditions.is_empty() => return Ok(None),
-                304 => bail!("the server answered 304 Not Modified to a request without conditions"),
+                304 => {
+                    bail!("the server answered 304 Not Modified to a request without conditions")
+                }
                 301..=303 | 307 | 308 => {
                     let location = text(&response, header::LOCATION);
                     target = target.follow(location.context("a redirect names no location")?)?;
@@ -90,8 +97,9 @@ impl Client {
         let timeout = self.settings.timeout;
         let proxy = proxy::for_target(target)?;
         let needs_tls = target.is_https() || proxy.as_ref().is_some_and(proxy::is_https);
-        let route =
-            proxy.as_ref().map(|proxy| format!("through the proxy {}:{}", proxy.host(), proxy.port()));
+        let route = proxy
+            .as_ref()
+            .map(|proxy| format!("through the proxy {}:{}", proxy.host(), proxy.port()));
         // A proxy is the operator's choice, and resolves the target itself.
         let screen = Screen(rules.check_address.filter(|_| proxy.is_none()));
         let config = Agent::config_builder()
@@ -118,8 +126,9 @@ impl Client {
     }
 
     fn download(&self, response: Response<ureq::Body>) -> Result<Download> {
-        let [etag, modified, encoding] = [header::ETAG, header::LAST_MODIFIED, header::CONTENT_ENCODING]
-            .map(|name| text(&response, name).unwrap_or_default().to_owned());
+        let [etag, modified, encoding] =
+            [header::ETAG, header::LAST_MODIFIED, header::CONTENT_ENCODING]
+                .map(|name| text(&response, name).unwrap_or_default().to_owned());
         let raw = Body {
             reader: response.into_body().into_reader(),
             timeout: self.settings.timeout,
@@ -128,7 +137,9 @@ impl Client {
         let body: Box<dyn Read + Send> = match encoding.to_ascii_lowercase().as_str() {
             "" | "identity" => Box::new(raw),
             "gzip" | "x-gzip" => Box::new(MultiGzDecoder::new(raw)),
-            _ => bail!("the server used the content encoding {encoding:.40?}, but only gzip was offered"),
+            _ => bail!(
+                "the server used the content encoding {encoding:.40?}, but only gzip was offered"
+            ),
         };
         let revision = format!("{etag}\n{modified}");
         Ok(Download {
@@ -152,7 +163,8 @@ fn tls(settings: &Settings, is_needed: bool) -> Result<TlsConfig> {
     let convert = |der: &[u8]| Certificate::from_der(der).to_owned();
     let mut identity = None;
     if let Some(path) = &settings.client_cert {
-        let (chain, key) = (Pem::read(path)?, Pem::read(settings.client_key.as_ref().unwrap_or(path))?);
+        let (chain, key) =
+            (Pem::read(path)?, Pem::read(settings.client_key.as_ref().unwrap_or(path))?);
         // ureq panics over a pair that does not match.
         let chain: Vec<_> = chain.certified_by(&key)?.cert.iter().map(|der| convert(der)).collect();
         identity = Some(ClientCert::new_with_certs(&chain, PrivateKey::from_pem(key.as_bytes())?));
@@ -170,13 +182,17 @@ fn text(response: &Response<ureq::Body>, name: HeaderName) -> Option<&str> {
 }
 
 fn describe(status: StatusCode) -> String {
-    format!("{} {}", status.as_u16(), status.canonical_reason().unwrap_or_default()).trim_end().to_owned()
+    format!("{} {}", status.as_u16(), status.canonical_reason().unwrap_or_default())
+        .trim_end()
+        .to_owned()
 }
 
 fn explain(error: ureq::Error, timeout: Duration) -> String {
     let cause = match error {
         ureq::Error::Timeout(Timeout::PerRead) => "the server fell silent".into(),
-        ureq::Error::Timeout(Timeout::Connect) => "the server did not answer the connection in time".into(),
+        ureq::Error::Timeout(Timeout::Connect) => {
+            "the server did not answer the connection in time".into()
+        }
         ureq::Error::Timeout(_) => {
             return format!(
                 "the transfer took longer than timeout ({})",

@@ -15,8 +15,11 @@ pub fn for_target(target: &Target) -> Result<Option<Proxy>> {
         return Ok(None);
     }
     let specific = if target.is_https() { "https_proxy" } else { "http_proxy" };
-    let Some((name, url)) = variable(specific).or_else(|| variable("all_proxy")) else { return Ok(None) };
-    let is_web = |proxy: &Proxy| matches!(proxy.protocol(), ProxyProtocol::Http | ProxyProtocol::Https);
+    let Some((name, url)) = variable(specific).or_else(|| variable("all_proxy")) else {
+        return Ok(None);
+    };
+    let is_web =
+        |proxy: &Proxy| matches!(proxy.protocol(), ProxyProtocol::Http | ProxyProtocol::Https);
     let proxy = Proxy::new(&url).ok().filter(is_web);
     proxy.map(Some).with_context(|| format!("{name} is not the URL of an http or https proxy"))
 }
@@ -36,10 +39,17 @@ fn variable(name: &str) -> Option<(String, String)> {
 fn is_exempt(host: &str, list: &str) -> bool {
     let bare = |name: &str| name.trim_matches(['[', ']', '.', '*']).to_ascii_lowercase();
     let host = bare(host);
-    list.split([',', ' ']).filter(|entry| !entry.is_empty()).any(|entry| match host.parse::<IpAddr>() {
-        _ if entry == "*" => true,
-        Ok(ip) => bare(entry).parse() == Ok(ip) || entry.parse().is_ok_and(|net: IpNet| net.contains(&ip)),
-        Err(_) => host.strip_suffix(&bare(entry)).is_some_and(|rest| rest.is_empty() || rest.ends_with('.')),
+    list.split([',', ' ']).filter(|entry| !entry.is_empty()).any(|entry| {
+        match host.parse::<IpAddr>() {
+            _ if entry == "*" => true,
+            Ok(ip) => {
+                bare(entry).parse() == Ok(ip)
+                    || entry.parse().is_ok_and(|net: IpNet| net.contains(&ip))
+            }
+            Err(_) => host
+                .strip_suffix(&bare(entry))
+                .is_some_and(|rest| rest.is_empty() || rest.ends_with('.')),
+        }
     })
 }
 
@@ -50,7 +60,9 @@ mod tests {
     #[test]
     fn no_proxy_names_domains_addresses_and_prefixes() {
         let list = "Example.net, .example.org,192.0.2.0/25,2001:db8::1,";
-        for host in ["example.net", "a.example.net", "a.example.org", "192.0.2.9", "[2001:db8:0::1]"] {
+        for host in
+            ["example.net", "a.example.net", "a.example.org", "192.0.2.9", "[2001:db8:0::1]"]
+        {
             assert!(is_exempt(host, list), "{host}");
         }
         for host in ["anexample.net", "example.com", "192.0.2.200", "[2001:db8::2]"] {

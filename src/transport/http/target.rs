@@ -19,10 +19,13 @@ impl Target {
         let parse = || {
             let (scheme, rest) = url.split_once("://")?;
             let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-            let (user, host) = authority.rsplit_once('@').map_or((None, authority), |(u, h)| (Some(u), h));
-            let (scheme, slash) = (scheme.to_ascii_lowercase(), if path.starts_with('/') { "" } else { "/" });
-            let uri: Uri =
-                format!("{scheme}://{host}{slash}{}", utf8_percent_encode(path, UNSAFE)).parse().ok()?;
+            let (user, host) =
+                authority.rsplit_once('@').map_or((None, authority), |(u, h)| (Some(u), h));
+            let (scheme, slash) =
+                (scheme.to_ascii_lowercase(), if path.starts_with('/') { "" } else { "/" });
+            let uri: Uri = format!("{scheme}://{host}{slash}{}", utf8_percent_encode(path, UNSAFE))
+                .parse()
+                .ok()?;
             // ureq would take the default port in place of a bad one.
             let is_whole = uri.port_u16().is_some() || uri.host() == Some(host);
             (is_whole && matches!(&*scheme, "http" | "https"))
@@ -45,7 +48,8 @@ impl Target {
 
     /// The password goes along only to the same scheme, host and port.
     pub fn follow(self, location: &str) -> Result<Target> {
-        let mut next = Target::parse(&self.resolve(location)).context("cannot follow a redirect")?;
+        let mut next =
+            Target::parse(&self.resolve(location)).context("cannot follow a redirect")?;
         ensure!(next.is_https() || !self.is_https(), "refused a redirect from https to http");
         if (next.uri.scheme(), next.uri.authority()) == (self.uri.scheme(), self.uri.authority()) {
             next.authorization = next.authorization.or(self.authorization);
@@ -56,7 +60,8 @@ impl Target {
     /// RFC 3986 section 5.2.
     fn resolve(&self, reference: &str) -> String {
         let scheme = self.uri.scheme_str().unwrap_or_default();
-        let (path, query) = reference.split_at(reference.find(['?', '#']).unwrap_or(reference.len()));
+        let (path, query) =
+            reference.split_at(reference.find(['?', '#']).unwrap_or(reference.len()));
         if path.starts_with("//") {
             return format!("{scheme}:{reference}");
         } else if path.split('/').next().is_some_and(|first| first.contains(':')) {
@@ -64,7 +69,11 @@ impl Target {
         }
         let mut segments: Vec<_> = self.uri.path().split('/').skip(1).collect();
         if !path.is_empty() {
-            segments.truncate(if path.starts_with('/') { 0 } else { segments.len().saturating_sub(1) });
+            segments.truncate(if path.starts_with('/') {
+                0
+            } else {
+                segments.len().saturating_sub(1)
+            });
             for segment in path.strip_prefix('/').unwrap_or(path).split('/') {
                 match segment {
                     "." => {}
@@ -96,7 +105,8 @@ mod tests {
 
     #[test]
     fn redirects_resolve_and_keep_the_password_at_home() {
-        let follow = |location| Target::parse("https://u:p@a.example/b/c/d?q").unwrap().follow(location);
+        let follow =
+            |location| Target::parse("https://u:p@a.example/b/c/d?q").unwrap().follow(location);
         for (location, expected) in [
             ("g", "https://a.example/b/c/g"),
             ("../g?to=http://x/../y", "https://a.example/b/g?to=http://x/../y"),

@@ -1,4 +1,5 @@
-//! OpenSSH's authorized_keys format. An option that restricts a key is enforced, or its line is refused.
+//! OpenSSH's authorized_keys format. An option that restricts a key is enforced, or its line is
+//! refused.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -21,8 +22,13 @@ const MOOT: &[&str] = &[
     "permitopen",
     "tunnel",
 ];
-const KINDS: &[&str] =
-    &["ssh-ed25519", "ssh-rsa", "ecdsa-sha2-nistp256", "ecdsa-sha2-nistp384", "ecdsa-sha2-nistp521"];
+const KINDS: &[&str] = &[
+    "ssh-ed25519",
+    "ssh-rsa",
+    "ecdsa-sha2-nistp256",
+    "ecdsa-sha2-nistp384",
+    "ecdsa-sha2-nistp521",
+];
 
 #[derive(Default)]
 pub struct AuthorizedKeys(HashMap<PublicKey, Vec<Restrictions>>);
@@ -63,9 +69,15 @@ impl AuthorizedKeys {
         self.0.is_empty()
     }
 
-    pub fn admit(&self, key: &PublicKey, address: IpAddr, now: Timestamp) -> Result<(), &'static str> {
+    pub fn admit(
+        &self,
+        key: &PublicKey,
+        address: IpAddr,
+        now: Timestamp,
+    ) -> Result<(), &'static str> {
         let lines = self.0.get(key).ok_or("is not authorized")?;
-        let mut current = lines.iter().filter(|restrictions| now <= restrictions.expires).peekable();
+        let mut current =
+            lines.iter().filter(|restrictions| now <= restrictions.expires).peekable();
         current.peek().ok_or("has expired")?;
         let is_allowed =
             current.any(|restrictions| restrictions.from.iter().all(|list| admits(list, address)));
@@ -76,7 +88,8 @@ impl AuthorizedKeys {
 fn parse_line(line: &str) -> Result<(PublicKey, Restrictions), String> {
     let mut restrictions = Restrictions { from: vec![], expires: Timestamp::NEVER };
     let words = split_unquoted(line, char::is_whitespace);
-    let is_kind = |word: &str| ["ssh-", "ecdsa-", "sk-"].iter().any(|start| word.starts_with(start));
+    let is_kind =
+        |word: &str| ["ssh-", "ecdsa-", "sk-"].iter().any(|start| word.starts_with(start));
     let (options, kind, blob) = match words[..] {
         [kind, blob, ..] if is_kind(kind) => ("", kind, blob),
         [options, kind, blob, ..] if is_kind(kind) => (options, kind, blob),
@@ -85,19 +98,24 @@ fn parse_line(line: &str) -> Result<(PublicKey, Restrictions), String> {
     if !KINDS.contains(&kind) {
         return Err(format!("keys of type {kind} are not supported"));
     }
-    let key =
-        PublicKey::from_base64(blob).filter(|key| key.kind() == kind).ok_or("the key is cut or garbled")?;
+    let key = PublicKey::from_base64(blob)
+        .filter(|key| key.kind() == kind)
+        .ok_or("the key is cut or garbled")?;
     for option in split_unquoted(options, |c| c == ',') {
         let (name, value) = option.split_once('=').unwrap_or((option, ""));
         let value = || {
-            value.strip_prefix('"').and_then(|v| v.strip_suffix('"')).ok_or(format!("{name} needs quotes"))
+            value
+                .strip_prefix('"')
+                .and_then(|v| v.strip_suffix('"'))
+                .ok_or(format!("{name} needs quotes"))
         };
         match name.to_ascii_lowercase().as_str() {
-            "from" => {
-                restrictions.from.push(value()?.split(',').map(parse_pattern).collect::<Result<_, _>>()?)
-            }
+            "from" => restrictions
+                .from
+                .push(value()?.split(',').map(parse_pattern).collect::<Result<_, _>>()?),
             "expiry-time" => {
-                let expires = parse_time(value()?).ok_or("expiry-time is not YYYYMMDD[HHMM[SS]][Z]")?;
+                let expires =
+                    parse_time(value()?).ok_or("expiry-time is not YYYYMMDD[HHMM[SS]][Z]")?;
                 restrictions.expires = restrictions.expires.min(expires);
             }
             name if MOOT.contains(&name.strip_prefix("no-").unwrap_or(name)) => {}
@@ -119,8 +137,10 @@ fn split_unquoted(text: &str, is_separator: impl Fn(char) -> bool) -> Vec<&str> 
 
 fn parse_pattern(pattern: &str) -> Result<Pattern, String> {
     let text = pattern.strip_prefix('!').unwrap_or(pattern).to_ascii_lowercase();
-    let is_digit = |c: char| if text.contains(':') { c.is_ascii_hexdigit() } else { c.is_ascii_digit() };
-    let is_wildcard = text.contains(['*', '?']) && text.chars().all(|c| is_digit(c) || ".:*?".contains(c));
+    let is_digit =
+        |c: char| if text.contains(':') { c.is_ascii_hexdigit() } else { c.is_ascii_digit() };
+    let is_wildcard =
+        text.contains(['*', '?']) && text.chars().all(|c| is_digit(c) || ".:*?".contains(c));
     let network = text.parse().ok();
     if network.is_none() && !is_wildcard {
         return Err(format!(
@@ -147,7 +167,8 @@ fn parse_time(text: &str) -> Option<Timestamp> {
         return None;
     }
     let d = format!("{digits:0<14}");
-    let iso = format!("{}-{}-{}T{}:{}:{}Z", &d[..4], &d[4..6], &d[6..8], &d[8..10], &d[10..12], &d[12..]);
+    let iso =
+        format!("{}-{}-{}T{}:{}:{}Z", &d[..4], &d[4..6], &d[6..8], &d[8..10], &d[10..12], &d[12..]);
     let as_utc = Timestamp::from(humantime::parse_rfc3339(&iso).ok()?);
     let offset = if digits == text { sys::utc_offset(as_utc.0) } else { 0 };
     Some(Timestamp(as_utc.0.saturating_add_signed(-offset)))
@@ -168,7 +189,8 @@ mod tests {
             assert!(keys.is_empty());
             return format!("line {number}: {cause}");
         }
-        let admitted = keys.admit(&PublicKey::from_base64(KEY).unwrap(), address.parse().unwrap(), NOW);
+        let admitted =
+            keys.admit(&PublicKey::from_base64(KEY).unwrap(), address.parse().unwrap(), NOW);
         admitted.err().unwrap_or("admitted").into()
     }
 

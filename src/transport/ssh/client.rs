@@ -28,16 +28,19 @@ pub fn connect(url: &Url, source: &Source, timeout: Duration) -> Result<SshClien
     let status = match (&source.ssh_key, &source.password_file) {
         (Some(path), _) => {
             let key = SshKey::from_privkey_base64(&for_libssh(&text::read_file(path)?), Some(""));
-            let key =
-                key.map_err(|_| anyhow!("{} is no private key, or has a passphrase", path.display()))?;
+            let key = key.map_err(|_| {
+                anyhow!("{} is no private key, or has a passphrase", path.display())
+            })?;
             session.userauth_publickey(None, &key)?
         }
-        (_, Some(path)) => {
-            session.userauth_password(None, Some(text::read_file(path)?.trim_end_matches(['\r', '\n'])))?
-        }
+        (_, Some(path)) => session
+            .userauth_password(None, Some(text::read_file(path)?.trim_end_matches(['\r', '\n'])))?,
         _ => session.userauth_none(None)?,
     };
-    ensure!(status == AuthStatus::Success, "the cache refused the SSH login; see ssh-key and password-file");
+    ensure!(
+        status == AuthStatus::Success,
+        "the cache refused the SSH login; see ssh-key and password-file"
+    );
     let channel = session.new_channel()?;
     channel.open_session()?;
     channel.request_subsystem(SUBSYSTEM).context("the server has no rpki-rtr subsystem")?;
@@ -46,7 +49,8 @@ pub fn connect(url: &Url, source: &Source, timeout: Duration) -> Result<SshClien
 
 /// A session with a host that has proven to be the right one.
 fn meet(url: &Url, source: &Source, timeout: Duration) -> Result<Session> {
-    let pins: Vec<_> = source.host_keys.iter().map(|pin| fingerprint(pin)).collect::<Result<_>>()?;
+    let pins: Vec<_> =
+        source.host_keys.iter().map(|pin| fingerprint(pin)).collect::<Result<_>>()?;
     let mut kinds = if pins.is_empty() { vec![None] } else { HOST_KEY_KINDS.map(Some).to_vec() };
     // Each wrong guess is a failed login in the other cache's log.
     let is_named = |kinds: &str| {
@@ -66,7 +70,8 @@ fn meet(url: &Url, source: &Source, timeout: Duration) -> Result<Session> {
             }
             session => session?,
         };
-        let hash = session.get_server_public_key()?.get_public_key_hash(PublicKeyHashType::Sha256)?;
+        let hash =
+            session.get_server_public_key()?.get_public_key_hash(PublicKeyHashType::Sha256)?;
         let key = format!("SHA256:{}", BASE64_STANDARD_NO_PAD.encode(hash));
         if pins.contains(&key)
             || (source.known_hosts.is_some() && session.is_known_server()? == KnownHosts::Ok)
@@ -84,7 +89,12 @@ fn meet(url: &Url, source: &Source, timeout: Duration) -> Result<Session> {
     }
 }
 
-fn handshake(url: &Url, source: &Source, timeout: Duration, kinds: Option<&str>) -> Result<Session> {
+fn handshake(
+    url: &Url,
+    source: &Source,
+    timeout: Duration,
+    kinds: Option<&str>,
+) -> Result<Session> {
     let (host, port) = url.host_and_port()?;
     let known_hosts =
         source.known_hosts.as_ref().map_or("/dev/null".into(), |path| path.display().to_string());
@@ -112,8 +122,9 @@ fn plain(error: libssh_rs::Error) -> anyhow::Error {
 
 /// A pin is a fingerprint, or a public key as in a .pub file.
 fn fingerprint(pin: &str) -> Result<String> {
-    let of_key =
-        || pin.split_whitespace().nth(1).and_then(PublicKey::from_base64).map(|key| key.fingerprint());
+    let of_key = || {
+        pin.split_whitespace().nth(1).and_then(PublicKey::from_base64).map(|key| key.fingerprint())
+    };
     let given = pin.starts_with("SHA256:").then(|| pin.trim_end_matches('=').to_owned());
     given
         .or_else(of_key)

@@ -15,7 +15,8 @@ use super::libssh::{Algorithms, Bind, KeyKind, PrivateKey};
 use crate::config::{Listen, LoadedConfig, Transport};
 use crate::store::{self, StateDir};
 
-/// Without the large Diffie-Hellman groups, each of which would stop the loop for 20 to 140 ms before any login.
+/// Without the large Diffie-Hellman groups, each of which would stop the loop for 20 to 140 ms
+/// before any login.
 const ALGORITHMS: Algorithms = Algorithms {
     key_exchange: "curve25519-sha256,curve25519-sha256@libssh.org,ecdh-sha2-nistp256,ecdh-sha2-nistp384,\
         ecdh-sha2-nistp521,diffie-hellman-group14-sha256",
@@ -34,9 +35,13 @@ const LEGACY: Algorithms = Algorithms {
     signatures: "ssh-rsa",
 };
 
-/// RSA is for routers that know nothing else; at 3,072 bits each of their logins would stop the loop for 10 ms.
-const GENERATED: [(&str, KeyKind); 3] =
-    [("ed25519", KeyKind::Ed25519), ("ecdsa", KeyKind::Ecdsa), ("rsa", KeyKind::Rsa { bits: 2048 })];
+/// RSA is for routers that know nothing else; at 3,072 bits each of their logins would stop the
+/// loop for 10 ms.
+const GENERATED: [(&str, KeyKind); 3] = [
+    ("ed25519", KeyKind::Ed25519),
+    ("ecdsa", KeyKind::Ecdsa),
+    ("rsa", KeyKind::Rsa { bits: 2048 }),
+];
 
 /// A public key in SSH's wire format.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -63,7 +68,8 @@ impl PublicKey {
     pub fn fingerprint(&self) -> String {
         format!(
             "SHA256:{}",
-            BASE64_STANDARD_NO_PAD.encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &self.0))
+            BASE64_STANDARD_NO_PAD
+                .encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &self.0))
         )
     }
 }
@@ -82,9 +88,10 @@ pub struct Host {
 
 impl Host {
     pub fn new(listen: &Listen, loaded: &LoadedConfig) -> Result<Host> {
-        let algorithms = if listen.legacy_algorithms { &[ALGORITHMS, LEGACY][..] } else { &[ALGORITHMS] };
-        let takes_passwords =
-            listen.password.is_some() || loaded.config.routers.iter().any(|router| router.password.is_some());
+        let algorithms =
+            if listen.legacy_algorithms { &[ALGORITHMS, LEGACY][..] } else { &[ALGORITHMS] };
+        let takes_passwords = listen.password.is_some()
+            || loaded.config.routers.iter().any(|router| router.password.is_some());
         let mut host = Host {
             bind: Bind::new(algorithms).map_err(|cause| anyhow!(cause))?,
             takes_passwords,
@@ -129,9 +136,13 @@ pub(super) fn for_libssh(text: &str) -> String {
         };
         let blob = fields(&[b"ssh-ed25519", public]);
         // Two equal check numbers, the key, an empty comment, and padding to a multiple of eight.
-        let private =
-            [&[0; 8][..], &blob, &fields(&[&[seed.as_ref(), public].concat(), b""]), &[1, 2, 3, 4, 5]]
-                .concat();
+        let private = [
+            &[0; 8][..],
+            &blob,
+            &fields(&[&[seed.as_ref(), public].concat(), b""]),
+            &[1, 2, 3, 4, 5],
+        ]
+        .concat();
         let file = [
             &b"openssh-key-v1\0"[..],
             &fields(&[b"none", b"none", b""]),
@@ -148,12 +159,16 @@ pub(super) fn for_libssh(text: &str) -> String {
 }
 
 fn public_half(key: &PrivateKey) -> Result<PublicKey> {
-    key.public_base64().and_then(|text| PublicKey::from_base64(&text)).context("it has no public half")
+    key.public_base64()
+        .and_then(|text| PublicKey::from_base64(&text))
+        .context("it has no public half")
 }
 
-/// Gives the SSH listeners that name no host keys those of the state directory, which are made once.
+/// Gives the SSH listeners that name no host keys those of the state directory, which are made
+/// once.
 pub fn provide_host_keys(loaded: &mut LoadedConfig, state: &StateDir) -> Result<()> {
-    let is_keyless = |listen: &Listen| listen.transport == Transport::Ssh && listen.host_keys.is_empty();
+    let is_keyless =
+        |listen: &Listen| listen.transport == Transport::Ssh && listen.host_keys.is_empty();
     if !loaded.config.listeners.iter().any(is_keyless) {
         return Ok(());
     }
@@ -190,7 +205,8 @@ mod tests {
     #[test]
     fn an_ed25519_key_in_pkcs8_keeps_its_public_half() {
         let made = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
-        let public = public_half(&PrivateKey::parse(&for_libssh(&made.serialize_pem())).unwrap()).unwrap();
+        let public =
+            public_half(&PrivateKey::parse(&for_libssh(&made.serialize_pem())).unwrap()).unwrap();
         assert_eq!((public.kind(), &public.0[19..]), ("ssh-ed25519", made.public_key_raw()));
     }
 }

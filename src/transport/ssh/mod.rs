@@ -36,7 +36,8 @@ const MAX_UNTRUSTED_INPUT: u64 = 256 << 10;
 enum Stage {
     KeyExchange,
     Authentication,
-    /// A credential is being judged; accepting it ends the authentication unless it is a mere probe.
+    /// A credential is being judged; accepting it ends the authentication unless it is a mere
+    /// probe.
     Judging {
         is_probe: bool,
     },
@@ -117,7 +118,9 @@ impl Ssh {
                 self.stage = Stage::Serving;
                 return Ok(Login::Done);
             }
-            (_, Request::Subsystem(name)) => return Ok(self.refuse(&format!("the subsystem {name:.40}"))),
+            (_, Request::Subsystem(name)) => {
+                return Ok(self.refuse(&format!("the subsystem {name:.40}")));
+            }
             (_, Request::Program) => return Ok(self.refuse("a shell or command")),
             _ => self.session.refuse(),
         }

@@ -9,7 +9,8 @@ pub fn check_form(hash: &str) -> Result<()> {
     let is_sha_crypt =
         matches!((hash.get(..3), digest_len), (Some("$5$"), Some(43)) | (Some("$6$"), Some(86)));
     ensure!(
-        (is_sha_crypt && PasswordHashRef::new(hash).is_ok()) || hash.parse::<bcrypt::HashParts>().is_ok(),
+        (is_sha_crypt && PasswordHashRef::new(hash).is_ok())
+            || hash.parse::<bcrypt::HashParts>().is_ok(),
         "the password's hash is neither SHA-crypt nor bcrypt; make one with `openssl passwd -6`"
     );
     Ok(())

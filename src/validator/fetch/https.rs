@@ -18,15 +18,25 @@ fn without_default_port(authority: &str) -> &str {
     authority.strip_suffix(":443").unwrap_or(authority)
 }
 
-pub fn rules<'a>(bounds: &Bounds, deadline: Instant, admit: &'a dyn Fn(&str) -> Result<()>) -> Rules<'a> {
+pub fn rules<'a>(
+    bounds: &Bounds,
+    deadline: Instant,
+    admit: &'a dyn Fn(&str) -> Result<()>,
+) -> Rules<'a> {
     let check_address = (!bounds.allow_local_hosts).then_some(host::check_address as _);
     Rules { deadline, silence: Some(bounds.silence), admit, check_address }
 }
 
 /// A trust anchor's certificate. Redirects may lead to any host that could have been named.
-pub fn object(client: &Client, bounds: &Bounds, deadline: Instant, uri: &uri::Https) -> Result<Bytes> {
-    let admit =
-        |authority: &str| host::check(without_default_port(authority), bounds.allow_local_hosts).map(drop);
+pub fn object(
+    client: &Client,
+    bounds: &Bounds,
+    deadline: Instant,
+    uri: &uri::Https,
+) -> Result<Bytes> {
+    let admit = |authority: &str| {
+        host::check(without_default_port(authority), bounds.allow_local_hosts).map(drop)
+    };
     let download = client.get_under(&rules(bounds, deadline, &admit), uri.as_str(), None)?;
     let (mut body, mut bytes) =
         (Body::new(download.context("no answer")?, bounds.object_bytes, deadline), Vec::new());
@@ -52,7 +62,12 @@ impl Origin<'_> {
         host::check(authority, self.bounds.allow_local_hosts).map(drop)
     }
 
-    fn get(&self, deadline: Instant, uri: &uri::Https, known: Option<&str>) -> Result<Option<Download>> {
+    fn get(
+        &self,
+        deadline: Instant,
+        uri: &uri::Https,
+        known: Option<&str>,
+    ) -> Result<Option<Download>> {
         let admit = |authority: &str| self.admit(authority);
         self.client.get_under(&rules(self.bounds, deadline, &admit), uri.as_str(), known)
     }
@@ -65,10 +80,12 @@ impl Origin<'_> {
     ) -> Result<Option<(NotificationFile, String)>> {
         let Some(download) = self.get(deadline, self.notify, known)? else { return Ok(None) };
         // A file can change again within the second of its date (RFC 9110 section 8.8.2.2).
-        let is_settled = download.modified.is_none_or(|at| at.0.saturating_add(1) < Timestamp::now().0);
+        let is_settled =
+            download.modified.is_none_or(|at| at.0.saturating_add(1) < Timestamp::now().0);
         let revision = if is_settled { download.revision.clone() } else { String::new() };
         let mut body = Body::new(download, self.bounds.notification_bytes, deadline);
-        let file = body.parse(|xml| NotificationFile::parse(xml).map_err(|error| anyhow!("{error}")))?;
+        let file =
+            body.parse(|xml| NotificationFile::parse(xml).map_err(|error| anyhow!("{error}")))?;
         self.admit(file.snapshot().uri().authority())?;
         file.deltas().iter().try_for_each(|delta| self.admit(delta.uri().authority()))?;
         Ok(Some((file, revision)))
@@ -82,9 +99,13 @@ impl Origin<'_> {
         most: u64,
         parse: impl FnOnce(&mut dyn BufRead) -> Result<()>,
     ) -> Result<u64> {
-        let mut body = Body::new(self.get(deadline, file.uri(), None)?.context("no answer")?, most, deadline);
+        let mut body =
+            Body::new(self.get(deadline, file.uri(), None)?.context("no answer")?, most, deadline);
         body.parse(parse)?;
-        ensure!(file.hash() == body.hash.finish(), "its hash is not the one in the notification file");
+        ensure!(
+            file.hash() == body.hash.finish(),
+            "its hash is not the one in the notification file"
+        );
         Ok(body.len)
     }
 }

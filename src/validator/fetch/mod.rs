@@ -68,7 +68,12 @@ impl Fetch {
             None => (
                 // rsync would take a relative path with a colon for a host.
                 path::absolute(settings.cache.as_ref().context("a cache or a mirror is needed")?)?,
-                Some(Client::new(&http::Settings { timeout, ca_file, client_cert: None, client_key: None })?),
+                Some(Client::new(&http::Settings {
+                    timeout,
+                    ca_file,
+                    client_cert: None,
+                    client_key: None,
+                })?),
             ),
         };
         Ok(Fetch {
@@ -88,7 +93,9 @@ impl Fetch {
     pub fn trust_anchor(&self, uri: &TalUri) -> Result<Bytes> {
         match (&self.client, uri) {
             (None, _) => self.read_mirror(uri.as_str()),
-            (Some(client), TalUri::Https(uri)) => https::object(client, &self.bounds, self.start()?, uri),
+            (Some(client), TalUri::Https(uri)) => {
+                https::object(client, &self.bounds, self.start()?, uri)
+            }
             (Some(_), TalUri::Rsync(uri)) => {
                 let dir = self.root.join(RSYNC_DIR).join(format!("{:016x}", fastrand::u64(..)));
                 let object = rsync::object(&self.bounds, self.start()?, uri, &dir);
@@ -99,7 +106,11 @@ impl Fetch {
     }
 
     /// Where a CA's files may be had, best first.
-    pub fn repositories(&self, notify: Option<&uri::Https>, manifest: &uri::Rsync) -> Vec<Repository> {
+    pub fn repositories(
+        &self,
+        notify: Option<&uri::Https>,
+        manifest: &uri::Rsync,
+    ) -> Vec<Repository> {
         if !self.is_online() {
             return vec![Repository::Mirror];
         }
@@ -120,7 +131,12 @@ impl Fetch {
                     .insert(notify.clone(), copy.into());
             }
             (Some(_), Repository::Rsync(module)) => {
-                rsync::module(&self.bounds, self.start()?, &module.parse()?, &self.dir(repository))?;
+                rsync::module(
+                    &self.bounds,
+                    self.start()?,
+                    &module.parse()?,
+                    &self.dir(repository),
+                )?;
             }
         }
         Ok(())
@@ -132,8 +148,14 @@ impl Fetch {
         match repository {
             Repository::Mirror => self.read_mirror(uri.as_str()),
             Repository::Rrdp(notify) => {
-                let copy = self.archives.read().unwrap_or_else(PoisonError::into_inner).get(notify).cloned();
-                let object = copy.context("its repository has not been fetched")?.get(&rrdp::name(uri))?;
+                let copy = self
+                    .archives
+                    .read()
+                    .unwrap_or_else(PoisonError::into_inner)
+                    .get(notify)
+                    .cloned();
+                let object =
+                    copy.context("its repository has not been fetched")?.get(&rrdp::name(uri))?;
                 Ok(object.with_context(|| format!("it is larger than {most} bytes"))?.into())
             }
             Repository::Rsync(module) => {
@@ -149,7 +171,8 @@ impl Fetch {
             return;
         }
         let used: HashSet<_> = used.iter().map(|repository| self.dir(repository)).collect();
-        let dirs = [RRDP_DIR, RSYNC_DIR].into_iter().flat_map(|kind| fs::read_dir(self.root.join(kind)));
+        let dirs =
+            [RRDP_DIR, RSYNC_DIR].into_iter().flat_map(|kind| fs::read_dir(self.root.join(kind)));
         for dir in dirs.flatten().flatten().map(|entry| entry.path()) {
             let age = || fs::metadata(&dir).ok()?.modified().ok()?.elapsed().ok();
             let outcome = if used.contains(&dir) {

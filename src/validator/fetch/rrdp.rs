@@ -6,7 +6,9 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use rpki::rrdp::{Hash, NotificationFile, ObjectReader, ProcessDelta, ProcessError, ProcessSnapshot};
+use rpki::rrdp::{
+    Hash, NotificationFile, ObjectReader, ProcessDelta, ProcessError, ProcessSnapshot,
+};
 use rpki::uri;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -60,17 +62,31 @@ pub fn update(origin: &Origin, deadline: Instant, dir: &Path) -> Result<Replica>
     Replica::open(dir).with_context(|| format!("cannot read {}", dir.display()))
 }
 
-fn by_snapshot(origin: &Origin, deadline: Instant, file: &NotificationFile, dir: &Path) -> Result<Draft> {
-    let mut draft = Draft::empty(dir).with_context(|| format!("cannot write to {}", dir.display()))?;
-    let mut edit =
-        Edit { draft: &mut draft, bounds: origin.bounds, expected: (file.session_id(), file.serial()) };
+fn by_snapshot(
+    origin: &Origin,
+    deadline: Instant,
+    file: &NotificationFile,
+    dir: &Path,
+) -> Result<Draft> {
+    let mut draft =
+        Draft::empty(dir).with_context(|| format!("cannot write to {}", dir.display()))?;
+    let mut edit = Edit {
+        draft: &mut draft,
+        bounds: origin.bounds,
+        expected: (file.session_id(), file.serial()),
+    };
     origin.file(deadline, file.snapshot(), origin.bounds.download_bytes, |xml| {
         ProcessSnapshot::process(&mut edit, xml).map_err(|Fault(error)| error)
     })?;
     Ok(draft)
 }
 
-fn by_deltas(origin: &Origin, deadline: Instant, file: &NotificationFile, old: &Replica) -> Result<Draft> {
+fn by_deltas(
+    origin: &Origin,
+    deadline: Instant,
+    file: &NotificationFile,
+    old: &Replica,
+) -> Result<Draft> {
     let (have, bounds) = (old.about(), origin.bounds);
     ensure!(have.session == file.session_id().to_string(), "the session is new");
     for delta in file.deltas() {
@@ -80,15 +96,20 @@ fn by_deltas(origin: &Origin, deadline: Instant, file: &NotificationFile, old: &
     }
     let behind = file.serial().checked_sub(have.serial).context("the serial has gone back")?;
     ensure!(behind <= bounds.deltas_applied, "the copy is {behind} deltas behind");
-    let needed = &file.deltas()[file.deltas().partition_point(|delta| delta.serial() <= have.serial)..];
+    let needed =
+        &file.deltas()[file.deltas().partition_point(|delta| delta.serial() <= have.serial)..];
     let serials = (have.serial..file.serial()).map(|before| before + 1);
-    ensure!(needed.iter().map(|delta| delta.serial()).eq(serials), "the deltas do not lead to the serial");
+    ensure!(
+        needed.iter().map(|delta| delta.serial()).eq(serials),
+        "the deltas do not lead to the serial"
+    );
 
     // Half the time is kept for the snapshot.
     let deadline = deadline - deadline.saturating_duration_since(Instant::now()) / 2;
     let (mut draft, mut budget) = (old.amend()?, bounds.download_bytes);
     for delta in needed {
-        let mut edit = Edit { draft: &mut draft, bounds, expected: (file.session_id(), delta.serial()) };
+        let mut edit =
+            Edit { draft: &mut draft, bounds, expected: (file.session_id(), delta.serial()) };
         let len = origin.file(deadline, delta, budget, |xml| {
             ProcessDelta::process(&mut edit, xml).map_err(|Fault(error)| error)
         });
@@ -123,7 +144,12 @@ impl Edit<'_> {
     }
 
     /// RFC 8182 section 3.4.2: `old` must be the hash of what is there.
-    fn replace(&mut self, uri: &uri::Rsync, old: Option<Hash>, new: Option<&mut ObjectReader>) -> Result<()> {
+    fn replace(
+        &mut self,
+        uri: &uri::Rsync,
+        old: Option<Hash>,
+        new: Option<&mut ObjectReader>,
+    ) -> Result<()> {
         let found = match new {
             Some(base64) => {
                 let mut object = Vec::new();
@@ -135,7 +161,10 @@ impl Edit<'_> {
             None => self.draft.remove(&name(uri)),
         };
         ensure!(old.is_some() || found.is_none(), "{uri} is published twice");
-        ensure!(old == found.map(Hash::from), "{uri} is not the object that is to be replaced or withdrawn");
+        ensure!(
+            old == found.map(Hash::from),
+            "{uri} is not the object that is to be replaced or withdrawn"
+        );
         self.bounds.check_repository(self.draft.objects(), self.draft.bytes())
     }
 }

@@ -17,7 +17,8 @@ use super::{Bounds, files, host};
 use crate::sys;
 
 const PORT: u16 = 873;
-/// IANA's RPKI repository name schemes. Every file on a manifest must be there, even one that we do not use.
+/// IANA's RPKI repository name schemes. Every file on a manifest must be there, even one that we do
+/// not use.
 const EXTENSIONS: [&str; 9] = ["asa", "cer", "crl", "gbr", "mft", "roa", "sig", "spl", "tak"];
 const ADDRESSES_TRIED: usize = 4;
 const OUTPUT_BYTES: usize = 4096;
@@ -58,20 +59,30 @@ impl Transfer<'_> {
         let (allow_local, place) =
             (self.bounds.allow_local_hosts, format!("{}/{}", uri.module_name(), uri.path()));
         let (name, port) = host::check(uri.authority(), allow_local)?;
-        let is_plain = place.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~+=,".contains(&byte));
-        ensure!(is_plain && !place.starts_with('-'), "rsync could take its path for a pattern or an option");
-        let patience = self.deadline.saturating_duration_since(Instant::now()).min(self.bounds.silence);
+        let is_plain =
+            place.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~+=,".contains(&byte));
+        ensure!(
+            is_plain && !place.starts_with('-'),
+            "rsync could take its path for a pattern or an option"
+        );
+        let patience =
+            self.deadline.saturating_duration_since(Instant::now()).min(self.bounds.silence);
         let addresses = host::resolve(name, port.unwrap_or(PORT), allow_local, patience)?;
-        fs::create_dir_all(self.dir).with_context(|| format!("cannot write to {}", self.dir.display()))?;
+        fs::create_dir_all(self.dir)
+            .with_context(|| format!("cannot write to {}", self.dir.display()))?;
 
-        // rsync gets the address that was checked, since the name might resolve differently next time.
+        // rsync gets the address that was checked, since the name might resolve differently next
+        // time.
         let mut addresses = addresses.iter().take(ADDRESSES_TRIED).peekable();
         while let Some(address) = addresses.next() {
-            let (status, output) = self.watch(self.spawn(&format!("rsync://{address}/{place}"))?)?;
+            let (status, output) =
+                self.watch(self.spawn(&format!("rsync://{address}/{place}"))?)?;
             match status.code() {
                 Some(code) if code == 0 || self.tolerated.contains(&code) => return Ok(()),
                 Some(code) if NO_CONNECTION.contains(&code) && addresses.peek().is_some() => {}
-                _ => bail!("rsync failed ({status}): {}", output.lines().next().unwrap_or_default()),
+                _ => {
+                    bail!("rsync failed ({status}): {}", output.lines().next().unwrap_or_default())
+                }
             }
         }
         bail!("{name} has no address")
@@ -82,7 +93,13 @@ impl Transfer<'_> {
         let silence = self.bounds.silence.as_secs().max(1);
         let mut command = Command::new("rsync");
         command
-            .args(["--times", "--omit-dir-times", "--modify-window=-1", "--no-motd", "--chmod=D750,F640"])
+            .args([
+                "--times",
+                "--omit-dir-times",
+                "--modify-window=-1",
+                "--no-motd",
+                "--chmod=D750,F640",
+            ])
             .args([format!("--contimeout={silence}"), format!("--timeout={silence}")])
             .arg(format!("--max-size={}", self.bounds.object_bytes))
             .args(self.options)
@@ -96,7 +113,9 @@ impl Transfer<'_> {
             .stdout(Stdio::null())
             .stderr(Stdio::piped())
             .process_group(0);
-        sys::child::end_with_parent(&mut command).spawn().context("cannot run rsync; is it installed?")
+        sys::child::end_with_parent(&mut command)
+            .spawn()
+            .context("cannot run rsync; is it installed?")
     }
 
     fn watch(&self, mut child: Child) -> Result<(ExitStatus, String)> {
@@ -122,7 +141,9 @@ impl Transfer<'_> {
             }
             let Some(open) = &mut pipe else {
                 match child.try_wait()? {
-                    Some(status) => return Ok((status, String::from_utf8_lossy(&output).trim().to_owned())),
+                    Some(status) => {
+                        return Ok((status, String::from_utf8_lossy(&output).trim().to_owned()));
+                    }
                     None => thread::sleep(Duration::from_millis(1)),
                 }
                 continue;

@@ -30,7 +30,8 @@ fn signatures_and_keys_are_whole_octets() {
             (x509::crl(with_unused_bits(CRL, SIGNATURE, unused)).map(drop), "signature"),
             (x509::certificate(with_unused_bits(ROUTER, P256_KEY, unused)).map(drop), "key"),
         ] {
-            let expected = (unused > 0).then(|| format!("its {what} is not a whole number of octets"));
+            let expected =
+                (unused > 0).then(|| format!("its {what} is not a whole number of octets"));
             assert_eq!(outcome.err().map(|error| error.to_string()), expected);
         }
     }

@@ -1,4 +1,5 @@
-//! Third-party ASPAs and router certificates. They come without their chains, so no command can judge them.
+//! Third-party ASPAs and router certificates. They come without their chains, so no command can
+//! judge them.
 
 use anyhow::Result;
 use bytes::Bytes;
@@ -40,7 +41,10 @@ fn bad_aspas_are_refused() {
         ("BAD-profile-13-AS211321-profile-13", "its content is malformed"),
         ("BAD-profile-13-no-signingtime-aspa-rpkimancer", "no signing-time"),
         ("BAD-profile-15-APNIC-rpki-aspa-demo-AS1000", "its content is malformed"),
-        ("BAD-profile-15-rpki-commons-propertytest-sample-implicit-tag", "its content is malformed"),
+        (
+            "BAD-profile-15-rpki-commons-propertytest-sample-implicit-tag",
+            "its content is malformed",
+        ),
     ] {
         let error = format!("{:#}", decode(name).expect_err(name));
         assert!(error.contains(reason), "{name}: {error}");
@@ -57,5 +61,8 @@ fn router_certificates_decode() {
     };
     assert_eq!(keys("rpki-commons-router.cer").unwrap(), [42]);
     // It is for AS3000 to AS9001, and AS199664.
-    assert_eq!(keys("rpki-rs-router.cer").unwrap_err().to_string(), "it has more than 256 AS numbers");
+    assert_eq!(
+        keys("rpki-rs-router.cer").unwrap_err().to_string(),
+        "it has more than 256 AS numbers"
+    );
 }

@@ -14,7 +14,8 @@ impl Observer for Vec<String> {
     }
 }
 
-/// Validates 30 ROAs, 10 in each of three CAs under a registry, and gives the VRPs' count and the rejections.
+/// Validates 30 ROAs, 10 in each of three CAs under a registry, and gives the VRPs' count and the
+/// rejections.
 fn validate_within(limits: Limits) -> (usize, Vec<String>) {
     let dir = TempDir::new().unwrap();
     tree::large(dir.path(), 30);
@@ -69,7 +70,8 @@ fn what_passes_a_limit_is_rejected_and_the_rest_is_kept() {
     expect(Limits { run_time: Duration::ZERO, ..all }, 0, 1, "no time left");
 }
 
-/// `rogue` certifies the key of `victim` 100 times, and two levels before the victim's own parent does.
+/// `rogue` certifies the key of `victim` 100 times, and two levels before the victim's own parent
+/// does.
 #[test]
 fn a_flood_of_certificates_for_anothers_key_waits_behind_the_real_one_and_is_cut_off() {
     let dir = TempDir::new().unwrap();
@@ -78,7 +80,10 @@ fn a_flood_of_certificates_for_anothers_key_waits_behind_the_real_one_and_is_cut
         std::array::from_fn(|key| tree::Ca::new(names[key], key));
     victim.roa("a.roa", 1, "10.1.0.0/16");
     for n in 0..100 {
-        rogue.certify(&format!("{n}.cer"), &tree::Ca { ipv4: format!("10.9.{n}.0/24"), ..victim.clone() });
+        rogue.certify(
+            &format!("{n}.cer"),
+            &tree::Ca { ipv4: format!("10.9.{n}.0/24"), ..victim.clone() },
+        );
     }
     b.certify("victim.cer", &victim);
     a.certify("b.cer", &b);
@@ -86,12 +91,14 @@ fn a_flood_of_certificates_for_anothers_key_waits_behind_the_real_one_and_is_cut
     ta.certify("0.cer", &rogue);
     ta.anchor(dir.path());
     [ta, rogue, a, b, victim].iter_mut().for_each(|ca| ca.publish(dir.path()));
-    let cut_off =
-        |rejected: &[String]| rejected.iter().filter(|line| line.contains("too many times")).count();
+    let cut_off = |rejected: &[String]| {
+        rejected.iter().filter(|line| line.contains("too many times")).count()
+    };
 
     let (vrps, rejected) = validate_tree(&dir, Limits::default());
     assert_eq!((vrps, rejected.len(), cut_off(&rejected)), (1, 100, 0));
     // There is always one round, of 32.
-    let (vrps, rejected) = validate_tree(&dir, Limits { repeat_time: Duration::ZERO, ..Limits::default() });
+    let (vrps, rejected) =
+        validate_tree(&dir, Limits { repeat_time: Duration::ZERO, ..Limits::default() });
     assert_eq!((vrps, rejected.len(), cut_off(&rejected)), (1, 100, 101 - 4 - 32));
 }

@@ -11,7 +11,8 @@ use crate::support::export::sample;
 use crate::support::wait_until;
 
 const BALANCER: &str = "127.0.9.1";
-const RELAYED: &str = "proxy-from = ['127.0.9.1']\nallow = ['192.0.2.0/24', '2001:db8::/32', '127.0.1.0/24']";
+const RELAYED: &str =
+    "proxy-from = ['127.0.9.1']\nallow = ['192.0.2.0/24', '2001:db8::/32', '127.0.1.0/24']";
 
 fn v1(family: u8, source: &str) -> Vec<u8> {
     let target = if family == 4 { "192.0.2.10" } else { "2001:db8::10" };
@@ -49,10 +50,17 @@ fn the_header_names_the_router_that_is_judged() {
             ("127.0.9.2", v1(4, "192.0.2.1"), None),
         ] {
             let client = enter(relay(&site, from, transport, &header), site.via(transport));
-            assert_eq!(client.is_some(), router.is_some(), "{} on {transport}", header.escape_ascii());
+            assert_eq!(
+                client.is_some(),
+                router.is_some(),
+                "{} on {transport}",
+                header.escape_ascii()
+            );
             if let Some(router) = router {
                 let rows = site.daemon.sessions();
-                let row = rows.iter().find(|row| row["address"] == router && row["transport"] == transport);
+                let row = rows
+                    .iter()
+                    .find(|row| row["address"] == router && row["transport"] == transport);
                 assert_eq!(row.unwrap()["balancer"], BALANCER);
             }
         }
@@ -83,9 +91,12 @@ fn a_reload_ends_the_sessions_of_a_balancer_that_is_no_longer_listed() {
 
 #[test]
 fn haproxy_spreads_routers_over_two_instances() {
-    for (transport, version) in
-        [("tcp", "send-proxy"), ("tcp", "send-proxy-v2"), ("ssh", "send-proxy"), ("ssh", "send-proxy-v2")]
-    {
+    for (transport, version) in [
+        ("tcp", "send-proxy"),
+        ("tcp", "send-proxy-v2"),
+        ("ssh", "send-proxy"),
+        ("ssh", "send-proxy-v2"),
+    ] {
         let (first, mut second) = (Site::serving(&listen(transport, RELAYED)), Site::new());
         second.daemon.write("router.pub", first.key.public());
         second.start(&listen(transport, RELAYED));
@@ -103,11 +114,15 @@ fn haproxy_spreads_routers_over_two_instances() {
         haproxy.spawn(command.args(["-db", "-f", "haproxy.cfg"]).stdin(OwnedFd::from(front)));
 
         let sources = ["127.0.1.1", "127.0.1.2", "127.0.1.3", "127.0.1.4"];
-        let routers = sources.map(|from| enter(dial(from, address), first.via(transport)).expect(from));
+        let routers =
+            sources.map(|from| enter(dial(from, address), first.via(transport)).expect(from));
         assert!(routers.iter().all(|router| router.state.table == sample()));
         for site in [&first, &second] {
-            let is_router = |row: &&serde_json::Value| sources.iter().any(|from| row["address"] == *from);
-            wait_until("two routers each", || site.daemon.sessions().iter().filter(is_router).count() == 2);
+            let is_router =
+                |row: &&serde_json::Value| sources.iter().any(|from| row["address"] == *from);
+            wait_until("two routers each", || {
+                site.daemon.sessions().iter().filter(is_router).count() == 2
+            });
             assert!(!site.daemon.log().contains("login failed"), "health checks count as failures");
         }
         assert!(enter(dial("127.0.2.1", address), first.via(transport)).is_none());

@@ -112,8 +112,8 @@ pub fn open(socket: TcpStream, via: Via) -> Option<Box<dyn Duplex>> {
     Some(match via {
         Via::Tcp => Box::new(socket),
         Via::Tls(trusted, own) => {
-            let config =
-                ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+            let config = ClientConfig::builder_with_provider(provider())
+                .with_safe_default_protocol_versions();
             let config = config.unwrap().with_root_certificates(trusted.roots());
             let config = match own {
                 None => config.with_no_client_auth(),
@@ -123,7 +123,8 @@ pub fn open(socket: TcpStream, via: Via) -> Option<Box<dyn Duplex>> {
                     config.with_client_auth_cert(chain, key).unwrap()
                 }
             };
-            let tls = ClientConnection::new(config.into(), "cache.example".try_into().unwrap()).unwrap();
+            let tls =
+                ClientConnection::new(config.into(), "cache.example".try_into().unwrap()).unwrap();
             Box::new(StreamOwned::new(tls, socket))
         }
         _ => Box::new(crate::support::ssh::Libssh::try_open(&log_in(socket, via)?)?),

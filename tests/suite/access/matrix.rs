@@ -17,8 +17,8 @@ const AWAY: &str = "127.0.2.1";
 #[test]
 fn only_the_right_credential_from_the_right_address_gets_in() {
     let mut site = Site::new();
-    let [stranger, bound, limited, lapsed] =
-        ["stranger", "bound", "limited", "lapsed"].map(|name| Key::generate(site.daemon.path(name)));
+    let [stranger, bound, limited, lapsed] = ["stranger", "bound", "limited", "lapsed"]
+        .map(|name| Key::generate(site.daemon.path(name)));
     let (limited_line, lapsed_line) = (limited.public(), lapsed.public());
     let lines = format!("from=\"{HOME}\" {limited_line}expiry-time=\"20010101\" {lapsed_line}");
     site.daemon.write("router.pub", site.key.public() + &bound.public() + &lines);
@@ -51,11 +51,21 @@ fn only_the_right_credential_from_the_right_address_gets_in() {
         ("no SSH credential", HOME, Via::Anonymous, Some("no credentials")),
         ("a password", HOME, Via::Password("rpki", PASSWORD), None),
         ("a password from elsewhere", AWAY, Via::Password("rpki", PASSWORD), unlisted),
-        ("a wrong password", HOME, Via::Password("rpki", "correct hors"), Some("wrong user or password")),
+        (
+            "a wrong password",
+            HOME,
+            Via::Password("rpki", "correct hors"),
+            Some("wrong user or password"),
+        ),
         ("an empty password", HOME, Via::Password("rpki", ""), Some("wrong user or password")),
         ("a wrong user", HOME, Via::Password("root", PASSWORD), Some("wrong user or password")),
         ("a router's password", HOME, Via::Password("any", "of one router"), None),
-        ("that next door", NEXT_DOOR, Via::Password("any", "of one router"), Some("wrong user or password")),
+        (
+            "that next door",
+            NEXT_DOOR,
+            Via::Password("any", "of one router"),
+            Some("wrong user or password"),
+        ),
         ("a certificate", HOME, tls(&right), None),
         ("a certificate from elsewhere", AWAY, tls(&away), unlisted),
         ("another's certificate", NEXT_DOOR, tls(&right), Some("no iPAddress of 127.0.1.2")),
@@ -69,7 +79,9 @@ fn only_the_right_credential_from_the_right_address_gets_in() {
         let table = site.enter(from, via).map(|router| router.state.table);
         assert_eq!(table, refusal.is_none().then(sample), "{what}");
         let logged = refusal.unwrap_or("connected");
-        wait_until(&format!("{logged:?} after {what}"), || site.daemon.log()[earlier..].contains(logged));
+        wait_until(&format!("{logged:?} after {what}"), || {
+            site.daemon.log()[earlier..].contains(logged)
+        });
     }
 }
 
@@ -85,11 +97,16 @@ fn wrong_requests_are_refused_on_every_transport() {
         ] {
             let mut router = site.enter(HOME, site.via(transport)).unwrap();
             router.send(&request);
-            assert_eq!(router.answer(Query::Reset), Answer::Error(code), "{request:?} on {transport}");
+            assert_eq!(
+                router.answer(Query::Reset),
+                Answer::Error(code),
+                "{request:?} on {transport}"
+            );
             assert_eq!(router.receive(), None);
         }
     }
-    let channel = log_in(dial(HOME, site.address("ssh")), site.via("ssh")).unwrap().new_channel().unwrap();
+    let channel =
+        log_in(dial(HOME, site.address("ssh")), site.via("ssh")).unwrap().new_channel().unwrap();
     channel.open_session().unwrap();
     assert!(channel.request_shell().is_err() && channel.request_subsystem("sftp").is_err());
 
@@ -111,9 +128,14 @@ fn allow_holds_in_both_families_and_before_any_handshake() {
         ("[::1]", "0.0.0.0/0", "::1", false),
     ] {
         let allow = format!("allow = ['{allow}']");
-        let site = Site::serving(&TRANSPORTS.map(|transport| listen_on(host, transport, &allow)).concat());
+        let site =
+            Site::serving(&TRANSPORTS.map(|transport| listen_on(host, transport, &allow)).concat());
         for transport in TRANSPORTS {
-            assert_eq!(site.enter(from, site.via(transport)).is_some(), is_allowed, "{from}, {allow}");
+            assert_eq!(
+                site.enter(from, site.via(transport)).is_some(),
+                is_allowed,
+                "{from}, {allow}"
+            );
             if !is_allowed {
                 assert_eq!(dial(from, site.address(transport)).read(&mut [0]).unwrap(), 0);
             }
@@ -125,7 +147,8 @@ fn allow_holds_in_both_families_and_before_any_handshake() {
 fn a_reload_ends_only_the_sessions_that_allow_no_longer_covers() {
     let config = |allow| TRANSPORTS.map(|transport| listen(transport, allow)).concat();
     let mut site = Site::serving(&config(""));
-    let pairs = TRANSPORTS.map(|name| [HOME, AWAY].map(|from| site.enter(from, site.via(name)).unwrap()));
+    let pairs =
+        TRANSPORTS.map(|name| [HOME, AWAY].map(|from| site.enter(from, site.via(name)).unwrap()));
     site.reload(&config("allow = ['127.0.1.0/24']"));
     for [mut kept, mut revoked] in pairs {
         kept.sync();
@@ -138,7 +161,8 @@ fn open_listeners_say_so_loudly_and_can_be_closed() {
     for (setting, takes_nothing) in [("any-key", false), ("none", true)] {
         let mut site = Site::serving(&listen("ssh", &format!("authentication = '{setting}'")));
         let log = site.daemon.log();
-        let warning = log.lines().find(|line| line.contains("NO AUTHENTICATION")).expect("a warning");
+        let warning =
+            log.lines().find(|line| line.contains("NO AUTHENTICATION")).expect("a warning");
         assert!(warning.to_lowercase().contains("warn"), "{warning}");
         let stranger = Key::generate(site.daemon.path("stranger"));
         let mut router = site.enter(HOME, Via::Key(&stranger)).unwrap();

@@ -65,7 +65,8 @@ impl Site {
         }
     }
 
-    /// A router that has loaded its table from the first listener of its transport, unless it was refused.
+    /// A router that has loaded its table from the first listener of its transport, unless it was
+    /// refused.
     fn enter(&self, from: &str, via: Via) -> Option<Client> {
         enter(dial(from, self.address(via.transport())), via)
     }

@@ -34,7 +34,8 @@ fn every_form_takes_only_its_password_and_shows_it_nowhere() {
             assert!(site.enter(HOME, Via::Password(PASSWORD, PASSWORD)).is_none(), "{form}");
             site.enter(HOME, RIGHT).expect(form)
         });
-        let routes = ["/status", "/sessions", "/metrics"].map(|route| site.daemon.request("GET", route).1);
+        let routes =
+            ["/status", "/sessions", "/metrics"].map(|route| site.daemon.request("GET", route).1);
         let shown = routes.concat() + &site.daemon.log();
         assert!(shown.contains("as rpki with a password"));
         for secret in ["horse", SHA_256, SHA_512, BCRYPT] {
@@ -46,11 +47,15 @@ fn every_form_takes_only_its_password_and_shows_it_nowhere() {
 #[test]
 fn a_password_in_the_wrong_place_is_refused_without_being_quoted() {
     let mut site = Site::serving(&with("file = 'password'"));
-    for line in
-        ["{ hash = 'correct horse' }", "'correct horse'", "{ text = 'correct horse' }", "correct horse"]
-    {
+    for line in [
+        "{ hash = 'correct horse' }",
+        "'correct horse'",
+        "{ text = 'correct horse' }",
+        "correct horse",
+    ] {
         site.daemon.configure(&(listen("ssh", &format!("password = {line}")) + SOURCE));
-        let said = fail(&site.daemon, "reload") + &site.daemon.log() + &site.daemon.status().to_string();
+        let said =
+            fail(&site.daemon, "reload") + &site.daemon.log() + &site.daemon.status().to_string();
         assert!(!said.contains("horse"), "{said}");
     }
 }
@@ -58,7 +63,8 @@ fn a_password_in_the_wrong_place_is_refused_without_being_quoted() {
 #[test]
 fn a_connection_has_three_tries() {
     let site = Site::serving(&with("file = 'password'"));
-    let offer = |session: &Session, password| session.userauth_password(Some("rpki"), Some(password)).ok();
+    let offer =
+        |session: &Session, password| session.userauth_password(Some("rpki"), Some(password)).ok();
     let after_wrong = |count| {
         let session = handshake(dial(HOME, site.address("ssh"))).unwrap();
         (0..count).for_each(|_| assert!(offer(&session, "wrong") == Some(AuthStatus::Denied)));
@@ -76,14 +82,18 @@ fn a_connection_has_three_tries() {
 #[test]
 fn a_slow_hash_holds_up_no_other_router() {
     let endless = BCRYPT.replace("$05$", "$30$");
-    let slow = format!("[[router]]\nname = 'slow'\npassword = {{ user = 'slow', hash = '{endless}' }}\n");
-    let mut site =
-        Site::serving(&format!("[limits]\nlogin-timeout = '5m'\n{}{slow}", with("file = 'password'")));
+    let slow =
+        format!("[[router]]\nname = 'slow'\npassword = {{ user = 'slow', hash = '{endless}' }}\n");
+    let mut site = Site::serving(&format!(
+        "[limits]\nlogin-timeout = '5m'\n{}{slow}",
+        with("file = 'password'")
+    ));
     let mut router = site.enter(HOME, site.via("ssh")).unwrap();
     let waiting = handshake(dial(HOME, site.address("ssh"))).unwrap();
     waiting.userauth_none(Some("slow")).unwrap();
     waiting.set_blocking(false);
-    let is_pending = || matches!(waiting.userauth_password(Some("slow"), Some("x")), Ok(AuthStatus::Again));
+    let is_pending =
+        || matches!(waiting.userauth_password(Some("slow"), Some("x")), Ok(AuthStatus::Again));
     assert!(is_pending());
 
     router.sync();
@@ -100,7 +110,9 @@ fn many_routers_behind_one_address_all_get_in() {
     // At the pace of wrong passwords, they would outlast the login-timeout.
     thread::scope(|scope| {
         for _ in 0..150 {
-            scope.spawn(|| assert_eq!(enter(dial(HOME, address), RIGHT).unwrap().state.table, sample()));
+            scope.spawn(|| {
+                assert_eq!(enter(dial(HOME, address), RIGHT).unwrap().state.table, sample())
+            });
         }
     });
 }
@@ -129,9 +141,14 @@ fn openssh_logs_in_with_a_password() {
         fs::write(process.path("query"), pdu::reset_query(2)).unwrap();
         let mut ssh = process.command("ssh");
         ssh.env("SSH_ASKPASS", process.path("ask")).env("SSH_ASKPASS_REQUIRE", "force");
-        ssh.args(["-F/dev/null", "-oPreferredAuthentications=password", "-oStrictHostKeyChecking=no"]);
+        ssh.args([
+            "-F/dev/null",
+            "-oPreferredAuthentications=password",
+            "-oStrictHostKeyChecking=no",
+        ]);
         ssh.args(["-oUserKnownHostsFile=/dev/null", "-p", &site.address("ssh").port().to_string()]);
-        ssh.args(["-s", "rpki@127.0.0.1", "rpki-rtr"]).stdin(fs::File::open(process.path("query")).unwrap());
+        ssh.args(["-s", "rpki@127.0.0.1", "rpki-rtr"])
+            .stdin(fs::File::open(process.path("query")).unwrap());
         process.spawn(&mut ssh);
         assert_eq!(wait_for("ssh to end", || process.succeeded()), is_right);
         let mut output = fs::File::open(process.path("stdout")).unwrap();

@@ -49,7 +49,8 @@ fn the_most_specific_entry_names_a_router_and_shapes_its_table() {
             let router = site.enter(from, site.via(transport)).unwrap();
             assert_eq!(router.state.table, table, "{from} on {transport}");
             let rows = site.daemon.sessions();
-            let row = rows.iter().find(|row| row["address"] == from && row["transport"] == transport);
+            let row =
+                rows.iter().find(|row| row["address"] == from && row["transport"] == transport);
             assert_eq!(row.unwrap()["name"].as_str(), name);
         }
     }
@@ -60,7 +61,8 @@ fn switches_hold_for_deltas_and_changing_one_ends_the_session() {
     let switches = "router-keys = false\naspa = false";
     let mut site = Site::serving(&config(&entry("old", "127.0.1.1", switches)));
     let mut router = site.enter("127.0.1.1", Via::Tcp).unwrap();
-    let table = &numbered(0..2) | &Table::from([export::key(2, 2, 64499), export::aspa(64499, &[64500])]);
+    let table =
+        &numbered(0..2) | &Table::from([export::key(2, 2, 64499), export::aspa(64499, &[64500])]);
     site.daemon.publish(&(&table | &sample()));
     router.notified();
     router.sync();
@@ -73,10 +75,14 @@ fn switches_hold_for_deltas_and_changing_one_ends_the_session() {
 fn max_version_brings_one_router_down() {
     let site = Site::serving(&config(&entry("old", "127.0.1.1", "max-version = 1")));
     for transport in TRANSPORTS {
-        let stream = || open(dial("127.0.1.1", site.address(transport)), site.via(transport)).unwrap();
+        let stream =
+            || open(dial("127.0.1.1", site.address(transport)), site.via(transport)).unwrap();
         let mut eager = Router::new(stream(), 1);
         eager.send(&pdu::reset_query(2));
-        assert!(matches!(eager.receive(), Some(pdu::Pdu::Error { code: pdu::UNSUPPORTED_VERSION, .. })));
+        assert!(matches!(
+            eager.receive(),
+            Some(pdu::Pdu::Error { code: pdu::UNSUPPORTED_VERSION, .. })
+        ));
         assert_eq!(Router::new(stream(), 1).load(), &visible(&sample(), 1));
         assert_eq!(site.enter("127.0.1.2", site.via(transport)).unwrap().state.table, sample());
     }
@@ -86,7 +92,8 @@ fn max_version_brings_one_router_down() {
 fn max_sessions_counts_across_transports_and_reloads() {
     let config = config(&entry("pair", "127.0.1.0/24", "max-sessions = 2"));
     let mut site = Site::serving(&config);
-    let [mut first, second] = ["ssh", "tls"].map(|name| site.enter("127.0.1.1", site.via(name)).unwrap());
+    let [mut first, second] =
+        ["ssh", "tls"].map(|name| site.enter("127.0.1.1", site.via(name)).unwrap());
     for _ in 0..2 {
         for transport in TRANSPORTS {
             assert!(site.enter("127.0.1.2", site.via(transport)).is_none(), "{transport}");

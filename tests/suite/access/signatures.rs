@@ -32,7 +32,13 @@ fn sign(socket: &Socket, peer: IpAddr, key: &str) {
     sys::set_tcp_option(socket, libc::TCP_MD5SIG, &value).expect("a kernel with CONFIG_TCP_MD5SIG");
 }
 
-fn signed(site: &Site, transport: &str, from: &str, key: Option<&str>, patience: Duration) -> Option<Client> {
+fn signed(
+    site: &Site,
+    transport: &str,
+    from: &str,
+    key: Option<&str>,
+    patience: Duration,
+) -> Option<Client> {
     let (socket, to) = (bound(from), site.address(transport));
     key.inspect(|key| sign(&socket, to.ip(), key));
     match socket.connect_timeout(&to.into(), patience) {
@@ -50,7 +56,10 @@ fn expect(site: &Site, transport: &str, cases: &[(&str, Option<&str>, bool)]) {
 }
 
 fn keyed(address: &str, key: &str) -> String {
-    format!("[[router]]\nname = '{address}'\naddresses = ['{address}']\ntcp-key = {{ text = '{key}' }}\n")
+    format!(
+        "[[router]]\nname = '{address}'\naddresses = ['{address}']\ntcp-key = {{ text = '{key}' \
+         }}\n"
+    )
 }
 
 const MD5: &str = "protection = 'tcp-md5'";
@@ -63,8 +72,9 @@ fn shared(allow: &str) -> String {
 fn each_router_and_prefix_needs_its_own_key() {
     for host in ["127.0.0.1", MAPPED] {
         let listeners = TRANSPORTS.map(|transport| listen_on(host, transport, MD5)).concat();
-        let site =
-            Site::serving(&(listeners + &keyed("127.0.1.0/24", "region") + &keyed("127.0.1.7", "own")));
+        let site = Site::serving(
+            &(listeners + &keyed("127.0.1.0/24", "region") + &keyed("127.0.1.7", "own")),
+        );
         for transport in TRANSPORTS {
             let cases = [
                 ("127.0.1.1", Some("region"), true),
@@ -95,7 +105,8 @@ fn the_listeners_key_serves_everyone_in_either_family() {
 #[test]
 fn a_routers_key_wins_over_the_listeners_however_narrow_allow_is() {
     let listener = listen("tcp", &shared("'127.0.1.1', '127.0.2.1', '127.0.3.1'"));
-    let site = Site::serving(&(listener + &keyed("127.0.1.0/24", "own") + &keyed("127.0.2.1", "own")));
+    let site =
+        Site::serving(&(listener + &keyed("127.0.1.0/24", "own") + &keyed("127.0.2.1", "own")));
     for from in ["127.0.1.1", "127.0.2.1"] {
         expect(&site, "tcp", &[(from, Some("own"), true), (from, Some("shared"), false)]);
     }
@@ -118,7 +129,8 @@ fn a_reload_ends_only_the_sessions_whose_key_has_changed() {
 
 #[test]
 fn tcp_ao_is_enforced_or_else_refused_at_the_start() {
-    let config = listen("tcp", "protection = 'tcp-ao'\ntcp-key = { text = 'key' }\nallow = ['127.0.1.1']");
+    let config =
+        listen("tcp", "protection = 'tcp-ao'\ntcp-key = { text = 'key' }\nallow = ['127.0.1.1']");
     const TCP_AO_ADD_KEY: i32 = 38;
     let error = sys::set_tcp_option(&bound("127.0.0.1"), TCP_AO_ADD_KEY, &[0; 4]).unwrap_err();
     if error.raw_os_error() == Some(libc::ENOPROTOOPT) {

@@ -58,7 +58,8 @@ fn a_reload_ends_the_sessions_that_are_no_longer_trusted() {
     assert_eq!(anonymous.receive(), None);
 
     let identities = [site.authority.issue(HOME), other.issue(HOME)];
-    let enter = |site: &Site, at: usize| site.enter(HOME, Via::Tls(&site.authority, Some(&identities[at])));
+    let enter =
+        |site: &Site, at: usize| site.enter(HOME, Via::Tls(&site.authority, Some(&identities[at])));
     let [mut kept, mut revoked] = [0, 1].map(|at| enter(&site, at).unwrap());
     site.daemon.write("ca.pem", site.authority.pem());
     site.reload(&config);

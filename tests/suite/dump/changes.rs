@@ -33,7 +33,9 @@ fn follow(dir: &Daemon, from: &str) -> Process {
 
 #[track_caller]
 fn wait_for_lines(process: &Process, lines: &str) {
-    wait_until(lines, || without_comments(&fs::read_to_string(process.path("stdout")).unwrap()) == lines);
+    wait_until(lines, || {
+        without_comments(&fs::read_to_string(process.path("stdout")).unwrap()) == lines
+    });
 }
 
 #[test]
@@ -54,7 +56,9 @@ fn follows_a_file_past_a_bad_version() {
     let follower = follow(&dir, "export.json");
     wait_for_lines(&follower, SAMPLE);
     dir.write("export.json", "{\"roas\": [");
-    wait_until("a complaint", || fs::read_to_string(follower.path("stderr")).unwrap().contains("is cut"));
+    wait_until("a complaint", || {
+        fs::read_to_string(follower.path("stderr")).unwrap().contains("is cut")
+    });
     dir.write_export(&changed());
     wait_for_lines(&follower, &format!("{SAMPLE}{CHANGE}"));
 }
@@ -63,7 +67,8 @@ fn follows_a_file_past_a_bad_version() {
 fn serial_gives_a_delta_or_fails() {
     let daemon = Daemon::serving(&sample(), &format!("{PROMPT_NOTIFY}{TCP}"));
     let cache = url(&daemon);
-    let metadata = serde_json::from_str::<Value>(&dump(&daemon, &cache)).unwrap()["metadata"].take();
+    let metadata =
+        serde_json::from_str::<Value>(&dump(&daemon, &cache)).unwrap()["metadata"].take();
     let [serial, session] = ["serial", "session"].map(|name| metadata[name].as_u64().unwrap());
     let follower = follow(&daemon, &format!("{cache} --serial {serial}"));
     let newest = daemon.publish(&changed());
@@ -74,11 +79,15 @@ fn serial_gives_a_delta_or_fails() {
     let line = dump(&daemon, &format!("{cache} --serial {serial} --session {session} --json"));
     let update: Value = serde_json::from_str(&line).unwrap();
     assert_eq!(update["serial"], newest);
-    assert_eq!(update["added"]["roas"], json!([{ "asn": 64496, "prefix": "192.0.2.0/24", "maxLength": 25 }]));
+    assert_eq!(
+        update["added"]["roas"],
+        json!([{ "asn": 64496, "prefix": "192.0.2.0/24", "maxLength": 25 }])
+    );
     assert_eq!(update["removed"]["aspas"], json!([{ "customer_asid": 64496, "providers": null }]));
 
     for (serial, session) in [(serial - 100, session), (serial, session ^ 0x8000)] {
-        let (out, error) = vrpd(&daemon, &format!("dump {cache} --serial {serial} --session {session}"), 1);
+        let (out, error) =
+            vrpd(&daemon, &format!("dump {cache} --serial {serial} --session {session}"), 1);
         assert!(out.is_empty() && error.contains("has no delta from"), "{out}{error}");
     }
     assert!(vrpd(&daemon, "dump export.json --serial 1", 1).1.contains("needs a cache"));

@@ -105,7 +105,11 @@ fn selects_by_origin_and_prefix_after_slurm() {
         ("--prefix 2001:db8::/33 --covering", &[3, 4]),
         ("--prefix 0.0.0.0/0 --asn 64496", &[0]),
     ] {
-        assert_eq!(records(&dir, &format!("export.json {selection}")), sample_lines(lines), "{selection}");
+        assert_eq!(
+            records(&dir, &format!("export.json {selection}")),
+            sample_lines(lines),
+            "{selection}"
+        );
     }
     let slurm = json!({
         "slurmVersion": 1,
@@ -128,7 +132,10 @@ fn age_expiry_and_bad_entries_count_as_in_serve() {
     assert_eq!(records(&dir, "old.json --ignore-age"), SAMPLE);
 
     let good = "AS64496,192.0.2.0/24,24,ta,4000000000\n".repeat(20);
-    dir.write("mixed.csv", format!("{good}AS1,10.0.0.0/8,8,ta,1000000000\nAS1,10.0.0.1/8,8,ta,4000000000\n"));
+    dir.write(
+        "mixed.csv",
+        format!("{good}AS1,10.0.0.0/8,8,ta,1000000000\nAS1,10.0.0.1/8,8,ta,4000000000\n"),
+    );
     assert_eq!(records(&dir, "mixed.csv"), sample_lines(&[0]));
     assert!(vrpd(&dir, "dump mixed.csv", 0).1.contains("line 22"));
 }
@@ -136,7 +143,8 @@ fn age_expiry_and_bad_entries_count_as_in_serve() {
 #[test]
 fn names_from_the_input_stay_text() {
     let dir = Daemon::new();
-    let names = ["=1+1", "@SUM(A1)", "-2", "+2", "\t=1", "a\",b;c", "a\n\nroute: 10.0.0.0/8\norigin: AS1"];
+    let names =
+        ["=1+1", "@SUM(A1)", "-2", "+2", "\t=1", "a\",b;c", "a\n\nroute: 10.0.0.0/8\norigin: AS1"];
     let roas = names.map(|ta| json!({ "asn": 64496, "prefix": "192.0.2.0/24", "ta": ta }));
     dir.write("in.json", json!({ "roas": roas }).to_string());
     let csv = dump(&dir, "in.json -f csv");
@@ -168,13 +176,19 @@ fn reads_a_cache_over_ssh_and_keeps_its_options_from_a_file() {
 fn diff_leaves_out_only_what_a_side_cannot_carry() {
     let daemon = Daemon::serving(&sample(), TCP);
     let cache = url(&daemon);
-    assert_eq!(vrpd(&daemon, &format!("diff export.json {cache}"), 0), (String::new(), String::new()));
+    assert_eq!(
+        vrpd(&daemon, &format!("diff export.json {cache}"), 0),
+        (String::new(), String::new())
+    );
     let (_, notes) = vrpd(&daemon, &format!("diff export.json {cache} --max-version 1"), 0);
     assert_eq!(notes, format!("vrpd: 1 ASPAs are not compared: {cache} speaks version 1\n"));
 
     daemon.write("csv", dump(&daemon, "export.json -f csv"));
     let (out, _) = vrpd(&daemon, &format!("diff csv {cache} --json"), 0);
-    assert_eq!(serde_json::from_str::<Value>(&out).unwrap()["not_compared"], json!(["bgpsec_keys", "aspas"]));
+    assert_eq!(
+        serde_json::from_str::<Value>(&out).unwrap()["not_compared"],
+        json!(["bgpsec_keys", "aspas"])
+    );
 
     daemon.write("emptied.json", export::json(&visible(&sample(), 0)));
     let (out, notes) = vrpd(&daemon, "diff emptied.json export.json", 1);
@@ -191,14 +205,18 @@ fn a_closed_pipe_is_quiet_and_a_full_disk_is_not() {
         ("dump export.json --follow", 0, 1),
         ("diff export.json empty.json", 1, 2),
     ] {
-        let mut child = command(&dir, args).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut child =
+            command(&dir, args).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         child.stdout.take().unwrap().read_exact(&mut [0]).unwrap();
         let output = child.wait_with_output().unwrap();
         assert_eq!((output.status.code(), &output.stderr[..]), (Some(closed), &b""[..]), "{args}");
 
-        let output = command(&dir, args).stdout(File::create("/dev/full").unwrap()).output().unwrap();
+        let output =
+            command(&dir, args).stdout(File::create("/dev/full").unwrap()).output().unwrap();
         assert_eq!(output.status.code(), Some(full), "{args}");
-        assert!(String::from_utf8_lossy(&output.stderr).contains("cannot write to standard output"));
+        assert!(
+            String::from_utf8_lossy(&output.stderr).contains("cannot write to standard output")
+        );
     }
 }
 
@@ -206,23 +224,27 @@ fn a_closed_pipe_is_quiet_and_a_full_disk_is_not() {
 fn only_a_terminal_shows_progress() {
     let (dir, cache) = (Daemon::new(), TcpListener::bind("127.0.0.1:0").unwrap());
     let args = format!("dump tcp://{} --max-version 0 -f csv", cache.local_addr().unwrap());
-    let mut master =
-        File::from(pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap());
+    let mut master = File::from(
+        pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap(),
+    );
     pty::unlockpt(&master).unwrap();
-    let terminal =
-        pty::ioctl_tiocgptpeer(&master, OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC)
-            .unwrap();
+    let terminal = pty::ioctl_tiocgptpeer(
+        &master,
+        OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC,
+    )
+    .unwrap();
     rustix::fs::fcntl_setfl(&master, rustix::fs::OFlags::NONBLOCK).unwrap();
 
-    let runs = [Stdio::from(File::create(dir.path("stderr")).unwrap()), terminal.into()].map(|stderr| {
-        let child = command(&dir, &args).stdout(Stdio::piped()).stderr(stderr).spawn().unwrap();
-        let (mut stream, _) = cache.accept().unwrap();
-        stream.read_exact(&mut [0; 8]).unwrap();
-        let cache_response = [0, 3, 0, 1, 0, 0, 0, 8];
-        let prefix = [0, 4, 0, 0, 0, 0, 0, 20, 1, 24, 24, 0, 192, 0, 2, 0, 0, 0, 0, 1];
-        stream.write_all(&[&cache_response[..], &prefix].concat()).unwrap();
-        (child, stream)
-    });
+    let runs =
+        [Stdio::from(File::create(dir.path("stderr")).unwrap()), terminal.into()].map(|stderr| {
+            let child = command(&dir, &args).stdout(Stdio::piped()).stderr(stderr).spawn().unwrap();
+            let (mut stream, _) = cache.accept().unwrap();
+            stream.read_exact(&mut [0; 8]).unwrap();
+            let cache_response = [0, 3, 0, 1, 0, 0, 0, 8];
+            let prefix = [0, 4, 0, 0, 0, 0, 0, 20, 1, 24, 24, 0, 192, 0, 2, 0, 0, 0, 0, 1];
+            stream.write_all(&[&cache_response[..], &prefix].concat()).unwrap();
+            (child, stream)
+        });
     let mut shown = Vec::new();
     let mut screen = || {
         let _ = master.read_to_end(&mut shown);
@@ -231,7 +253,9 @@ fn only_a_terminal_shows_progress() {
     wait_until("the progress line", || screen().contains(", 1 records) tcp://"));
     for (child, mut stream) in runs {
         stream.write_all(&[0, 7, 0, 1, 0, 0, 0, 12, 0, 0, 0, 1]).unwrap();
-        assert!(child.wait_with_output().unwrap().stdout.ends_with(b"\nAS1,192.0.2.0/24,24,N/A,\n"));
+        assert!(
+            child.wait_with_output().unwrap().stdout.ends_with(b"\nAS1,192.0.2.0/24,24,N/A,\n")
+        );
     }
     wait_until("the line to be wiped", || screen().ends_with("    \r"));
     assert_eq!(fs::read(dir.path("stderr")).unwrap(), b"");
@@ -250,7 +274,13 @@ fn diff_compares_route_objects_with_an_export() {
 fn each_customer_is_written_once_and_never_as_its_own_provider_in_slurm() {
     let dir = Daemon::new();
     let aspa = |customer: u32, providers: &[u32], expires: u32| json!({ "customer_asid": customer, "providers": providers, "expires": 4_000_000_000 + expires });
-    let aspas = [aspa(1, &[0], 1), aspa(1, &[2], 2), aspa(1, &[2, 3], 3), aspa(1, &[4], 4), aspa(5, &[5], 5)];
+    let aspas = [
+        aspa(1, &[0], 1),
+        aspa(1, &[2], 2),
+        aspa(1, &[2, 3], 3),
+        aspa(1, &[4], 4),
+        aspa(5, &[5], 5),
+    ];
     dir.write("in.json", json!({ "roas": [], "aspas": aspas }).to_string());
     let written: serde_json::Value = serde_json::from_str(&dump(&dir, "in.json")).unwrap();
     assert_eq!(written["aspas"], json!([aspa(1, &[2, 3, 4], 3), aspa(5, &[5], 5)]));

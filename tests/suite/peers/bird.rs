@@ -84,7 +84,8 @@ impl Bird {
 }
 
 impl Peer for Bird {
-    /// BIRD applies each prefix as it comes, so a whole table does not prove that the response ended.
+    /// BIRD applies each prefix as it comes, so a whole table does not prove that the response
+    /// ended.
     fn vrps(&mut self) -> Option<Table> {
         let serial = self.serial()?;
         let table = self.table();
@@ -94,7 +95,8 @@ impl Peer for Bird {
 
 /// The first word after each `label` that starts a line.
 fn fields<'a>(text: &'a str, label: &'a str) -> impl Iterator<Item = &'a str> {
-    text.lines().filter_map(move |line| line.trim_start().strip_prefix(label)?.split_whitespace().next())
+    text.lines()
+        .filter_map(move |line| line.trim_start().strip_prefix(label)?.split_whitespace().next())
 }
 
 /// Reads `192.0.2.0/24-24 AS64496 [cache ...`.

@@ -32,7 +32,16 @@ impl Top {
     fn stayrtr(export: &str) -> Top {
         let Top { mut process, address } = Top::new("stayrtr", export);
         let mut command = process.command("stayrtr");
-        command.args(["-cache", "table.json", "-refresh", "86400", "-metrics.addr", "", "-protocol", "1"]);
+        command.args([
+            "-cache",
+            "table.json",
+            "-refresh",
+            "86400",
+            "-metrics.addr",
+            "",
+            "-protocol",
+            "1",
+        ]);
         process.spawn(command.args(["-bind", &address.to_string()]).env_remove("STAYRTR_CACHE"));
         Top { process, address }
     }
@@ -94,8 +103,14 @@ fn carries(exports: [String; 2]) {
     let mut upper = Daemon::new();
     let key = Key::generate(upper.path("router"));
     upper.configure(
-        &[PROMPT_NOTIFY, SSH, &stayrtr.source("stayrtr"), &rtrtr.source("rtrtr"), "preference = 200\n"]
-            .concat(),
+        &[
+            PROMPT_NOTIFY,
+            SSH,
+            &stayrtr.source("stayrtr"),
+            &rtrtr.source("rtrtr"),
+            "preference = 200\n",
+        ]
+        .concat(),
     );
     upper.start();
     upper.wait_for_table();
@@ -104,7 +119,8 @@ fn carries(exports: [String; 2]) {
     let keys = format!("ssh-key = {key:?}\nknown-hosts = {known_hosts:?}\n");
     let lower = following(&(source("upper", &format!("ssh://rpki@{address}")) + &keys));
     lower.wait_for_table();
-    let mut bird = Bottom { bird: Bird::connect(&Cache::tcp(&lower)), held: Table::new(), received: (0, 0) };
+    let mut bird =
+        Bottom { bird: Bird::connect(&Cache::tcp(&lower)), held: Table::new(), received: (0, 0) };
     bird.reaches(&old);
     let session = only_session(&lower);
 

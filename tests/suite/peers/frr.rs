@@ -28,13 +28,22 @@ impl Frr {
     fn connect(cache: SocketAddr) -> Self {
         let mut process = Process::new("frr-rpki-rtrlib");
         let socket = format!("{} {} preference 1", cache.ip(), cache.port());
-        // FRR 10 wants the word "tcp" and earlier releases do not know it. Each skips the other's line.
-        process.write("bgpd.conf", &format!("rpki\n rpki cache {socket}\n rpki cache tcp {socket}\nexit\n"));
+        // FRR 10 wants the word "tcp" and earlier releases do not know it. Each skips the other's
+        // line.
+        process.write(
+            "bgpd.conf",
+            &format!("rpki\n rpki cache {socket}\n rpki cache tcp {socket}\nexit\n"),
+        );
         process.write("vtysh.conf", "");
         let mut bgpd = process.command("/usr/lib/frr/bgpd");
         bgpd.args(["-M", "rpki", "--log", "stdout", "--skip_runas", "--no_zebra", "--no_kernel"]);
         bgpd.args(["--bgp_port", "0", "--vty_port", "0", "--vty_socket", &process.path("")]);
-        bgpd.args(["--config_file", &process.path("bgpd.conf"), "--pid_file", &process.path("bgpd.pid")]);
+        bgpd.args([
+            "--config_file",
+            &process.path("bgpd.conf"),
+            "--pid_file",
+            &process.path("bgpd.pid"),
+        ]);
         process.spawn(bgpd.args(["--socket", &process.path("zebra.sock")]));
         Self(process)
     }
@@ -43,11 +52,19 @@ impl Frr {
 impl Peer for Frr {
     fn vrps(&mut self) -> Option<Table> {
         let mut vtysh = self.0.command("vtysh");
-        vtysh.args(["--vty_socket", &self.0.path(""), "--config_dir", &self.0.path(""), "-d", "bgpd"]);
+        vtysh.args([
+            "--vty_socket",
+            &self.0.path(""),
+            "--config_dir",
+            &self.0.path(""),
+            "-d",
+            "bgpd",
+        ]);
         let json = self.0.ask(vtysh.args(["-c", "show rpki prefix-table json"]))?;
         let rows = serde_json::from_str::<PrefixTable>(&json).ok()?.prefixes.into_iter();
-        let record =
-            |row: Row| vrp(&format!("{}/{}", row.prefix, row.prefix_len_min), row.prefix_len_max, row.asn);
+        let record = |row: Row| {
+            vrp(&format!("{}/{}", row.prefix, row.prefix_len_min), row.prefix_len_max, row.asn)
+        };
         Some(rows.map(record).collect())
     }
 }

@@ -17,7 +17,10 @@ impl Gobgp {
         // Port -1 turns the BGP listener off.
         let global = "[global.config]\nas = 64496\nrouter-id = '192.0.2.1'\nport = -1\n";
         let server = format!("address = '{}'\nport = {}\n", cache.ip(), cache.port());
-        process.write("gobgpd.toml", &format!("{global}[[rpki-servers]]\n[rpki-servers.config]\n{server}"));
+        process.write(
+            "gobgpd.toml",
+            &format!("{global}[[rpki-servers]]\n[rpki-servers.config]\n{server}"),
+        );
         let api = format!("unix://{}", process.path("api.sock"));
         let mut gobgpd = process.command("gobgpd");
         process.spawn(gobgpd.args([
@@ -33,7 +36,8 @@ impl Gobgp {
 
     fn family(&mut self, family: &str) -> Option<Table> {
         let mut gobgp = self.process.command("gobgp");
-        let shown = self.process.ask(gobgp.args(["--target", &self.api, "rpki", "table", "-a", family]))?;
+        let shown =
+            self.process.ask(gobgp.args(["--target", &self.api, "rpki", "table", "-a", family]))?;
         Some(shown.lines().skip(1).map(row).collect())
     }
 }

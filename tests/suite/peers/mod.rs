@@ -38,7 +38,8 @@ impl Cache {
     pub fn ssh(daemon: &Daemon, key: &Key) -> Self {
         let address = daemon.address("ssh");
         let lines = ["ed25519", "ecdsa", "rsa"].map(|kind| {
-            let public = fs::read_to_string(daemon.path(&format!("state/ssh/host_{kind}_key.pub"))).unwrap();
+            let public =
+                fs::read_to_string(daemon.path(&format!("state/ssh/host_{kind}_key.pub"))).unwrap();
             format!("[{}]:{} {}\n", address.ip(), address.port(), public.trim_end())
         });
         daemon.write("known_hosts", lines.concat());
@@ -69,7 +70,11 @@ pub trait Peer {
 fn difference(held: &Table, expected: &Table) -> String {
     let missing: Vec<_> = expected.difference(held).take(5).collect();
     let extra: Vec<_> = held.difference(expected).take(5).collect();
-    format!("the peer holds {} of {} VRPs; missing {missing:?}; extra {extra:?}", held.len(), expected.len())
+    format!(
+        "the peer holds {} of {} VRPs; missing {missing:?}; extra {extra:?}",
+        held.len(),
+        expected.len()
+    )
 }
 
 /// Records of every kind, and enough of them to fill several SSH packets.

@@ -44,14 +44,18 @@ impl Openbgpd {
         process.write("bgpd.conf", &config);
         let bgpd = process.locate("bgpd");
         let allowed = as_root(&process, "true").status().is_ok_and(|status| status.success());
-        assert!(allowed, "OpenBGPD runs only as root: this test needs root, or sudo without a prompt");
+        assert!(
+            allowed,
+            "OpenBGPD runs only as root: this test needs root, or sudo without a prompt"
+        );
         process.spawn(as_root(&process, "sh").args(["-c", LAUNCH]).arg(bgpd).stdin(Stdio::piped()));
         Self(process)
     }
 
     fn show(&mut self, what: &[&str]) -> Option<Value> {
-        let json =
-            self.0.ask(as_root(&self.0, "bgpctl").args(["-j", "-s", "bgpd.sock", "show"]).args(what))?;
+        let json = self
+            .0
+            .ask(as_root(&self.0, "bgpctl").args(["-j", "-s", "bgpd.sock", "show"]).args(what))?;
         serde_json::from_str(&json).ok()
     }
 
@@ -75,7 +79,8 @@ impl Openbgpd {
     fn wait_for_table(&mut self, table: &Table, routes: &BTreeSet<IpNet>) {
         let count = visible(table, 0).len();
         wait_until(&format!("OpenBGPD to hold {count} VRPs"), || self.count() == Some(count));
-        let expected = routes.iter().map(|route| (*route, validate(route, table).to_owned())).collect();
+        let expected =
+            routes.iter().map(|route| (*route, validate(route, table).to_owned())).collect();
         let expected = Some(expected);
         wait_until("OpenBGPD's verdicts to match the table", || self.verdicts() == expected);
     }
@@ -102,7 +107,10 @@ fn vrps(table: &Table) -> impl Iterator<Item = (IpNet, u8, u32)> {
 /// RFC 6811, section 2.
 fn validate(route: &IpNet, table: &Table) -> &'static str {
     let covering = vrps(table).filter(|(prefix, ..)| prefix.contains(route));
-    match covering.map(|(_, max_length, asn)| asn == LOCAL_AS && route.prefix_len() <= max_length).max() {
+    match covering
+        .map(|(_, max_length, asn)| asn == LOCAL_AS && route.prefix_len() <= max_length)
+        .max()
+    {
         Some(true) => "valid",
         Some(false) => "invalid",
         None => "not-found",
@@ -114,7 +122,10 @@ fn table(numbers: std::ops::Range<u8>, slack: u8) -> Table {
     let pair = |n: u8| {
         let asn = if n % 10 == 9 { 64496 } else { LOCAL_AS };
         let extra = n % 3 * slack;
-        [vrp(&format!("10.{n}.0.0/16"), 16 + extra, asn), vrp(&format!("2001:db8:{n}::/48"), 48 + extra, asn)]
+        [
+            vrp(&format!("10.{n}.0.0/16"), 16 + extra, asn),
+            vrp(&format!("2001:db8:{n}::/48"), 48 + extra, asn),
+        ]
     };
     numbers.flat_map(pair).chain([key(slack, slack, 64496), aspa(64496, &[64500])]).collect()
 }

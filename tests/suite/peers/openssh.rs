@@ -8,8 +8,8 @@ use crate::support::ssh::OpenSsh;
 #[test]
 fn follows_in_every_version() {
     let (daemon, key) = serving(&before());
-    let mut routers =
-        [0, 1, 2].map(|version| Router::new(OpenSsh::connect(daemon.address("ssh"), &key, &[]), version));
+    let mut routers = [0, 1, 2]
+        .map(|version| Router::new(OpenSsh::connect(daemon.address("ssh"), &key, &[]), version));
     for router in &mut routers {
         let expected = visible(&before(), router.state.version);
         assert_eq!(router.load(), &expected);

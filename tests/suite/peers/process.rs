@@ -47,8 +47,11 @@ impl Process {
     pub fn locate(&self, program: &str) -> OsString {
         let mut dirs = env::var_os("PATH").unwrap_or_default();
         dirs.push(DAEMON_DIRS);
-        let found = env::split_paths(&dirs).map(|dir| dir.join(program)).find(|path| path.is_file());
-        found.unwrap_or_else(|| panic!("{program} is missing: install the package {}", self.package)).into()
+        let found =
+            env::split_paths(&dirs).map(|dir| dir.join(program)).find(|path| path.is_file());
+        found
+            .unwrap_or_else(|| panic!("{program} is missing: install the package {}", self.package))
+            .into()
     }
 
     /// A command that runs in the directory, away from the user's SSH agent.
@@ -64,7 +67,8 @@ impl Process {
     /// unless it has a piped standard input: then it must end when that closes.
     #[track_caller]
     pub fn spawn(&mut self, command: &mut Command) {
-        let [stdout, stderr] = ["stdout", "stderr"].map(|name| File::create(self.path(name)).unwrap());
+        let [stdout, stderr] =
+            ["stdout", "stderr"].map(|name| File::create(self.path(name)).unwrap());
         self.child = Some(command.stdout(stdout).stderr(stderr).spawn().unwrap());
     }
 

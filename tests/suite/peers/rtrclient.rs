@@ -33,7 +33,10 @@ impl Follower {
     fn connect(cache: &Cache) -> Self {
         let mut process = Process::new("rtr-tools");
         let mut command = process.command("stdbuf");
-        process.spawn(add_socket(command.arg("-oL").arg(process.locate("rtrclient")).arg("-p"), cache));
+        process.spawn(add_socket(
+            command.arg("-oL").arg(process.locate("rtrclient")).arg("-p"),
+            cache,
+        ));
         let changes = BufReader::new(File::open(process.path("stdout")).unwrap());
         Self { process, changes, line: String::new(), table: Table::new() }
     }
@@ -47,8 +50,11 @@ impl Peer for Follower {
                 self.line.split_whitespace().collect::<Vec<_>>()[..]
             {
                 let record = record(&[address, length, max_length, asn]);
-                let changed =
-                    if sign == "+" { self.table.insert(record) } else { self.table.remove(&record) };
+                let changed = if sign == "+" {
+                    self.table.insert(record)
+                } else {
+                    self.table.remove(&record)
+                };
                 assert!(changed, "rtrclient repeated {}", self.line);
             }
             self.line.clear();
@@ -59,7 +65,9 @@ impl Peer for Follower {
 
 fn add_socket<'a>(command: &'a mut Command, cache: &Cache) -> &'a mut Command {
     match cache {
-        Cache::Tcp(address) => command.args(["tcp", &address.ip().to_string(), &address.port().to_string()]),
+        Cache::Tcp(address) => {
+            command.args(["tcp", &address.ip().to_string(), &address.port().to_string()])
+        }
         Cache::Ssh { address, key, known_hosts } => command
             .args(["ssh", &address.ip().to_string(), &address.port().to_string(), "rpki"])
             .args([key, known_hosts]),

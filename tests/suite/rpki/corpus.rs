@@ -1,4 +1,5 @@
-//! Third-party repositories. Their URIs name real hosts, so they are only ever read with `--mirror`.
+//! Third-party repositories. Their URIs name real hosts, so they are only ever read with
+//! `--mirror`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -14,7 +15,8 @@ use crate::support::export::data;
 use crate::support::run;
 
 const SUITE: &str = "rpki.bbn.com/conformance";
-/// A pattern of file names, and what the reason for rejecting them must contain. The first that matches counts.
+/// A pattern of file names, and what the reason for rejecting them must contain. The first that
+/// matches counts.
 const REASONS: &str = include_str!("../../fixtures/bbn-reasons.txt");
 const DOCS: &str = include_str!("../../../docs/conformance.md");
 
@@ -36,7 +38,8 @@ impl Tree {
 
     fn validate(&self, tal: &str) -> Output {
         let at = self.read("valid-at.txt");
-        let args = ["validate", "--mirror", "rsync", "--at", at.trim(), "--format", "csv", "--tal", tal];
+        let args =
+            ["validate", "--mirror", "rsync", "--at", at.trim(), "--format", "csv", "--tal", tal];
         Command::new(VRPD).current_dir(&self.root).args(args).output().unwrap()
     }
 }
@@ -53,7 +56,8 @@ fn gives_its_expected_vrps(name: &str, count: usize) {
     let output = tree.validate("ta.tal");
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     assert_eq!(rejections(&output), BTreeMap::new());
-    let (found, expected) = (String::from_utf8(output.stdout).unwrap(), tree.read("expected-vrps.csv"));
+    let (found, expected) =
+        (String::from_utf8(output.stdout).unwrap(), tree.read("expected-vrps.csv"));
     assert_eq!(vrps(&found), vrps(&expected));
     assert_eq!(vrps(&found).len(), count);
 }
@@ -83,7 +87,8 @@ fn verdicts() -> Vec<(String, Option<String>)> {
         }
         let reason = if dir.ends_with(SUITE) {
             // All the suite's trust anchors have the same key.
-            fs::write(tree.root.join("own.tal"), tree.read("ta.tal").replace("root.cer", name)).unwrap();
+            fs::write(tree.root.join("own.tal"), tree.read("ta.tal").replace("root.cer", name))
+                .unwrap();
             let output = tree.validate("own.tal");
             let reason = rejections(&output).remove(&uri(&path));
             let has_reached_its_point = rejections(&output).keys().any(|uri| uri.ends_with(".mft"));
@@ -111,7 +116,8 @@ fn is_manifest(path: &Path) -> bool {
 
 /// The rows of the table under `heading`: each pattern in the first column, with the second column.
 fn documented(heading: &str) -> Vec<(&'static str, &'static str)> {
-    let section = DOCS.split("\n#").find(|section| section.lines().next().unwrap().ends_with(heading));
+    let section =
+        DOCS.split("\n#").find(|section| section.lines().next().unwrap().ends_with(heading));
     let rows = section.expect(heading).lines().filter(|line| line.starts_with("| `"));
     rows.flat_map(|row| {
         let cells: Vec<_> = row.split('|').collect();
@@ -128,7 +134,8 @@ fn each_object_of_the_bbn_suite_is_judged_as_named_or_as_documented() {
     let reasons: Vec<_> = reasons.map(|(pattern, reason)| (pattern, reason.trim())).collect();
     let accepted = documented("Bad objects that are accepted");
     let refused = documented("Good objects that are rejected");
-    let mut unused: BTreeSet<_> = reasons.iter().chain(&accepted).chain(&refused).copied().collect();
+    let mut unused: BTreeSet<_> =
+        reasons.iter().chain(&accepted).chain(&refused).copied().collect();
     let (verdicts, mut faults) = (verdicts(), Vec::new());
     for (name, verdict) in &verdicts {
         let mut find = |rows: &[(&'static str, &'static str)]| {
@@ -153,6 +160,7 @@ fn each_object_of_the_bbn_suite_is_judged_as_named_or_as_documented() {
 
 /// A failure further up is no reason, unless the row asks for just that.
 fn fits(reason: &str, part: &str) -> bool {
-    let is_inherited = |text: &str| text.starts_with("its CA: ") || text.starts_with("its manifest: ");
+    let is_inherited =
+        |text: &str| text.starts_with("its CA: ") || text.starts_with("its manifest: ");
     reason.contains(part) && is_inherited(reason) == is_inherited(part)
 }

@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 
 /// The first three columns, sorted.
 fn vrps(csv: &str) -> Vec<Vec<&str>> {
-    let mut rows: Vec<Vec<_>> = csv.lines().skip(1).map(|line| line.split(',').take(3).collect()).collect();
+    let mut rows: Vec<Vec<_>> =
+        csv.lines().skip(1).map(|line| line.split(',').take(3).collect()).collect();
     rows.sort();
     rows
 }

@@ -39,10 +39,14 @@ fn check_fails_over_a_source_that_would_not_be_served() {
 #[test]
 fn check_names_a_missing_user_missing_credentials_and_a_misplaced_key() {
     let mut daemon = Daemon::new();
-    let remote =
-        "[[source]]\nfrom = 'ssh://rpki@127.0.0.1:1'\nssh-key = 'lost.key'\nknown-hosts = 'lost.hosts'\n";
+    let remote = "[[source]]\nfrom = 'ssh://rpki@127.0.0.1:1'\nssh-key = 'lost.key'\nknown-hosts = 'lost.hosts'\n";
     daemon.configure(&format!("user = 'no-such-user'\n{TCP}{remote}"));
-    check(&daemon, "--config vrpd.toml", 1, &["no user", "lost.key", "lost.hosts", "problems found: 3"]);
+    check(
+        &daemon,
+        "--config vrpd.toml",
+        1,
+        &["no user", "lost.key", "lost.hosts", "problems found: 3"],
+    );
     daemon.configure(&format!("{SOURCE}{TCP}slurm = []\n"));
     check(&daemon, "--config vrpd.toml", 1, &["line 8", "before the first table"]);
 }

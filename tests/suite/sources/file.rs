@@ -96,8 +96,9 @@ fn a_missing_or_cut_export_is_logged_once() {
             Some(content) => daemon.write("export.json", content),
             None => fs::remove_file(daemon.path("export.json")).unwrap(),
         }
-        let error =
-            wait_for("a new error", || last_error(&daemon).filter(|new| Some(new) != previous.as_ref()));
+        let error = wait_for("a new error", || {
+            last_error(&daemon).filter(|new| Some(new) != previous.as_ref())
+        });
         daemon.wait_for_log(&error);
         // Time for more attempts.
         sleep(Duration::from_secs(3));

@@ -25,7 +25,8 @@ fn wait_for_hold(daemon: &Daemon, reason: &str) {
 #[test]
 fn report_15_the_loss_of_one_trust_anchor_is_held_until_forced() {
     let (large, small, expires) = (numbered(0..9000), numbered(9000..10_000), now() + DAY);
-    let daemon = guarding(dated(now(), &[(&large, "large", expires), (&small, "small", expires)]), "");
+    let daemon =
+        guarding(dated(now(), &[(&large, "large", expires), (&small, "small", expires)]), "");
     daemon.write("export.json", dated(now(), &[(&large, "large", expires)]));
     wait_for_hold(&daemon, "1000 of the 1000 records of trust anchor small");
     vrpd(&daemon, "refresh --config vrpd.toml");
@@ -79,9 +80,12 @@ fn new_records_do_not_make_up_for_lost_ones() {
 
 #[test]
 fn a_loss_within_the_limit_is_not_held() {
-    for (old, new, keys) in
-        [(1000, 800, ""), (999, 1, ""), (1000, 500, "max-shrink = '50%'"), (1000, 0, "max-shrink = 'off'")]
-    {
+    for (old, new, keys) in [
+        (1000, 800, ""),
+        (999, 1, ""),
+        (1000, 500, "max-shrink = '50%'"),
+        (1000, 0, "max-shrink = 'off'"),
+    ] {
         let daemon = guarding(export::json(&numbered(0..old)), keys);
         daemon.write_export(&numbered(0..new));
         wait_to_serve(&daemon, &numbered(0..new));

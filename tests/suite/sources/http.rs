@@ -26,7 +26,9 @@ fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
 #[test]
 fn unchanged_data_is_not_downloaded_again() {
     let dates = [20, 10].map(|ago| httpdate::fmt_http_date(at(now() - ago)));
-    for (header, [old, new]) in [("ETag", ["W/\"1\"", "\"2\""]), ("Last-Modified", [&dates[0], &dates[1]])] {
+    for (header, [old, new]) in
+        [("ETag", ["W/\"1\"", "\"2\""]), ("Last-Modified", [&dates[0], &dates[1]])]
+    {
         let web = Web::http();
         web.set("/vrps", Reply::ok(csv(&numbered([1]))).with(header, old));
         let daemon = following(&web.url("/vrps"), "");
@@ -97,7 +99,8 @@ fn only_a_whole_200_replaces_the_table() {
     let daemon = following(&web.url("/vrps"), "");
     wait_to_serve(&daemon, &sample());
     let other = || csv(&numbered(0..9));
-    let chunked = Reply::ok(format!("{:x}\r\n{}\r\n", other().len(), other())).without("Content-Length");
+    let chunked =
+        Reply::ok(format!("{:x}\r\n{}\r\n", other().len(), other())).without("Content-Length");
     let packed = gzip(other());
     for (reply, cause) in [
         (Reply::ok(other()).with("Content-Length", "9999"), "closed before the end"),

@@ -59,12 +59,14 @@ fn a_certificate_for_another_name_is_refused() {
 fn a_client_certificate_is_presented_and_read_again() {
     let ca = Authority::new("ca");
     let web = with_export(Web::https(ca.issue("127.0.0.1").server(Some(&ca))));
-    let (right, wrong) = (ca.issue("cache.example"), Authority::new("other").issue("cache.example"));
+    let (right, wrong) =
+        (ca.issue("cache.example"), Authority::new("other").issue("cache.example"));
     let mut daemon = Daemon::new();
     daemon.write("ca.pem", ca.pem());
     daemon.write("cert.pem", wrong.cert);
     daemon.write("key.pem", wrong.key);
-    let keys = "refresh = '1s'\nca-file = 'ca.pem'\nclient-cert = 'cert.pem'\nclient-key = 'key.pem'";
+    let keys =
+        "refresh = '1s'\nca-file = 'ca.pem'\nclient-cert = 'cert.pem'\nclient-key = 'key.pem'";
     start(&mut daemon, &(source("web", &web.url("/vrps")) + keys));
     wait_for_error(&daemon, "/vrps");
     daemon.write("cert.pem", right.cert);
@@ -77,7 +79,8 @@ fn a_client_certificate_is_presented_and_read_again() {
 #[test]
 fn a_redirect_from_https_to_http_is_refused() {
     let ca = Authority::new("ca");
-    let (plain, secure) = (with_export(Web::http()), Web::https(ca.issue("127.0.0.1").server(None)));
+    let (plain, secure) =
+        (with_export(Web::http()), Web::https(ca.issue("127.0.0.1").server(None)));
     secure.set("/vrps", Reply::redirect(302, &plain.url("/vrps")));
     wait_for_error(&following(&secure, &ca, ""), "from https to http");
     assert!(plain.served().is_empty());
@@ -97,7 +100,8 @@ fn the_proxy_variables_choose_the_route() {
     ] {
         let (proxy, mut daemon) = (Web::proxy_to(web), Daemon::new());
         daemon.write("ca.pem", ca.pem());
-        let variables = [format!("{variable}=http://u:p@{}", proxy.address), format!("NO_PROXY={exempt}")];
+        let variables =
+            [format!("{variable}=http://u:p@{}", proxy.address), format!("NO_PROXY={exempt}")];
         let config = source("web", &web.url("/vrps")) + "ca-file = 'ca.pem'";
         start_with(&mut daemon, &config, &[&variables[0], &variables[1]]);
         wait_to_serve(&daemon, &sample());

@@ -73,12 +73,19 @@ fn start(daemon: &mut Daemon, config: &str) {
 /// The daemon's environment is `variables` alone, so that no proxy of this machine is used.
 fn start_with(daemon: &mut Daemon, config: &str, variables: &[&str]) {
     daemon.configure(&format!("{config}\n{TCP}"));
-    daemon.set_command(&[&["env", "-i"], variables, &[VRPD, "serve", "--config", "vrpd.toml"]].concat());
+    daemon.set_command(
+        &[&["env", "-i"], variables, &[VRPD, "serve", "--config", "vrpd.toml"]].concat(),
+    );
     daemon.start();
 }
 
 fn vrpd(daemon: &Daemon, arguments: &str) -> Output {
-    Command::new(VRPD).args(arguments.split(' ')).env_clear().current_dir(daemon.dir()).output().unwrap()
+    Command::new(VRPD)
+        .args(arguments.split(' '))
+        .env_clear()
+        .current_dir(daemon.dir())
+        .output()
+        .unwrap()
 }
 
 #[track_caller]
@@ -97,7 +104,9 @@ fn last_error(daemon: &Daemon) -> Option<String> {
 
 #[track_caller]
 fn wait_for_error(daemon: &Daemon, text: &str) -> String {
-    wait_for(&format!("the error {text:?}"), || last_error(daemon).filter(|error| error.contains(text)))
+    wait_for(&format!("the error {text:?}"), || {
+        last_error(daemon).filter(|error| error.contains(text))
+    })
 }
 
 /// What a new router gets from a listener, unless that is No Data Available.

@@ -10,7 +10,10 @@ fn pair(first: String, second: String, keys: [&str; 2]) -> Daemon {
     let mut daemon = Daemon::new();
     daemon.write("a.json", first);
     daemon.write("b.json", second);
-    start(&mut daemon, &[&source("a", "a.json"), keys[0], &source("b", "b.json"), keys[1]].concat());
+    start(
+        &mut daemon,
+        &[&source("a", "a.json"), keys[0], &source("b", "b.json"), keys[1]].concat(),
+    );
     daemon
 }
 
@@ -59,7 +62,11 @@ fn report_9_routers_any_number_of_serials_behind_get_the_change_of_a_union() {
 
 #[test]
 fn a_failing_source_keeps_its_place_while_its_data_is_fresh() {
-    let daemon = pair(made_at(now(), &numbered([1])), made_at(now(), &numbered([2])), ["preference = 1", ""]);
+    let daemon = pair(
+        made_at(now(), &numbered([1])),
+        made_at(now(), &numbered([2])),
+        ["preference = 1", ""],
+    );
     wait_to_serve(&daemon, &numbered([1]));
     fs::remove_file(daemon.path("a.json")).unwrap();
     wait_for_error(&daemon, "a.json");

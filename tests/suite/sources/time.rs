@@ -22,7 +22,8 @@ fn reading(export: String, keys: &str) -> Daemon {
 fn records_expire_although_the_source_is_dead_and_a_duplicate_lasts_longest() {
     let (soon, late) = (now() + SOON, now() + DAY);
     let mut daemon = Daemon::new();
-    let parts = [(&numbered(0..5), "a", soon), (&numbered([1]), "a", late), (&numbered([2]), "b", late)];
+    let parts =
+        [(&numbered(0..5), "a", soon), (&numbered([1]), "a", late), (&numbered([2]), "b", late)];
     daemon.write("export.json", dated(now(), &parts));
     daemon.write("second.json", made_at(now(), &numbered([3])));
     start(&mut daemon, &format!("{SOURCE}{}", source("second", "second.json")));
@@ -37,7 +38,8 @@ fn records_expire_although_the_source_is_dead_and_a_duplicate_lasts_longest() {
 
 #[test]
 fn check_expiry_decides_on_records_that_arrive_expired() {
-    let export = dated(now(), &[(&numbered([1]), "a", now() - 1), (&numbered([2]), "a", now() + DAY)]);
+    let export =
+        dated(now(), &[(&numbered([1]), "a", now() - 1), (&numbered([2]), "a", now() + DAY)]);
     wait_to_serve(&reading(export.clone(), ""), &numbered([2]));
     wait_to_serve(&reading(export, "check-expiry = false"), &numbered([1, 2]));
 }
@@ -98,7 +100,10 @@ fn old_data_is_refused_with_the_setting_named_unless_age_is_ignored() {
         File::open(daemon.path("export.json")).unwrap().set_modified(at(modified)).unwrap();
         start(&mut daemon, SOURCE);
         let error = wait_for_error(&daemon, cause);
-        assert!([setting, "--ignore-age", "export.json"].iter().all(|word| error.contains(word)), "{error}");
+        assert!(
+            [setting, "--ignore-age", "export.json"].iter().all(|word| error.contains(word)),
+            "{error}"
+        );
         assert_eq!(served(&daemon), None);
         daemon.stop(Signal::TERM);
         daemon.set_command(&[VRPD, "serve", "--config", "vrpd.toml", "--ignore-age"]);

@@ -28,7 +28,10 @@ fn each_view_has_its_own_sources_slurm_and_serials() {
     daemon.write("customers.slurm", asserting(&numbered([4])));
     let view = "[[view]]\nname = 'customers'\nsources = ['export']\nslurm = ['customers.slurm']";
     let lab = source("lab", "lab.json");
-    start(&mut daemon, &format!("slurm = ['private.slurm']\n{SOURCE}{lab}{view}\n{TCP}view = 'customers'"));
+    start(
+        &mut daemon,
+        &format!("slurm = ['private.slurm']\n{SOURCE}{lab}{view}\n{TCP}view = 'customers'"),
+    );
     let tables = [numbered([1, 4]), numbered([1, 2, 3])];
     let [mut customer, mut own] = [0, 1].map(|listener| {
         assert_eq!(wait_for("a table", || served_by(&daemon, listener)), tables[listener]);
@@ -64,7 +67,10 @@ fn assertions_are_not_served_alone() {
 fn a_view_without_sources_serves_its_assertions() {
     let mut daemon = Daemon::new();
     daemon.write("local.slurm", asserting(&numbered([9])));
-    start(&mut daemon, &format!("{SOURCE}[[view]]\nname = 'default'\nsources = []\nslurm = ['local.slurm']"));
+    start(
+        &mut daemon,
+        &format!("{SOURCE}[[view]]\nname = 'default'\nsources = []\nslurm = ['local.slurm']"),
+    );
     wait_to_serve(&daemon, &numbered([9]));
 }
 
@@ -76,7 +82,10 @@ fn slurm_is_followed_at_an_https_url_and_the_last_good_set_stays() {
     daemon.write("ca.pem", ca.pem());
     daemon.write_export(&numbered([1]));
     let options = "[slurm-options]\nrefresh = '1s'\nca-file = 'ca.pem'";
-    start(&mut daemon, &format!("slurm = ['{}?token=secret']\n{options}\n{SOURCE}", web.url("/slurm")));
+    start(
+        &mut daemon,
+        &format!("slurm = ['{}?token=secret']\n{options}\n{SOURCE}", web.url("/slurm")),
+    );
     daemon.wait_for_table();
     assert_eq!(served(&daemon), Some(numbered([1, 8])));
     web.set("/slurm", Reply::ok(asserting(&numbered([9]))));

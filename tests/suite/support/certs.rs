@@ -58,10 +58,13 @@ impl Authority {
 }
 
 impl Identity {
-    /// A server with this certificate. With `clients`, it demands a certificate from that authority.
+    /// A server with this certificate. With `clients`, it demands a certificate from that
+    /// authority.
     pub fn server(&self, clients: Option<&Authority>) -> Arc<ServerConfig> {
         let verifier = clients.map_or_else(WebPkiClientVerifier::no_client_auth, |clients| {
-            WebPkiClientVerifier::builder_with_provider(clients.roots().into(), provider()).build().unwrap()
+            WebPkiClientVerifier::builder_with_provider(clients.roots().into(), provider())
+                .build()
+                .unwrap()
         });
         let chain = vec![CertificateDer::from_pem_slice(self.cert.as_bytes()).unwrap()];
         let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).unwrap();

@@ -82,7 +82,11 @@ impl Daemon {
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
         let mut command = Command::new(&self.command[0]);
         command.args(&self.command[1..]).current_dir(self.dir()).env_remove("RUST_LOG");
-        command.env_remove("NOTIFY_SOCKET").stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
+        command
+            .env_remove("NOTIFY_SOCKET")
+            .stdin(Stdio::null())
+            .stdout(log.try_clone().unwrap())
+            .stderr(log);
         self.child = Some(command.spawn().unwrap());
     }
 
@@ -90,7 +94,11 @@ impl Daemon {
     pub fn start(&mut self) {
         self.spawn();
         wait_until("the status socket", || {
-            assert_eq!(self.child.as_mut().unwrap().try_wait().unwrap(), None, "vrpd ended while starting");
+            assert_eq!(
+                self.child.as_mut().unwrap().try_wait().unwrap(),
+                None,
+                "vrpd ended while starting"
+            );
             self.try_request("GET", "/status").is_ok()
         });
     }
@@ -100,13 +108,15 @@ impl Daemon {
     }
 
     pub fn children(&self) -> Vec<i32> {
-        let list = fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.pid().as_raw_pid()));
+        let list =
+            fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.pid().as_raw_pid()));
         list.unwrap().split_whitespace().map(|pid| pid.parse().unwrap()).collect()
     }
 
     pub fn worker(&self, label: &str) -> Pid {
         let is_it = |pid: &i32| {
-            fs::read_to_string(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.contains(label))
+            fs::read_to_string(format!("/proc/{pid}/cmdline"))
+                .is_ok_and(|line| line.contains(label))
         };
         Pid::from_raw(wait_for(label, || self.children().into_iter().find(is_it))).unwrap()
     }
@@ -140,12 +150,14 @@ impl Daemon {
     fn try_request(&self, method: &str, route: &str) -> io::Result<(u16, String)> {
         let mut socket = UnixStream::connect(self.path("state/status.sock"))?;
         socket.set_read_timeout(Some(DEADLINE))?;
-        let request = format!("{method} {route} HTTP/1.1\r\nHost: vrpd\r\nConnection: close\r\n\r\n");
+        let request =
+            format!("{method} {route} HTTP/1.1\r\nHost: vrpd\r\nConnection: close\r\n\r\n");
         socket.write_all(request.as_bytes())?;
         let mut reply = String::new();
         socket.read_to_string(&mut reply)?;
         let (head, body) = reply.split_once("\r\n\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
-        let code = head.split(' ').nth(1).and_then(|code| code.parse().ok()).expect("a status line");
+        let code =
+            head.split(' ').nth(1).and_then(|code| code.parse().ok()).expect("a status line");
         Ok((code, body.to_owned()))
     }
 
@@ -224,7 +236,10 @@ impl Drop for Daemon {
         let log = self.log();
         if std::thread::panicking() {
             let lines: Vec<_> = log.lines().collect();
-            eprintln!("The end of vrpd's log:\n{}", lines[lines.len().saturating_sub(60)..].join("\n"));
+            eprintln!(
+                "The end of vrpd's log:\n{}",
+                lines[lines.len().saturating_sub(60)..].join("\n")
+            );
         } else {
             // vrpd outlives a panic in a session or a worker, so a test might not notice one.
             assert!(!log.contains("panicked at"), "{log}");

@@ -13,8 +13,10 @@ use ipnet::IpNet;
 use super::run;
 
 /// The real table at 09:31 and at 10:01, for `freshened`.
-pub const GLOBAL: [&str; 2] =
-    ["vrps/global-20250720T0931.rpki-client.json.bz2", "vrps/global-20250720T1001.rpki-client.json.bz2"];
+pub const GLOBAL: [&str; 2] = [
+    "vrps/global-20250720T0931.rpki-client.json.bz2",
+    "vrps/global-20250720T1001.rpki-client.json.bz2",
+];
 
 /// So many `numbered` records make a response that no socket buffer or SSH window holds whole.
 pub const LARGE: u32 = 250_000;
@@ -112,7 +114,8 @@ pub fn json_lasting<'a>(records: impl IntoIterator<Item = &'a Record>, life: Dur
                 format!(r#""customer_asid": {customer}, "providers": {providers:?}"#)
             }
         };
-        lists[usize::from(record.since())].push(format!(r#"{{ {members}, "expires": {expires} }}"#));
+        lists[usize::from(record.since())]
+            .push(format!(r#"{{ {members}, "expires": {expires} }}"#));
     }
     let [roas, keys, aspas] = lists.map(|list| list.join(",\n"));
     let built = humantime::format_rfc3339_seconds(now);
@@ -138,7 +141,8 @@ pub fn data(name: &str) -> PathBuf {
 pub fn freshened(name: &str) -> String {
     const EXPIRES: &str = "\"expires\": ";
     let text = run(Command::new("bzip2").arg("-dc").arg(data(name)), "bzip2");
-    let built = text.split_once("\"buildtime\"").and_then(|(_, rest)| rest.split('"').nth(1)).unwrap();
+    let built =
+        text.split_once("\"buildtime\"").and_then(|(_, rest)| rest.split('"').nth(1)).unwrap();
     let now = SystemTime::now();
     let shift = seconds(now) - seconds(humantime::parse_rfc3339(built).unwrap());
 

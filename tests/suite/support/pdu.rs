@@ -24,7 +24,8 @@ pub enum Pdu {
 }
 
 pub fn encode(version: u8, kind: u8, field: u16, body: &[u8]) -> Vec<u8> {
-    [&[version, kind][..], &field.to_be_bytes(), &(8 + body.len() as u32).to_be_bytes(), body].concat()
+    [&[version, kind][..], &field.to_be_bytes(), &(8 + body.len() as u32).to_be_bytes(), body]
+        .concat()
 }
 
 pub fn reset_query(version: u8) -> Vec<u8> {
@@ -39,7 +40,9 @@ pub fn serial_query(version: u8, session: u16, serial: u32) -> Vec<u8> {
 pub fn read(stream: &mut impl Read) -> Option<(u8, Pdu)> {
     let mut header = [0; 8];
     match stream.read_exact(&mut header[..1]) {
-        Err(e) if matches!(e.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset) => return None,
+        Err(e) if matches!(e.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset) => {
+            return None;
+        }
         result => result.expect("waiting for a PDU"),
     }
     stream.read_exact(&mut header[1..]).expect("the rest of a header");
@@ -47,7 +50,10 @@ pub fn read(stream: &mut impl Read) -> Option<(u8, Pdu)> {
     assert!((8..=65_535).contains(&length), "bad length in {header:?}");
     let mut body = vec![0; length - 8];
     stream.read_exact(&mut body).expect("the rest of a PDU");
-    Some((header[0], decode(header[0], header[1], u16::from_be_bytes([header[2], header[3]]), &body)))
+    Some((
+        header[0],
+        decode(header[0], header[1], u16::from_be_bytes([header[2], header[3]]), &body),
+    ))
 }
 
 fn word(bytes: &[u8]) -> u32 {
@@ -62,7 +68,10 @@ fn decode(version: u8, kind: u8, field: u16, body: &[u8]) -> Pdu {
         (0, 7, session, 4) => Pdu::EndOfData { session, serial: word(body), timers: None },
         (1..=2, 7, session, 16) => {
             let timers @ [refresh, retry, expire] = [4, 8, 12].map(|at| word(&body[at..]));
-            assert!((1..=86_400).contains(&refresh) && (1..=7200).contains(&retry), "bad timers {timers:?}");
+            assert!(
+                (1..=86_400).contains(&refresh) && (1..=7200).contains(&retry),
+                "bad timers {timers:?}"
+            );
             assert!(
                 (600..=172_800).contains(&expire) && expire > refresh.max(retry),
                 "bad timers {timers:?}"
@@ -71,7 +80,8 @@ fn decode(version: u8, kind: u8, field: u16, body: &[u8]) -> Pdu {
         }
         (0..=2, 8, 0, 0) => Pdu::CacheReset,
         (1..=2, 9, 0 | 0x100, 25..) => {
-            let (ski, asn, spki) = (body[..20].try_into().unwrap(), word(&body[20..]), body[24..].to_vec());
+            let (ski, asn, spki) =
+                (body[..20].try_into().unwrap(), word(&body[20..]), body[24..].to_vec());
             Pdu::Payload { announce: field != 0, record: Record::Key { ski, spki, asn } }
         }
         (0, 10, 0..=7, 8..) | (1, 10, 0..=8, 8..) | (2, 10, 0..=13, 8..) => {
@@ -99,8 +109,14 @@ fn prefix(body: &[u8]) -> Pdu {
     };
     let network = ipnet::IpNet::new(address, length).expect("a prefix length");
     assert_eq!(network.network(), address, "host bits are set");
-    assert!((length..=network.max_prefix_len()).contains(&max_length), "bad max length in {body:?}");
-    Pdu::Payload { announce: flags == 1, record: Record::Vrp { address, length, max_length, asn: word(asn) } }
+    assert!(
+        (length..=network.max_prefix_len()).contains(&max_length),
+        "bad max length in {body:?}"
+    );
+    Pdu::Payload {
+        announce: flags == 1,
+        record: Record::Vrp { address, length, max_length, asn: word(asn) },
+    }
 }
 
 fn aspa(announce: bool, body: &[u8]) -> Pdu {
@@ -110,7 +126,10 @@ fn aspa(announce: bool, body: &[u8]) -> Pdu {
         !providers.is_empty(),
         "AS{customer}: all announcements and no withdrawal have providers"
     );
-    assert!(providers.is_sorted_by(|a, b| a < b), "AS{customer}: providers must ascend: {providers:?}");
+    assert!(
+        providers.is_sorted_by(|a, b| a < b),
+        "AS{customer}: providers must ascend: {providers:?}"
+    );
     assert!(providers.len() < 2 || providers[0] != 0, "AS{customer}: AS0 must stand alone");
     Pdu::Payload { announce, record: Record::Aspa { customer, providers } }
 }

@@ -50,7 +50,12 @@ impl<S: Read + Write> Router<S> {
     }
 
     pub fn resume(stream: S, state: State) -> Self {
-        Self { state, stream: BufReader::new(stream), established: false, notifies: VecDeque::new() }
+        Self {
+            state,
+            stream: BufReader::new(stream),
+            established: false,
+            notifies: VecDeque::new(),
+        }
     }
 
     pub fn stream(&mut self) -> &mut S {
@@ -58,7 +63,10 @@ impl<S: Read + Write> Router<S> {
     }
 
     pub fn send(&mut self, bytes: &[u8]) {
-        self.stream().write_all(bytes).and_then(|()| self.stream().flush()).expect("sending to the cache");
+        self.stream()
+            .write_all(bytes)
+            .and_then(|()| self.stream().flush())
+            .expect("sending to the cache");
     }
 
     /// The next PDU, which must be of this router's version; `None` once the cache has closed.
@@ -84,7 +92,9 @@ impl<S: Read + Write> Router<S> {
         loop {
             match self.receive().expect("the cache closed instead of answering") {
                 Pdu::Notify { session, serial } => self.note(session, serial),
-                Pdu::CacheResponse { session } => return Answer::Data(self.response(query, session)),
+                Pdu::CacheResponse { session } => {
+                    return Answer::Data(self.response(query, session));
+                }
                 Pdu::CacheReset if query == Query::Serial => return Answer::CacheReset,
                 Pdu::Error { code, .. } => return Answer::Error(code),
                 other => panic!("{other:?} in answer to a {query:?} Query"),
@@ -158,7 +168,10 @@ impl<S: Read + Write> Router<S> {
                     if query == Query::Serial {
                         let step = serial.wrapping_sub(self.state.serial);
                         assert!(step < 1 << 31, "the serial went back");
-                        assert!(step > 0 || update == Update::default(), "one serial names two tables");
+                        assert!(
+                            step > 0 || update == Update::default(),
+                            "one serial names two tables"
+                        );
                     }
                     check_minimal(&update);
                     self.state.session = session;
@@ -182,7 +195,10 @@ impl<S: Read + Write> Router<S> {
 
     fn withdraw(&mut self, record: &Record) {
         let held = self.held_aspa(record);
-        assert!(self.state.table.remove(held.as_ref().unwrap_or(record)), "withdrawal of unknown {record:?}");
+        assert!(
+            self.state.table.remove(held.as_ref().unwrap_or(record)),
+            "withdrawal of unknown {record:?}"
+        );
     }
 
     fn held_aspa(&self, record: &Record) -> Option<Record> {
@@ -213,7 +229,8 @@ fn rank(announce: bool, record: &Record) -> Vec<u8> {
                 std::net::IpAddr::V4(address) => (4, u128::from(address.to_bits())),
                 std::net::IpAddr::V6(address) => (6, address.to_bits()),
             };
-            let mut key = [&address.to_be_bytes()[..], &[*max_length, *length], &asn.to_be_bytes()].concat();
+            let mut key =
+                [&address.to_be_bytes()[..], &[*max_length, *length], &asn.to_be_bytes()].concat();
             if announce {
                 key.iter_mut().for_each(|byte| *byte = !*byte);
             }

@@ -29,7 +29,10 @@ impl Key {
 
     pub fn generate_with(path: PathBuf, options: &[&str]) -> Self {
         let mut keygen = Command::new("ssh-keygen");
-        run(keygen.args(["-q", "-N", "", "-C", "test", "-f"]).arg(&path).args(options), "openssh-client");
+        run(
+            keygen.args(["-q", "-N", "", "-C", "test", "-f"]).arg(&path).args(options),
+            "openssh-client",
+        );
         Self { path }
     }
 
@@ -79,7 +82,8 @@ pub fn handshake(address: SocketAddr) -> Result<Session, libssh_rs::Error> {
 pub fn login(address: SocketAddr, user: &str, key: &Key) -> Option<Session> {
     let session = handshake(address).expect("the SSH handshake");
     let key = SshKey::from_privkey_file(key.path.to_str().unwrap(), None).unwrap();
-    (session.userauth_publickey(Some(user), &key).unwrap() == AuthStatus::Success).then_some(session)
+    (session.userauth_publickey(Some(user), &key).unwrap() == AuthStatus::Success)
+        .then_some(session)
 }
 
 /// The subsystem through libssh, the library that rtrlib and BIRD use.
@@ -140,7 +144,11 @@ impl OpenSsh {
         let log = NamedTempFile::new_in(key.path.parent().unwrap_or(Path::new("."))).unwrap();
         let mut ssh = Command::new("ssh");
         ssh.args(options).args(["-F", "/dev/null", "-oBatchMode=yes", "-oIdentitiesOnly=yes"]);
-        ssh.args(["-oIdentityAgent=none", "-oStrictHostKeyChecking=no", "-oUserKnownHostsFile=/dev/null"]);
+        ssh.args([
+            "-oIdentityAgent=none",
+            "-oStrictHostKeyChecking=no",
+            "-oUserKnownHostsFile=/dev/null",
+        ]);
         ssh.args(["-oGlobalKnownHostsFile=/dev/null", "-l", "rpki", "-i"]).arg(&key.path);
         ssh.args(["-p", &address.port().to_string(), "-s", &address.ip().to_string(), "rpki-rtr"]);
         ssh.stdin(OwnedFd::from(theirs.try_clone().unwrap())).stdout(OwnedFd::from(theirs));

@@ -1,4 +1,5 @@
-//! Made-up RPKI trees, laid out as `NAME.tal` and `rsync/<host>/<path>`. The benchmark includes this file too.
+//! Made-up RPKI trees, laid out as `NAME.tal` and `rsync/<host>/<path>`. The benchmark includes
+//! this file too.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -19,7 +20,8 @@ use rcgen::PublicKeyData;
 use rpki::crypto::signer::KeyError;
 use rpki::crypto::softsigner::{KeyId, SoftSigner};
 use rpki::crypto::{
-    DigestAlgorithm, PublicKey, PublicKeyFormat, Signature, SignatureAlgorithm, Signer, SigningError,
+    DigestAlgorithm, PublicKey, PublicKeyFormat, Signature, SignatureAlgorithm, Signer,
+    SigningError,
 };
 use rpki::repository::aspa::AspaBuilder;
 use rpki::repository::cert::{ExtendedKeyUsage, KeyUsage, Overclaim, TbsCert};
@@ -53,7 +55,8 @@ fn validity(period: &Period) -> Validity {
     Validity::new(time(period.start), time(period.end))
 }
 
-/// An RSA key takes as long to make as hundreds of signatures, so CAs share a few, and all objects one.
+/// An RSA key takes as long to make as hundreds of signatures, so CAs share a few, and all objects
+/// one.
 struct Pool;
 
 static SOFT: LazyLock<SoftSigner> = LazyLock::new(SoftSigner::new);
@@ -156,8 +159,11 @@ impl Ca {
         let cert = self.ca_certificate("self.cer", self).into_cert(&Pool, &self.key).unwrap();
         self.write(tree, "self.cer", &cert.to_captured());
         let key = BASE64_STANDARD.encode(pooled(self.key).1.to_info_bytes());
-        fs::write(tree.join(format!("{}.tal", self.name)), format!("{}\n\n{key}\n", self.uri("self.cer")))
-            .unwrap();
+        fs::write(
+            tree.join(format!("{}.tal", self.name)),
+            format!("{}\n\n{key}\n", self.uri("self.cer")),
+        )
+        .unwrap();
     }
 
     pub fn certify(&mut self, file: &str, child: &Ca) {
@@ -176,8 +182,14 @@ impl Ca {
         let model = SignedObject::decode(self.files[model].clone(), true).unwrap();
         let mut object = self.object(file, &self.issuing);
         object.set_v4_resources(IpResources::blocks(held.parse().unwrap()));
-        let roa = object.finalize(model.content_type().clone(), model.content().to_bytes(), &Pool, &self.key);
-        self.files.insert(file.into(), roa.unwrap().encode_ref().to_captured(Mode::Der).into_bytes());
+        let roa = object.finalize(
+            model.content_type().clone(),
+            model.content().to_bytes(),
+            &Pool,
+            &self.key,
+        );
+        self.files
+            .insert(file.into(), roa.unwrap().encode_ref().to_captured(Mode::Der).into_bytes());
     }
 
     pub fn aspa(&mut self, file: &str, customer: u32, providers: &[u32]) {
@@ -189,8 +201,9 @@ impl Ca {
 
     /// Gives the router's new key.
     pub fn router(&mut self, file: &str, asns: &str) -> PublicKey {
-        let key =
-            rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap().subject_public_key_info();
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+            .unwrap()
+            .subject_public_key_info();
         let key = PublicKey::decode(&key[..]).unwrap();
         let mut cert = self.certificate(file, key.clone(), KeyUsage::Ee);
         cert.set_extended_key_usage(Some(ExtendedKeyUsage::create_router()));
@@ -206,15 +219,19 @@ impl Ca {
         let revoked: Vec<_> =
             self.revoked.iter().map(|file| CrlEntry::new(self.serial(file), start)).collect();
         let (name, id, end) = (key.to_subject_name(), key.key_identifier(), time(self.crl.end));
-        let crl = TbsCertList::new(Default::default(), name, start, end, revoked, id, self.number.into());
-        self.files
-            .insert("ca.crl".into(), crl.into_crl(&Pool, &self.key).unwrap().to_captured().into_bytes());
+        let crl =
+            TbsCertList::new(Default::default(), name, start, end, revoked, id, self.number.into());
+        self.files.insert(
+            "ca.crl".into(),
+            crl.into_crl(&Pool, &self.key).unwrap().to_captured().into_bytes(),
+        );
 
         let sha = DigestAlgorithm::default();
         let listed = self.files.iter().map(|(name, file)| FileAndHash::new(name, sha.digest(file)));
         let (start, end) = (time(self.manifest.start), time(self.manifest.end));
         let manifest = ManifestContent::new(self.number.into(), start, end, sha, listed);
-        let manifest = manifest.into_manifest(self.object("ca.mft", &(-DAY..365 * DAY)), &Pool, &self.key);
+        let manifest =
+            manifest.into_manifest(self.object("ca.mft", &(-DAY..365 * DAY)), &Pool, &self.key);
         self.write(tree, "ca.mft", &manifest.unwrap().to_captured());
         self.files.iter().for_each(|(name, file)| self.write(tree, name, file));
     }
@@ -232,14 +249,23 @@ impl Ca {
 
     fn object(&self, file: &str, period: &Period) -> SignedObjectBuilder {
         let [crl, issuer, object] = ["ca.crl", "self.cer", file].map(|file| self.uri(file));
-        let mut object = SignedObjectBuilder::new(self.serial(file), validity(period), crl, issuer, object);
+        let mut object =
+            SignedObjectBuilder::new(self.serial(file), validity(period), crl, issuer, object);
         object.set_signing_time(time(-DAY));
         object
     }
 
     fn certificate(&self, file: &str, key: PublicKey, usage: KeyUsage) -> TbsCert {
         let issuer = pooled(self.key).1.to_subject_name();
-        TbsCert::new(self.serial(file), issuer, validity(&self.issuing), None, key, usage, Overclaim::Refuse)
+        TbsCert::new(
+            self.serial(file),
+            issuer,
+            validity(&self.issuing),
+            None,
+            key,
+            usage,
+            Overclaim::Refuse,
+        )
     }
 
     fn ca_certificate(&self, file: &str, subject: &Ca) -> TbsCert {
@@ -263,7 +289,8 @@ impl Ca {
     }
 }
 
-/// `ta.tal`, with a registry for every 1,000 ROAs and under it a member for every 10. Each ROA is one VRP.
+/// `ta.tal`, with a registry for every 1,000 ROAs and under it a member for every 10. Each ROA is
+/// one VRP.
 pub fn large(tree: &Path, roas: u32) {
     let address = |roa: u32| std::net::Ipv4Addr::from((1 << 24) + (roa << 8));
     let holder = |name: String, key, roas: &Range<u32>| {

@@ -17,11 +17,14 @@ pub struct Request {
 
 impl Request {
     fn read(stream: impl Read) -> Option<Request> {
-        let mut lines =
-            BufReader::new(stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty());
+        let mut lines = BufReader::new(stream)
+            .lines()
+            .map_while(Result::ok)
+            .take_while(|line| !line.is_empty());
         let target = lines.next()?.split(' ').nth(1)?.to_owned();
-        let split =
-            |line: String| line.split_once(": ").map(|(name, value)| (name.to_lowercase(), value.into()));
+        let split = |line: String| {
+            line.split_once(": ").map(|(name, value)| (name.to_lowercase(), value.into()))
+        };
         Some(Request { target, headers: lines.filter_map(split).collect() })
     }
 
@@ -81,7 +84,9 @@ impl Reply {
             self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
         stream.write_all(format!("HTTP/1.1 {} Mock\r\n{headers}\r\n", self.status).as_bytes())?;
         let Some(pause) = self.pace else { return stream.write_all(&self.body) };
-        self.body.iter().try_for_each(|&byte| stream.write_all(&[byte]).map(|()| thread::sleep(pause)))
+        self.body
+            .iter()
+            .try_for_each(|&byte| stream.write_all(&[byte]).map(|()| thread::sleep(pause)))
     }
 }
 

@@ -19,12 +19,17 @@ const UPSTREAM_POSITION: (u16, u32) = (13243, 851_390_623);
 
 /// The three serials of the fixture.
 fn history() -> [Table; 3] {
-    let (asserted, from_upstream) = (vrp("203.0.113.0/24", 24, 64510), vrp("2001:db8:1::/48", 48, 64499));
+    let (asserted, from_upstream) =
+        (vrp("203.0.113.0/24", 24, 64510), vrp("2001:db8:1::/48", 48, 64499));
     let always = Table::from([vrp("192.0.2.0/24", 24, 64496), asserted, from_upstream]);
     [
         Table::from([vrp("198.51.100.0/24", 26, 64497), aspa(64496, &[64500])]),
         Table::from([vrp("2001:db8::/32", 48, 64496), aspa(64496, &[64500])]),
-        Table::from([vrp("2001:db8::/32", 48, 64496), aspa(64496, &[64500, 64501]), key(1, 1, 64496)]),
+        Table::from([
+            vrp("2001:db8::/32", 48, 64496),
+            aspa(64496, &[64500, 64501]),
+            key(1, 1, 64496),
+        ]),
     ]
     .map(|own| &own | &always)
 }
@@ -33,10 +38,19 @@ fn history() -> [Table; 3] {
 fn assert_deltas_lead_to(daemon: &Daemon, serial: u32, table: &Table) {
     for (version, session) in (0..).zip(SESSIONS) {
         for (held, old) in (FIRST_SERIAL..).zip(history()) {
-            let state = State { version, session, serial: held, timers: None, table: visible(&old, version) };
+            let state = State {
+                version,
+                session,
+                serial: held,
+                timers: None,
+                table: visible(&old, version),
+            };
             let mut router = Router::resume(daemon.connect(), state);
             router.sync();
-            assert_eq!((router.state.serial, &router.state.table), (serial, &visible(table, version)));
+            assert_eq!(
+                (router.state.serial, &router.state.table),
+                (serial, &visible(table, version))
+            );
             assert_eq!(router.load(), &visible(table, version));
         }
     }
@@ -65,7 +79,8 @@ fn state_of_format_1_is_taken_up_whole() {
     // The saved SLURM set filters AS64511.
     let kept = vrp("192.0.2.0/24", 24, 64496);
     daemon.write_export(&Table::from([kept.clone(), vrp("192.0.2.128/25", 25, 64511)]));
-    let table = Table::from([kept, vrp("203.0.113.0/24", 24, 64510), vrp("2001:db8:1::/48", 48, 64499)]);
+    let table =
+        Table::from([kept, vrp("203.0.113.0/24", 24, 64510), vrp("2001:db8:1::/48", 48, 64499)]);
     wait_until("the next serial", || daemon.serial() == Some(FIRST_SERIAL + 3));
     assert_deltas_lead_to(&daemon, FIRST_SERIAL + 3, &table);
     assert!(!daemon.log().contains("damaged"));

@@ -1,4 +1,5 @@
-//! Death and disk errors at each system call of publishing. Attaching strace to a worker takes root.
+//! Death and disk errors at each system call of publishing. Attaching strace to a worker takes
+//! root.
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
@@ -27,7 +28,9 @@ impl Injector {
     fn attach(worker: Pid, call: &str, fault: &str, options: &[&str]) -> Injector {
         let log = NamedTempFile::new().unwrap();
         let mut strace = Command::new("strace");
-        strace.args([format!("-p{}", worker.as_raw_pid()), format!("-etrace={call}")]).args(options);
+        strace
+            .args([format!("-p{}", worker.as_raw_pid()), format!("-etrace={call}")])
+            .args(options);
         strace.arg(format!("-einject={call}:{fault}")).stderr(File::create(log.path()).unwrap());
         let injector = Injector { strace: strace.spawn().expect("the package strace"), log };
         wait_until("strace to attach", || injector.log().contains("attached"));
@@ -50,15 +53,24 @@ impl Drop for Injector {
     }
 }
 
-/// Strikes the first such call of an update, then the second, until an update gets through untouched.
+/// Strikes the first such call of an update, then the second, until an update gets through
+/// untouched.
 fn at_every_step(calls: &[&str], fault: &str, mut aftermath: impl FnMut(&mut Rig)) {
     let (mut rig, mut strikes) = (Rig::serving(50, ""), 0);
-    for (worker, call) in WORKERS.iter().flat_map(|worker| calls.iter().map(move |call| (worker, call))) {
+    for (worker, call) in
+        WORKERS.iter().flat_map(|worker| calls.iter().map(move |call| (worker, call)))
+    {
         for nth in 1.. {
-            let injector =
-                Injector::attach(rig.daemon.worker(worker), call, &format!("{fault}:when={nth}"), &[]);
+            let injector = Injector::attach(
+                rig.daemon.worker(worker),
+                call,
+                &format!("{fault}:when={nth}"),
+                &[],
+            );
             rig.offer();
-            wait_until("the fault or the table", || injector.has_struck() || rig.poll() == rig.fleet.len());
+            wait_until("the fault or the table", || {
+                injector.has_struck() || rig.poll() == rig.fleet.len()
+            });
             if !injector.has_struck() {
                 assert!(nth > 1, "the worker for {worker} never calls {call}: {}", injector.log());
                 break;
@@ -129,7 +141,8 @@ fn as_root_no_router_hears_of_a_serial_whose_rename_is_not_durable() {
     let mut rig = Rig::serving(50, "");
     let directory = rig.daemon.path(GENERATION).parent().unwrap().canonicalize().unwrap();
     let only_there = ["-P", directory.to_str().unwrap()];
-    let injector = Injector::attach(rig.daemon.worker(WORKERS[1]), "fsync", "error=EIO", &only_there);
+    let injector =
+        Injector::attach(rig.daemon.worker(WORKERS[1]), "fsync", "error=EIO", &only_there);
     rig.offer();
     rig.daemon.wait_for_log("Input/output error");
     let failures = || injector.log().matches("(INJECTED)").count();
@@ -151,8 +164,10 @@ fn as_root_harm_between_the_rename_and_the_report_is_noticed() {
         for harm in HARMS {
             let path = rig.daemon.path(file);
             let inode = || fs::metadata(&path).ok().map(|meta| meta.ino());
-            let (old, injector) =
-                (inode(), Injector::attach(rig.daemon.worker(worker), RENAME, "delay_exit=1s:when=1", &[]));
+            let (old, injector) = (
+                inode(),
+                Injector::attach(rig.daemon.worker(worker), RENAME, "delay_exit=1s:when=1", &[]),
+            );
             rig.offer();
             wait_until("the rename", || inode() != old);
             harm.inflict(&path, 0.5);
@@ -167,7 +182,8 @@ fn as_root_harm_between_the_rename_and_the_report_is_noticed() {
 fn as_root_the_status_of_a_view_changes_together_with_its_serial() {
     let filter = slurm(&[("prefixFilters", json!({"prefix": "10.0.0.0/8"}))]);
     let daemon = started(prepared(LOCAL, &[("local.slurm", &filter)]));
-    let _slow_reports = Injector::attach(daemon.worker(WORKERS[1]), "sendto", "delay_enter=500ms", &[]);
+    let _slow_reports =
+        Injector::attach(daemon.worker(WORKERS[1]), "sendto", "delay_enter=500ms", &[]);
     daemon.publish(&(&sample() | &numbered(0..8)));
     assert_eq!(hits(&daemon), [6]);
 }
@@ -180,7 +196,8 @@ fn as_root_a_first_table_is_not_served_before_the_status_shows_its_source() {
     // The pause follows the snapshot's rename, and outlasts the view's next look for it.
     let snapshot = daemon.dir().canonicalize().unwrap().join(SNAPSHOT);
     let only_there = snapshot.parent().unwrap().to_str().unwrap();
-    let pause = ["strace", "-Df", "-P", only_there, "-etrace=fsync", "-einject=fsync:delay_exit=4s"];
+    let pause =
+        ["strace", "-Df", "-P", only_there, "-etrace=fsync", "-einject=fsync:delay_exit=4s"];
     daemon.set_command(&[&pause[..], &[VRPD, "serve", "--config", "vrpd.toml"]].concat());
     daemon.start();
     daemon.wait_for_table();

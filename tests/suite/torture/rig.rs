@@ -1,4 +1,5 @@
-//! A daemon with a listener of each transport, a fleet of routers on them, and an endless run of tables.
+//! A daemon with a listener of each transport, a fleet of routers on them, and an endless run of
+//! tables.
 
 use std::fs;
 use std::net::{SocketAddr, TcpStream};
@@ -17,7 +18,8 @@ pub const TRANSPORTS: [&str; 3] = ["tcp", "ssh", "tls"];
 pub const WORKERS: [&str; 2] = ["source export", "view default"];
 pub const GENERATION: &str = "state/views/default/generation";
 pub const SNAPSHOT: &str = "state/sources/export/snapshot";
-const TLS: &str = "[[listen]]\ntransport = 'tls'\naddress = '127.0.0.1:0'\ncertificate = 'cache.pem'\n";
+const TLS: &str =
+    "[[listen]]\ntransport = 'tls'\naddress = '127.0.0.1:0'\ncertificate = 'cache.pem'\n";
 
 pub struct Rig {
     pub daemon: Daemon,
@@ -112,8 +114,9 @@ impl Rig {
             }
             let member = &mut self.fleet[at];
             let is_answered = member.poll(&mut self.oracle);
-            current +=
-                usize::from(is_answered && member.state.table == visible(&self.table, member.state.version));
+            current += usize::from(
+                is_answered && member.state.table == visible(&self.table, member.state.version),
+            );
         }
         current
     }
@@ -131,12 +134,17 @@ impl Rig {
 
     #[track_caller]
     pub fn assert_only_deltas(&self) {
-        assert!(self.fleet.iter().all(|member| member.full_loads == 1), "a router had to load again");
+        assert!(
+            self.fleet.iter().all(|member| member.full_loads == 1),
+            "a router had to load again"
+        );
     }
 }
 
 /// What each open descriptor of a process leads to.
 pub fn descriptors(pid: i32) -> Vec<String> {
     let entries = fs::read_dir(format!("/proc/{pid}/fd")).unwrap().flatten();
-    entries.filter_map(|entry| Some(fs::read_link(entry.path()).ok()?.display().to_string())).collect()
+    entries
+        .filter_map(|entry| Some(fs::read_link(entry.path()).ok()?.display().to_string()))
+        .collect()
 }

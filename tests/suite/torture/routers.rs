@@ -98,8 +98,9 @@ fn no_vice_disturbs_other_routers_or_leaves_anything_behind() {
     let before = descriptors(server).len();
     for vice in VICES {
         let cases = TRANSPORTS.iter().flat_map(|transport| [(transport, false), (transport, true)]);
-        let _open: Vec<_> =
-            cases.map(|(transport, logs_in)| misbehave(&rig, vice, transport, logs_in, &mut rng)).collect();
+        let _open: Vec<_> = cases
+            .map(|(transport, logs_in)| misbehave(&rig, vice, transport, logs_in, &mut rng))
+            .collect();
         rig.update();
     }
     storm(&mut rig, 200);

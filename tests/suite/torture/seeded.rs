@@ -19,7 +19,8 @@ const DEATHS_PER_START: usize = 3;
 fn routers_hold_only_published_tables_whatever_happens() {
     let (seed, seconds) = (setting("VRPD_TORTURE_SEED", 1), setting("VRPD_TORTURE_SECONDS", 20));
     println!("VRPD_TORTURE_SEED={seed}");
-    let (mut rng, mut rig) = (Rng::with_seed(seed), Rig::serving(1000, "[limits]\nworker-timeout = '2s'"));
+    let (mut rng, mut rig) =
+        (Rng::with_seed(seed), Rig::serving(1000, "[limits]\nworker-timeout = '2s'"));
     let (mut tally, mut rogues, mut deaths) = (BTreeMap::<_, usize>::new(), VecDeque::new(), 0);
     let end = Instant::now() + Duration::from_secs(seconds);
     while Instant::now() < end {
@@ -65,8 +66,15 @@ fn routers_hold_only_published_tables_whatever_happens() {
                     "reload"
                 }
                 _ => {
-                    let (vice, transport) = (rng.choice(VICES).unwrap(), rng.choice(TRANSPORTS).unwrap());
-                    rogues.push_front(misbehave(&rig, vice, transport, rng.bool(), &mut rng.fork()));
+                    let (vice, transport) =
+                        (rng.choice(VICES).unwrap(), rng.choice(TRANSPORTS).unwrap());
+                    rogues.push_front(misbehave(
+                        &rig,
+                        vice,
+                        transport,
+                        rng.bool(),
+                        &mut rng.fork(),
+                    ));
                     rogues.truncate(10);
                     "rogue router"
                 }

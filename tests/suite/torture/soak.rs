@@ -47,7 +47,9 @@ fn nothing_piles_up() {
         }
         rig.converge();
         if update % (updates / 5).max(40) == 0 {
-            wait_until("the visitors to be gone", || rig.daemon.sessions().len() == rig.fleet.len());
+            wait_until("the visitors to be gone", || {
+                rig.daemon.sessions().len() == rig.fleet.len()
+            });
             let (files, bytes) = (open(), disk_use(&rig.daemon.path("state")));
             let memory: Vec<_> = processes.iter().map(|&pid| anonymous_memory(pid)).collect();
             println!("{update}, {}, {memory:?}, {files}, {bytes}", update * CONNECTIONS_PER_UPDATE);

@@ -34,9 +34,9 @@ impl Harm {
         let at = (file.metadata().unwrap().len() as f64 * place) as u64;
         match self {
             Harm::Cut => file.set_len(at),
-            Harm::Flip => {
-                file.read_exact_at(&mut byte, at).and_then(|()| file.write_all_at(&[byte[0] ^ 1], at))
-            }
+            Harm::Flip => file
+                .read_exact_at(&mut byte, at)
+                .and_then(|()| file.write_all_at(&[byte[0] ^ 1], at)),
             Harm::Delete => fs::remove_file(path),
         }
         .unwrap();
@@ -46,7 +46,9 @@ impl Harm {
 #[test]
 fn every_harm_to_every_file_heals_whether_stopped_or_running() {
     let mut rig = Rig::serving(500, "");
-    for (file, harm) in [SNAPSHOT, GENERATION].into_iter().flat_map(|file| HARMS.map(|harm| (file, harm))) {
+    for (file, harm) in
+        [SNAPSHOT, GENERATION].into_iter().flat_map(|file| HARMS.map(|harm| (file, harm)))
+    {
         rig.daemon.stop(Signal::KILL);
         harm.inflict(&rig.daemon.path(file), 0.5);
         rig.start();

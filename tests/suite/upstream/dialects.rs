@@ -1,4 +1,5 @@
-//! Byte vectors from section 4 of draft-ietf-sidr-rpki-rtr-05 and of draft-ymbk-rpki-rtr-protocol-06.
+//! Byte vectors from section 4 of draft-ietf-sidr-rpki-rtr-05 and of
+//! draft-ymbk-rpki-rtr-protocol-06.
 
 use std::io::{Read, Write};
 
@@ -51,20 +52,23 @@ fn listeners_differ_in_nonce_end_of_data_and_error_codes() {
     let daemon = Daemon::serving(&records, &config);
     let id = format!("{:04x}", daemon.status()["views"][0]["session_ids"][0].as_u64().unwrap());
     let (id, serial) = (id.as_str(), daemon.wait_for_table());
-    let calls =
-        [(0, id, id, 5), (1, id, "0000", 3), (2, "0000", "0000", 1)].map(|(index, nonce, last, code)| {
+    let calls = [(0, id, id, 5), (1, id, "0000", 3), (2, "0000", "0000", 1)].map(
+        |(index, nonce, last, code)| {
             let mut call = Call::to(&daemon, index);
             let (begin, end) =
                 (format!("00 03 {nonce} 00000008"), format!("00 07 {last} 0000000c {serial:08x}"));
             call.say(RESET_QUERY);
             call.hear(&begin);
             call.hear("00 04 0000 00000014 01 18 19 00 c0000200 0000fbf0");
-            call.hear("00 06 0000 00000020 01 20 30 00 20010db8 00000000 00000000 00000000 0000fbf1");
+            call.hear(
+                "00 06 0000 00000020 01 20 30 00 20010db8 00000000 00000000 00000000 0000fbf1",
+            );
             call.hear(&end);
             call.say(&format!("00 01 {nonce} 0000000c {serial:08x}"));
             call.hear(&(begin + &end));
             (call, nonce, code)
-        });
+        },
+    );
     let serial = daemon.publish(&sample());
     for (mut call, nonce, code) in calls {
         call.hear(&format!("00 00 {nonce} 0000000c {serial:08x}"));
@@ -78,10 +82,14 @@ fn listeners_differ_in_nonce_end_of_data_and_error_codes() {
 fn data_source_is_1_until_a_roa_appears() {
     let mut daemon = Daemon::new();
     daemon.write_export(&table(&[1]));
-    daemon.write("irr.db", "route: 192.0.2.0/24\norigin: AS1\n\nroute: 192.0.2.0/24\norigin: AS2\n\n");
+    daemon.write(
+        "irr.db",
+        "route: 192.0.2.0/24\norigin: AS1\n\nroute: 192.0.2.0/24\norigin: AS2\n\n",
+    );
     start(
         &mut daemon,
-        &[&listener("draft-ymbk-06"), SOURCE, &source("irr", "irr.db"), "format = 'rpsl'\n"].concat(),
+        &[&listener("draft-ymbk-06"), SOURCE, &source("irr", "irr.db"), "format = 'rpsl'\n"]
+            .concat(),
     );
     wait_until("both views", || {
         daemon.status()["views"].as_array().unwrap().iter().all(|view| view["vrps"] == 2)
@@ -113,7 +121,8 @@ fn a_draft_05_cache_may_repeat_itself_and_send_a_bare_end_of_data() {
     let mock = Mock::new();
     let daemon = following(&(mock.source("old") + "dialect = 'draft-05'\n"));
     let mut call = mock.accept(&bytes(RESET_QUERY));
-    let prefix = |flags, asn| format!("00 04 0000 00000014 {flags:02x} 18 18 00 c0000200 {asn:08x}");
+    let prefix =
+        |flags, asn| format!("00 04 0000 00000014 {flags:02x} 18 18 00 c0000200 {asn:08x}");
     call.say(&format!("00 03 beef 00000008 {0} {0} 00 07 0000 0000000c 00000001", prefix(1, 1)));
     for (held, body, left) in [
         (1, String::new(), [1].as_slice()),

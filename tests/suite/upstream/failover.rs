@@ -12,8 +12,9 @@ use crate::support::{run, wait_until};
 /// A daemon that has records 1 and 2 from the cache it prefers, and 2 and 3 from another.
 fn preferred_and_backup() -> (Daemon, [Mock; 2], [Call; 2]) {
     let (first, second) = (Mock::new(), Mock::new());
-    let daemon =
-        following(&[&first.source("first"), &second.source("second"), "preference = 200\n"].concat());
+    let daemon = following(
+        &[&first.source("first"), &second.source("second"), "preference = 200\n"].concat(),
+    );
     let (mut preferred, mut backup) = (first.accept_reset(2), second.accept_reset(2));
     preferred.respond(1, &[1, 2], &[]);
     backup.respond(1, &[2, 3], &[]);
@@ -61,14 +62,17 @@ fn a_lost_cache_yields_and_takes_over_again_by_minimal_deltas() {
 /// The daemon comes back with a clock that is 15 seconds short of the mock's Expire interval.
 #[test]
 fn data_lasts_until_expire_and_is_then_loaded_anew() {
-    let library =
-        run(Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]), "faketime");
+    let library = run(
+        Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]),
+        "faketime",
+    );
     let (mock, _call, mut daemon) = Mock::followed("");
     wait_until("the lease", || first_source(&daemon)["upstream"]["serial"] == 1);
     let left = first_source(&daemon)["upstream"]["expires"].as_u64().unwrap()
         - daemon.status()["now"].as_u64().unwrap();
     assert!((500..=600).contains(&left), "{left}");
-    let (preload, shift) = (format!("LD_PRELOAD={}", library.trim()), format!("FAKETIME=+{}", left - 15));
+    let (preload, shift) =
+        (format!("LD_PRELOAD={}", library.trim()), format!("FAKETIME=+{}", left - 15));
     let steady = "FAKETIME_DONT_FAKE_MONOTONIC=1";
     daemon.set_command(&["env", &preload, &shift, steady, VRPD, "serve", "--config", "vrpd.toml"]);
     daemon.restart(Signal::TERM);

@@ -77,7 +77,10 @@ impl Call {
     #[track_caller]
     pub fn expect_error(&mut self, expected: u16) {
         let heard = pdu::read(&mut self.stream);
-        assert!(matches!(heard, Some((_, Pdu::Error { code, .. })) if code == expected), "{heard:?}");
+        assert!(
+            matches!(heard, Some((_, Pdu::Error { code, .. })) if code == expected),
+            "{heard:?}"
+        );
     }
 
     pub fn send(&mut self, kind: u8, field: u16, body: &[u8]) {
@@ -85,7 +88,12 @@ impl Call {
     }
 
     pub fn prefix(&self, flags: u8, asn: u32) -> Vec<u8> {
-        encode(self.version, 4, 0, &[[flags, 24, 24, 0], [192, 0, 2, 0], asn.to_be_bytes()].concat())
+        encode(
+            self.version,
+            4,
+            0,
+            &[[flags, 24, 24, 0], [192, 0, 2, 0], asn.to_be_bytes()].concat(),
+        )
     }
 
     /// A response without its End of Data.

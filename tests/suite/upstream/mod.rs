@@ -54,6 +54,11 @@ fn wait_for_error(daemon: &Daemon, text: &str) {
 #[track_caller]
 pub fn wait_for_states(daemon: &Daemon, states: &[&str]) {
     wait_until(&format!("the sources to be {states:?}"), || {
-        daemon.status()["sources"].as_array().unwrap().iter().map(|source| &source["state"]).eq(states)
+        daemon.status()["sources"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|source| &source["state"])
+            .eq(states)
     });
 }

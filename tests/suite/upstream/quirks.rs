@@ -45,7 +45,8 @@ fn a_cache_that_closes_on_higher_versions_is_reached_in_version_0() {
         drop(mock.accept_reset(2));
         drop(mock.accept_reset(1));
         let mut call = mock.accept_reset(0);
-        let response = [pdu::encode(0, 3, 1, &[]), call.prefix(1, 1), pdu::encode(0, 7, 1, &[0; 4])];
+        let response =
+            [pdu::encode(0, 3, 1, &[]), call.prefix(1, 1), pdu::encode(0, 7, 1, &[0; 4])];
         call.stream.write_all(&response.concat()).unwrap();
         call
     });

@@ -17,7 +17,9 @@ fn follows(upper: &Daemon, lower: &Daemon) {
     next.insert(aspa(64496, &[64502]));
     upper.publish(&next);
     wait_to_serve(lower, &next);
-    assert!(upper.sessions().iter().any(|session| session["full_loads"] == 1 && session["behind"] == 0));
+    assert!(
+        upper.sessions().iter().any(|session| session["full_loads"] == 1 && session["behind"] == 0)
+    );
 }
 
 fn is_refused(sources: &str, cause: &str) {
@@ -49,7 +51,8 @@ fn tls_checks_both_certificates() {
         let [ca, cert, key] = [ca, "client.pem", "client.key"].map(|file| upper.path(file));
         source("upper", &format!("tls://{}", upper.address("tls")))
             + &format!(
-                "server-name = '{name}'\nca-file = {ca:?}\nclient-cert = {cert:?}\nclient-key = {key:?}\n"
+                "server-name = '{name}'\nca-file = {ca:?}\nclient-cert = {cert:?}\nclient-key = \
+                 {key:?}\n"
             )
     };
     is_refused(&config("other.example", "ca.pem"), "certificate");
@@ -68,8 +71,11 @@ fn host_key(upper: &Daemon, kind: &str) -> Key {
 #[test]
 fn ssh_with_a_key_and_a_pinned_fingerprint() {
     let (upper, key) = ssh::serving(&sample(), &[PROMPT_NOTIFY, SSH].concat());
-    let keys =
-        format!("ssh-key = {:?}\nhost-keys = ['{}']\n", key.path, host_key(&upper, "ecdsa").fingerprint());
+    let keys = format!(
+        "ssh-key = {:?}\nhost-keys = ['{}']\n",
+        key.path,
+        host_key(&upper, "ecdsa").fingerprint()
+    );
     follows(&upper, &following(&ssh_source(&upper, &keys)));
 }
 
@@ -79,7 +85,10 @@ fn ssh_with_known_hosts() {
     let Cache::Ssh { key, known_hosts, .. } = Cache::ssh(&upper, &key) else { unreachable!() };
     follows(
         &upper,
-        &following(&ssh_source(&upper, &format!("ssh-key = {key:?}\nknown-hosts = {known_hosts:?}\n"))),
+        &following(&ssh_source(
+            &upper,
+            &format!("ssh-key = {key:?}\nknown-hosts = {known_hosts:?}\n"),
+        )),
     );
 }
 

@@ -32,7 +32,13 @@ impl PrivateKey {
         let (text, mut key) = (CString::new(text).ok()?, null_mut());
         // SAFETY: `text` is a C string, and `key` is written only on success.
         unsafe {
-            sys::ssh_pki_import_privkey_base64(text.as_ptr(), null(), Some(refuse), null_mut(), &mut key)
+            sys::ssh_pki_import_privkey_base64(
+                text.as_ptr(),
+                null(),
+                Some(refuse),
+                null_mut(),
+                &mut key,
+            )
         };
         (!key.is_null()).then(|| PrivateKey(key))
     }
@@ -94,8 +100,12 @@ impl Bind {
         }
         let mut bind = Bind(raw);
         // SAFETY: this option reads one bool.
-        unsafe { bind.set(Opt::SSH_BIND_OPTIONS_PROCESS_CONFIG, std::ptr::from_ref(&false).cast()) }?;
-        let all = |pick: fn(&Algorithms) -> &str| algorithms.iter().map(pick).collect::<Vec<_>>().join(",");
+        unsafe {
+            bind.set(Opt::SSH_BIND_OPTIONS_PROCESS_CONFIG, std::ptr::from_ref(&false).cast())
+        }?;
+        let all = |pick: fn(&Algorithms) -> &str| {
+            algorithms.iter().map(pick).collect::<Vec<_>>().join(",")
+        };
         for (option, list) in [
             (Opt::SSH_BIND_OPTIONS_KEY_EXCHANGE, all(|set| set.key_exchange)),
             (Opt::SSH_BIND_OPTIONS_CIPHERS_C_S, all(|set| set.ciphers)),

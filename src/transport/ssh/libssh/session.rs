@@ -10,7 +10,9 @@ use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
 use std::ptr::null_mut;
 use std::rc::Rc;
 
-use libssh_rs::sys::{self, ssh_channel_requests_e, ssh_options_e, ssh_publickey_state_e, ssh_requests_e};
+use libssh_rs::sys::{
+    self, ssh_channel_requests_e, ssh_options_e, ssh_publickey_state_e, ssh_requests_e,
+};
 
 use super::{Bind, borrowed, last_error, public_base64};
 
@@ -68,10 +70,15 @@ impl Session {
         }
         // SAFETY: both structures are plain C data, for which zero means none.
         let (counters, callbacks) = unsafe { (zeroed(), zeroed()) };
-        let shared =
-            Rc::new(Shared { counters, callbacks, input: RefCell::default(), overflowed: Cell::new(false) });
+        let shared = Rc::new(Shared {
+            counters,
+            callbacks,
+            input: RefCell::default(),
+            overflowed: Cell::new(false),
+        });
         let session = Session { raw, channel: null_mut(), message: null_mut(), shared };
-        // SAFETY: session and bind are live, the strings are C strings, and the counters outlive the session.
+        // SAFETY: session and bind are live, the strings are C strings, and the counters outlive
+        // the session.
         unsafe {
             let accepted = sys::ssh_bind_accept_fd(bind.0, raw, socket.as_raw_fd());
             if sys::ssh_get_fd(raw) == socket.as_raw_fd() {
@@ -79,9 +86,10 @@ impl Session {
             }
             session.check(accepted)?;
             // Compressing a table costs twenty times as much as sending it.
-            for option in
-                [ssh_options_e::SSH_OPTIONS_COMPRESSION_C_S, ssh_options_e::SSH_OPTIONS_COMPRESSION_S_C]
-            {
+            for option in [
+                ssh_options_e::SSH_OPTIONS_COMPRESSION_C_S,
+                ssh_options_e::SSH_OPTIONS_COMPRESSION_S_C,
+            ] {
                 session.check(sys::ssh_options_set(raw, option, c"none".as_ptr().cast()))?;
             }
             sys::ssh_set_blocking(raw, 0);
@@ -135,7 +143,8 @@ impl Session {
                     sys::SSH_AUTH_METHOD_NONE => Request::NoCredential { user },
                     sys::SSH_AUTH_METHOD_PASSWORD => Request::Password {
                         user,
-                        password: borrowed(sys::ssh_message_auth_password(message)).unwrap_or_default(),
+                        password: borrowed(sys::ssh_message_auth_password(message))
+                            .unwrap_or_default(),
                     },
                     _ => Request::OtherLogin,
                 }
@@ -145,7 +154,8 @@ impl Session {
                 Request::OpenSession
             } else if is_channel(ssh_channel_requests_e::SSH_CHANNEL_REQUEST_SUBSYSTEM) {
                 Request::Subsystem(
-                    borrowed(sys::ssh_message_channel_request_subsystem(message)).unwrap_or_default(),
+                    borrowed(sys::ssh_message_channel_request_subsystem(message))
+                        .unwrap_or_default(),
                 )
             } else if is_channel(ssh_channel_requests_e::SSH_CHANNEL_REQUEST_SHELL)
                 || is_channel(ssh_channel_requests_e::SSH_CHANNEL_REQUEST_EXEC)
@@ -170,14 +180,18 @@ impl Session {
                 Request::PublicKey { is_proven: false, .. } => {
                     sys::ssh_message_auth_reply_pk_ok_simple(self.message);
                 }
-                Request::PublicKey { .. } | Request::Password { .. } | Request::NoCredential { .. } => {
+                Request::PublicKey { .. }
+                | Request::Password { .. }
+                | Request::NoCredential { .. } => {
                     sys::ssh_message_auth_reply_success(self.message, 0);
                 }
                 Request::OpenSession if self.channel.is_null() => {
                     self.channel = sys::ssh_message_channel_request_open_reply_accept(self.message);
                     self.listen_to_channel();
                 }
-                Request::Subsystem(_) => _ = sys::ssh_message_channel_request_reply_success(self.message),
+                Request::Subsystem(_) => {
+                    _ = sys::ssh_message_channel_request_reply_success(self.message)
+                }
                 _ => return self.refuse(),
             }
             sys::ssh_message_free(std::mem::take(&mut self.message));
@@ -218,7 +232,10 @@ impl Session {
 
     pub fn is_input_over(&self) -> bool {
         // SAFETY: the channel lives as long as the session; null is checked by libssh.
-        unsafe { sys::ssh_channel_is_eof(self.channel) != 0 || sys::ssh_channel_is_closed(self.channel) != 0 }
+        unsafe {
+            sys::ssh_channel_is_eof(self.channel) != 0
+                || sys::ssh_channel_is_closed(self.channel) != 0
+        }
     }
 
     /// Writes as much as the router's window allows; nothing during a key exchange.
@@ -228,10 +245,13 @@ impl Session {
             if sys::ssh_channel_is_open(self.channel) == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
-            let len =
-                sys::ssh_channel_window_size(self.channel).min(bytes.len().try_into().unwrap_or(u32::MAX));
-            let written =
-                if len == 0 { 0 } else { sys::ssh_channel_write(self.channel, bytes.as_ptr().cast(), len) };
+            let len = sys::ssh_channel_window_size(self.channel)
+                .min(bytes.len().try_into().unwrap_or(u32::MAX));
+            let written = if len == 0 {
+                0
+            } else {
+                sys::ssh_channel_write(self.channel, bytes.as_ptr().cast(), len)
+            };
             self.check(written).map(|()| written.max(0) as usize)
         }
     }
@@ -263,8 +283,13 @@ impl Session {
     }
 
     pub fn socket(&self) -> Option<BorrowedFd<'_>> {
-        // SAFETY: libssh closes the socket only in calls that need `&mut self`, and then reports -1.
-        unsafe { Some(sys::ssh_get_fd(self.raw)).filter(|&fd| fd >= 0).map(|fd| BorrowedFd::borrow_raw(fd)) }
+        // SAFETY: libssh closes the socket only in calls that need `&mut self`, and then reports
+        // -1.
+        unsafe {
+            Some(sys::ssh_get_fd(self.raw))
+                .filter(|&fd| fd >= 0)
+                .map(|fd| BorrowedFd::borrow_raw(fd))
+        }
     }
 
     fn status(&self) -> u32 {
@@ -276,7 +301,9 @@ impl Session {
         if self.shared.overflowed.get() {
             return Err(io::Error::other("too many queries without reading the answers"));
         }
-        if result != sys::SSH_ERROR && self.status() & (sys::SSH_CLOSED | sys::SSH_CLOSED_ERROR) == 0 {
+        if result != sys::SSH_ERROR
+            && self.status() & (sys::SSH_CLOSED | sys::SSH_CLOSED_ERROR) == 0
+        {
             return Ok(());
         }
         // SAFETY: the session is live.
@@ -284,7 +311,11 @@ impl Session {
         let has_left = cause.is_empty()
             || cause.starts_with("Socket error: disconnected")
             || cause.starts_with("Received SSH_MSG_DISCONNECT: 11");
-        Err(if has_left { io::ErrorKind::UnexpectedEof.into() } else { io::Error::other(plainer(cause)) })
+        Err(if has_left {
+            io::ErrorKind::UnexpectedEof.into()
+        } else {
+            io::Error::other(plainer(cause))
+        })
     }
 }
 
@@ -303,7 +334,8 @@ fn plainer(cause: String) -> String {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        // SAFETY: all are ours alone; disconnecting frees the channel, and `shared` is dropped afterwards.
+        // SAFETY: all are ours alone; disconnecting frees the channel, and `shared` is dropped
+        // afterwards.
         unsafe {
             sys::ssh_message_free(self.message);
             sys::ssh_disconnect(self.raw);

@@ -26,7 +26,8 @@ struct Rig {
 
 impl Rig {
     fn new() -> Rig {
-        let rig = Rig { dir: TempDir::new().unwrap(), authority: Authority::new("web"), tighten: |_| {} };
+        let rig =
+            Rig { dir: TempDir::new().unwrap(), authority: Authority::new("web"), tighten: |_| {} };
         fs::write(rig.dir.path().join("ca.pem"), rig.authority.pem()).unwrap();
         rig
     }
@@ -92,7 +93,10 @@ fn local_hosts_are_not_asked_unless_allowed() {
         rig.assert_fails(&Repository::Rrdp(https.parse().unwrap()), "allow-local-hosts");
         rig.assert_fails(&Repository::Rsync(rsync.clone()), "allow-local-hosts");
         for base in [https, rsync] {
-            assert_cause(rig.fetch().trust_anchor(&(base + "ta.cer").parse().unwrap()), "allow-local-hosts");
+            assert_cause(
+                rig.fetch().trust_anchor(&(base + "ta.cer").parse().unwrap()),
+                "allow-local-hosts",
+            );
         }
     }
     assert!(web.served().is_empty());
@@ -129,5 +133,8 @@ fn a_repository_is_deleted_after_a_week_out_of_use() {
     }
     fetch.clean(&[&used].into());
     rig.fetch().clean(&HashSet::new());
-    assert_eq!([used, recent, old].map(|repository| fetch.dir(&repository).exists()), [true, true, false]);
+    assert_eq!(
+        [used, recent, old].map(|repository| fetch.dir(&repository).exists()),
+        [true, true, false]
+    );
 }

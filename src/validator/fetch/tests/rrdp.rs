@@ -39,15 +39,22 @@ fn withdraw(file: &str, old: &str) -> String {
 impl Server {
     /// At serial 1, `a.roa` holds "a" and `b.roa` holds "b".
     fn new(rig: &Rig) -> Server {
-        let mut server =
-            Server { web: rig.web(), session: 1, serial: 1, snapshot: String::new(), deltas: vec![] };
+        let mut server = Server {
+            web: rig.web(),
+            session: 1,
+            serial: 1,
+            snapshot: String::new(),
+            deltas: vec![],
+        };
         server.set_snapshot(&(publish("a.roa", "a") + &publish("b.roa", "b")));
         server
     }
 
     fn document(&self, kind: &str, elements: &str) -> String {
-        let (session, serial) = (format!("00000000-0000-4000-8000-{:012}", self.session), self.serial);
-        let head = format!("xmlns='http://www.ripe.net/rpki/rrdp' version='1' session_id='{session}'");
+        let (session, serial) =
+            (format!("00000000-0000-4000-8000-{:012}", self.session), self.serial);
+        let head =
+            format!("xmlns='http://www.ripe.net/rpki/rrdp' version='1' session_id='{session}'");
         format!("<{kind} {head} serial='{serial}'>{elements}</{kind}>")
     }
 
@@ -91,7 +98,10 @@ impl Server {
 
     #[track_caller]
     fn expect(&self, rig: &Rig, files: &str, requests: &[&str]) {
-        assert_eq!(self.follow(rig), (files.into(), requests.iter().map(|&path| path.into()).collect()));
+        assert_eq!(
+            self.follow(rig),
+            (files.into(), requests.iter().map(|&path| path.into()).collect())
+        );
     }
 }
 
@@ -197,7 +207,8 @@ fn entities_bad_base64_and_dot_segments_fail_the_repository() {
     let rig = Rig::new();
     let mut server = Server::new(&rig);
     let with_entity = |definition: &str| {
-        let body = server.document("snapshot", &format!("<publish uri='{BASE}a.roa'>&e;</publish>"));
+        let body =
+            server.document("snapshot", &format!("<publish uri='{BASE}a.roa'>&e;</publish>"));
         format!("<!DOCTYPE snapshot [<!ENTITY e {definition}>]>{body}")
     };
     let secret = rig.dir.path().join("secret");
@@ -238,7 +249,9 @@ fn sizes_are_bounded_after_unpacking() {
     let mut packed = GzEncoder::new(Vec::new(), Default::default());
     packed.write_all(padded.as_bytes()).unwrap();
     server.set_snapshot_xml(&padded);
-    server.web.set("/snapshot", Reply::ok(packed.finish().unwrap()).with("Content-Encoding", "gzip"));
+    server
+        .web
+        .set("/snapshot", Reply::ok(packed.finish().unwrap()).with("Content-Encoding", "gzip"));
     rig.tighten = |fetch| fetch.bounds.download_bytes = 100_000;
     rig.assert_fails(&repository, "larger than 100000 bytes");
     rig.tighten = |_| {};
@@ -259,7 +272,8 @@ fn an_oversized_object_costs_only_itself() {
 fn a_server_that_drips_or_falls_silent_is_given_up() {
     let mut rig = Rig::new();
     let server = Server::new(&rig);
-    let drip = |pause| server.web.set(NOTIFICATION, Reply::ok(server.notification()).dripping(pause));
+    let drip =
+        |pause| server.web.set(NOTIFICATION, Reply::ok(server.notification()).dripping(pause));
     drip(Duration::from_millis(100));
     rig.tighten = |fetch| fetch.timeout = Duration::from_secs(1);
     rig.assert_fails(&rrdp_at(&server.web), "longer than timeout");
@@ -269,9 +283,11 @@ fn a_server_that_drips_or_falls_silent_is_given_up() {
 }
 
 fn pack(rig: &Rig, server: &Server) -> PathBuf {
-    let files =
-        fs::read_dir(rig.fetch().dir(&rrdp_at(&server.web))).unwrap().map(|file| file.unwrap().path());
-    let [pack] = files.filter(|path| !path.ends_with("index")).collect::<Vec<_>>().try_into().unwrap();
+    let files = fs::read_dir(rig.fetch().dir(&rrdp_at(&server.web)))
+        .unwrap()
+        .map(|file| file.unwrap().path());
+    let [pack] =
+        files.filter(|path| !path.ends_with("index")).collect::<Vec<_>>().try_into().unwrap();
     pack
 }
 

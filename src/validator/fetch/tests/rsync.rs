@@ -18,7 +18,8 @@ impl Server {
         let (dir, listener) = (TempDir::new().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
         let (config, root) = (dir.path().join("rsyncd.conf"), dir.path().display());
         let user = if rustix::process::geteuid().is_root() { "uid = 0\ngid = 0\n" } else { "" };
-        let settings = format!("{user}use chroot = no\nreverse lookup = no\nlog file = {root}/log\n");
+        let settings =
+            format!("{user}use chroot = no\nreverse lookup = no\nlog file = {root}/log\n");
         fs::write(&config, format!("{settings}[repo]\npath = {root}/repo\n")).unwrap();
         fs::create_dir_all(dir.path().join("repo/ca")).unwrap();
         let module = format!("rsync://{}/repo/", listener.local_addr().unwrap());
@@ -63,7 +64,8 @@ fn a_module_is_copied_with_its_changes_and_deletions() {
 
 #[test]
 fn links_junk_and_oversized_files_stay_behind() {
-    let (rig, server) = (Rig { tighten: |fetch| fetch.bounds.object_bytes = 4, ..Rig::new() }, Server::new());
+    let (rig, server) =
+        (Rig { tighten: |fetch| fetch.bounds.object_bytes = 4, ..Rig::new() }, Server::new());
     server.write("a.roa", "four");
     server.write("large.roa", "five!");
     server.write("script.sh", "exit");
@@ -90,7 +92,10 @@ fn a_module_that_is_too_large_is_not_kept() {
 fn no_uri_becomes_an_option_or_a_pattern() {
     let (rig, server) = (Rig::new(), Server::new());
     for module in ["--version", "-e", "re*", "$(id)", "a;b"] {
-        rig.assert_fails(&Repository::Rsync(server.module.replace("repo", module)), "a pattern or an option");
+        rig.assert_fails(
+            &Repository::Rsync(server.module.replace("repo", module)),
+            "a pattern or an option",
+        );
     }
     assert!(!server.dir.path().join("log").exists());
     rig.assert_fails(&Repository::Rsync(server.module.replace("repo", "other")), "Unknown module");

@@ -1,4 +1,5 @@
-//! Krill's RRDP files, served on loopback. The URIs of their objects name real hosts, and are only looked up.
+//! Krill's RRDP files, served on loopback. The URIs of their objects name real hosts, and are only
+//! looked up.
 
 use base64::prelude::*;
 
@@ -38,8 +39,11 @@ fn each_step_of_the_krill_series_gives_the_objects_of_its_snapshot() {
         let dir = data.path().join(format!("rrdp-{step}"));
         let read = |name: &str| fs::read_to_string(dir.join(name)).ok();
         let notification = read("notification.xml").or_else(|| read("notifyerthingy.xml")).unwrap();
-        let paths: Vec<_> = named(&notification).map(|(uri, _)| uri.strip_prefix(ORIGIN).unwrap()).collect();
-        paths.iter().for_each(|path| web.set(path, Reply::ok(read(&path[1..]).unwrap_or_default())));
+        let paths: Vec<_> =
+            named(&notification).map(|(uri, _)| uri.strip_prefix(ORIGIN).unwrap()).collect();
+        paths
+            .iter()
+            .for_each(|path| web.set(path, Reply::ok(read(&path[1..]).unwrap_or_default())));
         web.set("/notification.xml", Reply::ok(notification.replace(ORIGIN, &web.url(""))));
 
         let (fetch, known) = (rig.fetch(), web.served().len());
@@ -49,9 +53,11 @@ fn each_step_of_the_krill_series_gives_the_objects_of_its_snapshot() {
         assert_eq!(asked, downloads, "{step}");
 
         let snapshot = read(&paths[0][1..]).unwrap();
-        let decode =
-            |text: &str| BASE64_STANDARD.decode(text.split_whitespace().collect::<String>()).unwrap();
-        let objects: HashMap<_, _> = named(&snapshot).map(|(uri, text)| (uri, decode(text))).collect();
+        let decode = |text: &str| {
+            BASE64_STANDARD.decode(text.split_whitespace().collect::<String>()).unwrap()
+        };
+        let objects: HashMap<_, _> =
+            named(&snapshot).map(|(uri, text)| (uri, decode(text))).collect();
         assert_eq!(objects.is_empty(), step == "empty-snapshot");
         ever.extend(objects.keys().map(|uri| uri.to_string()));
         for uri in &ever {

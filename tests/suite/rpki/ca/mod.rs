@@ -9,7 +9,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use rcgen::{CertificateParams, KeyPair, PKCS_ECDSA_P256_SHA256, PKCS_ECDSA_P384_SHA384, PublicKeyData};
+use rcgen::{
+    CertificateParams, KeyPair, PKCS_ECDSA_P256_SHA256, PKCS_ECDSA_P384_SHA384, PublicKeyData,
+};
 use rpki::repository::{Cert, Crl, Roa};
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -32,7 +34,8 @@ impl Authority {
     }
 
     fn at(rsync: &str, https: &str) -> Self {
-        let authority = Authority { dir: TempDir::with_prefix("vrpd").unwrap(), rsync: rsync.into() };
+        let authority =
+            Authority { dir: TempDir::with_prefix("vrpd").unwrap(), rsync: rsync.into() };
         // The servers and rpki-client give up root.
         fs::set_permissions(authority.dir.path(), PermissionsExt::from_mode(0o755)).unwrap();
         let uris = format!("--rsync rsync://{rsync}/repo/ --rrdp https://{https}/rrdp/");
@@ -68,14 +71,21 @@ impl Authority {
         let before = fs::read(self.path("private/state.json")).unwrap();
         let output = self.vrpd(&[], &format!("ca {args}"));
         let said = String::from_utf8_lossy(&output.stderr);
-        assert!(matches!(output.status.code(), Some(1 | 2)) && said.contains(cause), "{args}: {said}");
-        assert!(fs::read(self.path("private/state.json")).unwrap() == before, "{args} changed the state");
+        assert!(
+            matches!(output.status.code(), Some(1 | 2)) && said.contains(cause),
+            "{args}: {said}"
+        );
+        assert!(
+            fs::read(self.path("private/state.json")).unwrap() == before,
+            "{args} changed the state"
+        );
     }
 
     /// With one cache throughout, so that a replayed manifest would show. Nothing may be rejected.
     #[track_caller]
     fn validate(&self, wrapper: &[&str], format: &str) -> String {
-        let args = format!("validate --tal lab.tal --mirror public/rsync --cache cache --format {format}");
+        let args =
+            format!("validate --tal lab.tal --mirror public/rsync --cache cache --format {format}");
         without_rejections(self.vrpd(wrapper, &args))
     }
 
@@ -86,7 +96,8 @@ impl Authority {
     }
 
     fn crl(&self, ca: &str) -> Crl {
-        let path = files(&self.point(ca)).into_iter().find(|path| path.extension().unwrap() == "crl");
+        let path =
+            files(&self.point(ca)).into_iter().find(|path| path.extension().unwrap() == "crl");
         Crl::decode(&fs::read(path.unwrap()).unwrap()[..]).unwrap()
     }
 }
@@ -142,7 +153,10 @@ fn aspas_and_router_keys_come_and_go() {
     let request = CertificateParams::default().serialize_request(&key).unwrap();
     let forms = [
         key.public_key_pem().into_bytes(),
-        format!("\u{feff}{}", key.public_key_pem()).encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        format!("\u{feff}{}", key.public_key_pem())
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect(),
         key.subject_public_key_info(),
         request.pem().unwrap().into(),
     ];
@@ -156,7 +170,10 @@ fn aspas_and_router_keys_come_and_go() {
     authority.run("aspa add pop AS64512 65002 65001 65002");
     let found = table();
     assert_eq!(found["aspas"][0]["providers"], json!([65001, 65002]));
-    assert_eq!(found["bgpsec_keys"][0]["pubkey"], BASE64_STANDARD.encode(key.subject_public_key_info()));
+    assert_eq!(
+        found["bgpsec_keys"][0]["pubkey"],
+        BASE64_STANDARD.encode(key.subject_public_key_info())
+    );
 
     authority.run("aspa revoke pop AS64512");
     authority.run(&format!("router revoke pop AS64512 {}", skis[0]));
@@ -170,7 +187,8 @@ fn a_child_is_issued_reissued_and_revoked_with_all_below_it() {
     authority.run("issue site 10.2.1.0/24 --parent pop");
     authority.run("roa add site AS64513 10.2.1.0/24");
     assert_eq!(authority.publish(), [FIRST, "AS64513,10.2.1.0/24,24"]);
-    let cert = || Cert::decode(&fs::read(authority.point("lab").join("pop.cer")).unwrap()[..]).unwrap();
+    let cert =
+        || Cert::decode(&fs::read(authority.point("lab").join("pop.cer")).unwrap()[..]).unwrap();
     let old = cert();
 
     authority.refuses("reissue pop 10.1.0.0/16", "pop needs 10.2.1.0/24 for its child site");
@@ -178,12 +196,17 @@ fn a_child_is_issued_reissued_and_revoked_with_all_below_it() {
     authority.run("roa add pop AS64514 10.3.0.0/16");
     assert_eq!(authority.publish(), [FIRST, "AS64513,10.2.1.0/24,24", "AS64514,10.3.0.0/16,16"]);
     let new = cert();
-    assert_eq!([&old, &new].map(|cert| authority.crl("lab").contains(cert.serial_number())), [true, false]);
+    assert_eq!(
+        [&old, &new].map(|cert| authority.crl("lab").contains(cert.serial_number())),
+        [true, false]
+    );
 
     authority.refuses("revoke pop", "--recursive");
     authority.run("revoke pop --recursive");
     assert_eq!(authority.publish(), [""; 0]);
-    assert!(authority.crl("lab").contains(new.serial_number()) && !authority.point("site").exists());
+    assert!(
+        authority.crl("lab").contains(new.serial_number()) && !authority.point("site").exists()
+    );
     assert_eq!(files(&authority.path("private")).len(), 2, "the state, and the anchor's key");
 }
 
@@ -214,8 +237,14 @@ fn what_is_refused_changes_nothing() {
         ("router add pop AS64512 key", "P-256"),
         ("router add pop AS64512 short", "uncompressed point"),
         ("publish --valid-for 1s", "1m to 180d"),
-        ("init again 10.0.0.0/8 --rsync rsync://a.example/b/ --rrdp https://a.example/", "authority already"),
-        ("init again 10.0.0.0/8 --rsync rsync://a.example/../ --rrdp https://a.example/", "is not a URI"),
+        (
+            "init again 10.0.0.0/8 --rsync rsync://a.example/b/ --rrdp https://a.example/",
+            "authority already",
+        ),
+        (
+            "init again 10.0.0.0/8 --rsync rsync://a.example/../ --rrdp https://a.example/",
+            "is not a URI",
+        ),
         ("--dir elsewhere list", "holds no authority"),
     ] {
         authority.refuses(args, cause);
@@ -238,7 +267,11 @@ fn keys_are_private_and_the_repository_is_public_whatever_the_umask() {
     for key in private.iter().filter(|path| path.extension().unwrap() == "p8") {
         let key = fs::read(key).unwrap();
         let secret = &key[key.len() - 32..];
-        assert!(public.iter().all(|path| !fs::read(path).unwrap().windows(32).any(|part| part == secret)));
+        assert!(
+            public
+                .iter()
+                .all(|path| !fs::read(path).unwrap().windows(32).any(|part| part == secret))
+        );
     }
     fs::set_permissions(authority.path("private"), PermissionsExt::from_mode(0o750)).unwrap();
     authority.refuses("publish", "chmod 700");

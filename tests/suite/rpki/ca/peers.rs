@@ -1,4 +1,5 @@
-//! A repository served by rsyncd and nginx with the sample configurations, and read by other validators.
+//! A repository served by rsyncd and nginx with the sample configurations, and read by other
+//! validators.
 
 use std::fs;
 use std::net::{TcpListener, TcpStream};
@@ -53,7 +54,8 @@ impl Repository {
         drop(sockets);
 
         let mut rsyncd = Process::new("rsync");
-        let config = RSYNCD.replace("/srv/rpki", root).replace("rpki.example.net", &authority.rsync);
+        let config =
+            RSYNCD.replace("/srv/rpki", root).replace("rpki.example.net", &authority.rsync);
         rsyncd.write(
             "rsyncd.conf",
             &config.replace("port = 873", &format!("port = {rsync}\naddress = 127.0.0.1")),
@@ -68,29 +70,45 @@ impl Repository {
         nginx.write("key.pem", &identity.key);
         let server = NGINX.replace("/srv/rpki", root).replace("/etc/ssl/rpki/", "");
         let server = server.replace("listen 443", &format!("listen 127.0.0.1:{https}"));
-        let temporary =
-            ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path .;"));
-        let http = format!("types {{ text/xml xml; }} access_log access; {} {server}", temporary.concat());
+        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|kind| format!("{kind}_temp_path .;"));
+        let http =
+            format!("types {{ text/xml xml; }} access_log access; {} {server}", temporary.concat());
         nginx.write(
             "nginx.conf",
             &format!("daemon off; pid pid; error_log stderr; events {{}} http {{ {http} }}"),
         );
-        nginx.spawn(nginx.command("nginx").args(["-e", "stderr", "-c", "nginx.conf", "-p", &nginx.path("")]));
+        nginx.spawn(nginx.command("nginx").args([
+            "-e",
+            "stderr",
+            "-c",
+            "nginx.conf",
+            "-p",
+            &nginx.path(""),
+        ]));
 
         Repository { rsyncd: listening(rsyncd, rsync), nginx: listening(nginx, https), authority }
     }
 
     fn only(protocol: Protocol) -> Repository {
         let mut repository = Repository::new();
-        *(if protocol == Protocol::Rrdp { &mut repository.rsyncd } else { &mut repository.nginx }) = None;
+        *(if protocol == Protocol::Rrdp {
+            &mut repository.rsyncd
+        } else {
+            &mut repository.nginx
+        }) = None;
         repository
     }
 
     fn vrpd(&self, protocol: Protocol) -> Vec<String> {
         let output = self.authority.vrpd(&[], VALIDATE);
         let said = String::from_utf8_lossy(&output.stderr).into_owned();
-        let is_expected = |line: &str| protocol == Protocol::Rsync && line.starts_with("rejected https://");
-        assert!(said.lines().all(|line| !line.starts_with("rejected") || is_expected(line)), "{said}");
+        let is_expected =
+            |line: &str| protocol == Protocol::Rsync && line.starts_with("rejected https://");
+        assert!(
+            said.lines().all(|line| !line.starts_with("rejected") || is_expected(line)),
+            "{said}"
+        );
         vrps(&succeeded(output))
     }
 
@@ -108,7 +126,8 @@ impl Repository {
         vrps(&fs::read_to_string(peer.path("vrps.csv")).unwrap())
     }
 
-    /// It takes its authorities for HTTPS from one fixed file, so ours is mounted over that, for it alone.
+    /// It takes its authorities for HTTPS from one fixed file, so ours is mounted over that, for it
+    /// alone.
     fn rpki_client(&self) -> Vec<String> {
         let peer = Process::new("rpki-client");
         fs::set_permissions(peer.dir(), PermissionsExt::from_mode(0o777)).unwrap();
@@ -116,7 +135,10 @@ impl Repository {
                       exec \"$0\" -c -t \"$2\" -d cache .";
         let mut command = peer.command("unshare");
         command.args(["--mount", "sh", "-c", script]).arg(peer.locate("rpki-client"));
-        run(command.args(["web/ca.pem", "lab.tal"].map(|name| self.authority.path(name))), "rpki-client");
+        run(
+            command.args(["web/ca.pem", "lab.tal"].map(|name| self.authority.path(name))),
+            "rpki-client",
+        );
         vrps(&fs::read_to_string(peer.path("csv")).unwrap())
     }
 }
@@ -162,10 +184,13 @@ fn changes_come_by_delta_then_by_rsync_and_at_last_from_the_cache() {
     repository.authority.run("roa revoke pop AS1 10.2.0.0/16");
     repository.authority.run("publish");
     assert_eq!(repository.vrpd(Protocol::Rrdp), [FIRST]);
-    let notification = fs::read_to_string(repository.authority.path("public/rrdp/notification.xml")).unwrap();
+    let notification =
+        fs::read_to_string(repository.authority.path("public/rrdp/notification.xml")).unwrap();
     let delta = notification.split("<delta").nth(1).unwrap().split("/rrdp/").nth(1).unwrap();
     let log = repository.nginx.as_ref().unwrap().path("access");
-    wait_until("the delta in nginx's log", || fs::read_to_string(&log).unwrap().contains(&delta[..60]));
+    wait_until("the delta in nginx's log", || {
+        fs::read_to_string(&log).unwrap().contains(&delta[..60])
+    });
     assert_eq!(fs::read_to_string(&log).unwrap().matches("/rrdp/data/").count(), 2);
 
     repository.nginx = None;
@@ -173,24 +198,45 @@ fn changes_come_by_delta_then_by_rsync_and_at_last_from_the_cache() {
     repository.authority.run("publish");
     assert_eq!(repository.vrpd(Protocol::Rsync), ["AS2,10.2.0.0/16,16", FIRST]);
     repository.rsyncd = None;
-    assert_eq!(vrps(&succeeded(repository.authority.vrpd(&[], VALIDATE))), ["AS2,10.2.0.0/16,16", FIRST]);
+    assert_eq!(
+        vrps(&succeeded(repository.authority.vrpd(&[], VALIDATE))),
+        ["AS2,10.2.0.0/16,16", FIRST]
+    );
 }
 
 #[test]
 fn the_sample_configurations_serve_nothing_else_and_take_nothing() {
     let repository = Repository::new();
     let tal = fs::read_to_string(repository.authority.path("lab.tal")).unwrap();
-    let [https, rsync] = [0, 1].map(|line| tal.lines().nth(line).unwrap().strip_suffix("lab.cer").unwrap());
+    let [https, rsync] =
+        [0, 1].map(|line| tal.lines().nth(line).unwrap().strip_suffix("lab.cer").unwrap());
     let status = |method: &str, path: &str| {
         let mut curl = Command::new("curl");
-        curl.args(["--silent", "--noproxy", "*", "--path-as-is", "-o", "/dev/null", "-w", "%{http_code}"]);
+        curl.args([
+            "--silent",
+            "--noproxy",
+            "*",
+            "--path-as-is",
+            "-o",
+            "/dev/null",
+            "-w",
+            "%{http_code}",
+        ]);
         curl.args(["-X", method, "--cacert"]).arg(repository.authority.path("web/ca.pem"));
         run(curl.arg(format!("{https}{path}")), "curl")
     };
-    let requests =
-        [("GET", "lab.cer"), ("PUT", "lab.cer"), ("GET", "../private/state.json"), ("GET", "data/")];
+    let requests = [
+        ("GET", "lab.cer"),
+        ("PUT", "lab.cer"),
+        ("GET", "../private/state.json"),
+        ("GET", "data/"),
+    ];
     assert_eq!(requests.map(|(method, path)| status(method, path)), ["200", "403", "404", "403"]);
-    let upload = Command::new("rsync").arg(repository.authority.path("lab.tal")).arg(rsync).output().unwrap();
+    let upload = Command::new("rsync")
+        .arg(repository.authority.path("lab.tal"))
+        .arg(rsync)
+        .output()
+        .unwrap();
     assert!(String::from_utf8_lossy(&upload.stderr).contains("read only"));
 }
 
@@ -199,7 +245,10 @@ fn a_local_repository_is_refused_unless_allowed() {
     let repository = Repository::new();
     let output = repository.authority.vrpd(&[], &VALIDATE.replace(" --allow-local-hosts", ""));
     assert_eq!((output.status.code(), &output.stdout[..]), (Some(1), &b""[..]));
-    assert_eq!(String::from_utf8_lossy(&output.stderr).matches("without allow-local-hosts").count(), 2);
+    assert_eq!(
+        String::from_utf8_lossy(&output.stderr).matches("without allow-local-hosts").count(),
+        2
+    );
     assert_eq!(fs::read(repository.nginx.as_ref().unwrap().path("access")).unwrap(), b"");
 }
 
@@ -210,18 +259,25 @@ fn revoking_a_roa_withdraws_it_from_bird() {
     authority.run("roa add pop AS64513 fd00:1::/32");
     authority.run("publish");
     let [tal, ca] = ["lab.tal", "web/ca.pem"].map(|name| authority.path(name));
-    let source = format!("tals = [{tal:?}]\nca-file = {ca:?}\nallow-local-hosts = true\nrefresh = '1s'\n");
+    let source =
+        format!("tals = [{tal:?}]\nca-file = {ca:?}\nallow-local-hosts = true\nrefresh = '1s'\n");
     daemon.configure(&format!("{PROMPT_NOTIFY}{TCP}[[source]]\n{source}"));
     daemon.start();
     let serial = daemon.wait_for_table();
     let mut bird = Bird::connect(&Cache::tcp(&daemon));
     bird.wait_for_serial(serial);
-    assert_eq!(bird.table(), Table::from([vrp("10.1.0.0/16", 24, 64512), vrp("fd00:1::/32", 32, 64513)]));
+    assert_eq!(
+        bird.table(),
+        Table::from([vrp("10.1.0.0/16", 24, 64512), vrp("fd00:1::/32", 32, 64513)])
+    );
 
     authority.run("roa revoke pop AS64512 10.1.0.0/16-24");
     authority.run("publish");
     bird.wait_for_serial(serial.wrapping_add(1));
-    assert_eq!((bird.table(), bird.received()), (Table::from([vrp("fd00:1::/32", 32, 64513)]), (2, 1)));
+    assert_eq!(
+        (bird.table(), bird.received()),
+        (Table::from([vrp("fd00:1::/32", 32, 64513)]), (2, 1))
+    );
 }
 
 #[test]
@@ -237,7 +293,8 @@ fn what_is_published_during_a_run_is_not_premature() {
     )
     .unwrap();
     fs::set_permissions(authority.path("bin/rsync"), PermissionsExt::from_mode(0o755)).unwrap();
-    let path = format!("PATH={}:{}", authority.path("bin").display(), std::env::var("PATH").unwrap());
+    let path =
+        format!("PATH={}:{}", authority.path("bin").display(), std::env::var("PATH").unwrap());
     assert_eq!(vrps(&succeeded(authority.vrpd(&["env", &path], VALIDATE))), [FIRST]);
     assert!(authority.run("list").contains("published serial 3"));
 }

@@ -13,9 +13,12 @@ use crate::support::run;
 
 /// The content of a CA's files, but for its manifest and CRL.
 fn objects(authority: &Authority, ca: &str) -> BTreeMap<String, Vec<u8>> {
-    let is_object = |path: &Path| !["mft", "crl"].map(Some).contains(&path.extension().unwrap().to_str());
+    let is_object =
+        |path: &Path| !["mft", "crl"].map(Some).contains(&path.extension().unwrap().to_str());
     let paths = files(&authority.point(ca)).into_iter().filter(|path| is_object(path));
-    paths.map(|path| (path.file_name().unwrap().display().to_string(), fs::read(path).unwrap())).collect()
+    paths
+        .map(|path| (path.file_name().unwrap().display().to_string(), fs::read(path).unwrap()))
+        .collect()
 }
 
 fn session(authority: &Authority) -> String {
@@ -40,7 +43,8 @@ fn a_ca_changes_only_its_own_point() {
 #[test]
 fn publishing_keeps_the_repository_valid_for_years() {
     let authority = Authority::new();
-    let stale = authority.vrpd(&["faketime", "-f", "+8d"], "validate --tal lab.tal --mirror public/rsync");
+    let stale =
+        authority.vrpd(&["faketime", "-f", "+8d"], "validate --tal lab.tal --mirror public/rsync");
     assert!(String::from_utf8_lossy(&stale.stderr).contains("it is stale"));
     for later in ["+8d", "+200d", "+400d", "+3700d"] {
         let clock = ["faketime", "-m", "--exclude-monotonic", "-f", later];
@@ -60,7 +64,10 @@ fn old_trees_stay_whole_for_the_grace_time() {
     authority.run("publish --grace 0s");
     assert_eq!(fs::read_dir(authority.path("public/trees")).unwrap().count(), 1);
     let notification = fs::read_to_string(authority.path("public/rrdp/notification.xml")).unwrap();
-    assert_eq!(files(&authority.path("public/rrdp/data")).len(), notification.matches(" uri=").count());
+    assert_eq!(
+        files(&authority.path("public/rrdp/data")).len(),
+        notification.matches(" uri=").count()
+    );
 }
 
 #[test]
@@ -100,9 +107,10 @@ fn a_restored_state_starts_a_new_session() {
 fn a_state_of_another_format_or_a_damaged_one_is_left_alone() {
     let (authority, state) = (Authority::new(), "private/state.json");
     let json = fs::read_to_string(authority.path(state)).unwrap();
-    for (bad, cause) in
-        [(&*json.replace("\"format\": 1", "\"format\": 2"), "its format is 2"), (&json[..99], state)]
-    {
+    for (bad, cause) in [
+        (&*json.replace("\"format\": 1", "\"format\": 2"), "its format is 2"),
+        (&json[..99], state),
+    ] {
         fs::write(authority.path(state), bad).unwrap();
         authority.refuses("publish", cause);
     }

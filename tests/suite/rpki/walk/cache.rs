@@ -9,7 +9,12 @@ use crate::support::tree::{Ca, DAY, HOUR};
 const KEPT: &str = "its last good state is used";
 
 #[track_caller]
-fn assert_cache_changes_nothing(tree: &Tree, at: i64, origins: &[u32], rejections: &[(&str, &str)]) {
+fn assert_cache_changes_nothing(
+    tree: &Tree,
+    at: i64,
+    origins: &[u32],
+    rejections: &[(&str, &str)],
+) {
     let fresh = tree.fresh(at);
     fresh.expect(origins, rejections);
     for cached in [tree.cached(at), tree.cached(at)] {
@@ -159,7 +164,8 @@ fn a_change_under_an_unchanged_parent_is_found() {
 fn a_damaged_cache_is_rebuilt() {
     let tree = Tree::new();
     tree.cached(0);
-    let files = ["cache/points", "cache/anchors"].map(|dir| fs::read_dir(tree.dir().join(dir)).unwrap());
+    let files =
+        ["cache/points", "cache/anchors"].map(|dir| fs::read_dir(tree.dir().join(dir)).unwrap());
     let paths: Vec<_> = files.into_iter().flatten().map(|entry| entry.unwrap().path()).collect();
     assert_eq!(paths.len(), 4);
     for path in paths {

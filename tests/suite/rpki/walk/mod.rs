@@ -37,7 +37,8 @@ struct Outcome {
 
 impl Tree {
     fn new() -> Tree {
-        let [ta, left, right] = [("ta", 0), ("left", 1), ("right", 2)].map(|(name, key)| Ca::new(name, key));
+        let [ta, left, right] =
+            [("ta", 0), ("left", 1), ("right", 2)].map(|(name, key)| Ca::new(name, key));
         let mut tree = Tree { dir: TempDir::with_prefix("vrpd").unwrap(), ta, left, right };
         tree.ta.anchor(tree.dir.path());
         tree.ta.certify("left.cer", &tree.left);
@@ -75,7 +76,15 @@ impl Tree {
 
     fn validate(&self, at: i64, options: &[&str]) -> Outcome {
         let mut command = Command::new(VRPD);
-        command.args(["validate", "--mirror", "rsync", "--tal", "ta.tal", "--at", &unix(at).to_string()]);
+        command.args([
+            "validate",
+            "--mirror",
+            "rsync",
+            "--tal",
+            "ta.tal",
+            "--at",
+            &unix(at).to_string(),
+        ]);
         let output = command.args(options).current_dir(self.dir()).output().unwrap();
         Outcome {
             code: output.status.code(),
@@ -103,10 +112,18 @@ impl Outcome {
         let roas = self.table["roas"].as_array().into_iter().flatten();
         let mut found: Vec<_> = roas.map(|roa| roa["asn"].as_u64().unwrap() as u32).collect();
         found.sort();
-        assert_eq!((&found[..], self.rejections().len()), (origins, rejections.len()), "{}", self.report);
+        assert_eq!(
+            (&found[..], self.rejections().len()),
+            (origins, rejections.len()),
+            "{}",
+            self.report
+        );
         for (line, (file, reason)) in self.rejections().iter().zip(rejections) {
             let said = line.strip_prefix(&format!("{file}: "));
-            assert!(said.is_some_and(|said| said.contains(reason)), "{line:?} lacks {file} or {reason:?}");
+            assert!(
+                said.is_some_and(|said| said.contains(reason)),
+                "{line:?} lacks {file} or {reason:?}"
+            );
         }
         self
     }
@@ -135,7 +152,8 @@ fn a_good_tree_gives_vrps_aspas_router_keys_and_a_summary() {
         table["aspas"],
         json!([{"customer_asid": LEFT, "providers": [65001, 65002], "ta": "ta", "expires": expires}])
     );
-    let (ski, spki) = (key.key_identifier().to_string(), BASE64_STANDARD.encode(key.to_info_bytes()));
+    let (ski, spki) =
+        (key.key_identifier().to_string(), BASE64_STANDARD.encode(key.to_info_bytes()));
     let keys = [64500, 64501]
         .map(|asn| json!({"asn": asn, "ski": ski, "pubkey": spki, "ta": "ta", "expires": expires}));
     assert_eq!(table["bgpsec_keys"], json!(keys));
@@ -163,13 +181,20 @@ fn one_failed_trust_anchor_fails_the_command_but_not_the_others() {
     Ca::new("other", 3).anchor(tree.dir());
     let outcome = tree.validate(0, &["--tal", "other.tal"]);
     assert_eq!(outcome.expect(&[LEFT, RIGHT], &[("other/ca.mft", "")]).code, Some(1));
-    assert!(outcome.report.contains("nothing could be validated under: other"), "{}", outcome.report);
+    assert!(
+        outcome.report.contains("nothing could be validated under: other"),
+        "{}",
+        outcome.report
+    );
 }
 
 #[test]
 fn a_tal_may_have_comments_and_be_saved_by_any_editor() {
     let tree = Tree::new();
-    let tal = format!("\u{feff}# A comment.\n{}\n", fs::read_to_string(tree.dir().join("ta.tal")).unwrap());
+    let tal = format!(
+        "\u{feff}# A comment.\n{}\n",
+        fs::read_to_string(tree.dir().join("ta.tal")).unwrap()
+    );
     for end in ["\n", " \r\n", "\r"] {
         fs::write(tree.dir().join("ta.tal"), tal.replace('\n', end)).unwrap();
         tree.fresh(0).expect(&[LEFT, RIGHT], &[]);
@@ -179,7 +204,9 @@ fn a_tal_may_have_comments_and_be_saved_by_any_editor() {
 #[test]
 fn a_file_that_is_no_tal_is_named() {
     let tree = Tree::new();
-    for text in ["", "rsync://rpki.example/repo/ta/self.cer\n", "rsync://rpki.example/a/b.cer\n\nAAAA\n"] {
+    for text in
+        ["", "rsync://rpki.example/repo/ta/self.cer\n", "rsync://rpki.example/a/b.cer\n\nAAAA\n"]
+    {
         fs::write(tree.dir().join("ta.tal"), text).unwrap();
         let outcome = tree.fresh(0);
         assert_eq!(outcome.code, Some(1));
@@ -221,12 +248,15 @@ fn a_roa_must_fit_its_certificate_its_issuer_and_its_crl() {
         tree.left.roa_within("b.roa", "a.roa", "10.1.0.0-10.1.255.254");
         tree.left.roa_within("c.roa", "a.roa", "10.0.255.255-10.1.255.255");
         tree.left.files.remove("a.roa");
-        for (file, mut signer) in [("d.roa", Ca::new("left", 3)), ("e.roa", Ca::new("elsewhere", 1))] {
+        for (file, mut signer) in
+            [("d.roa", Ca::new("left", 3)), ("e.roa", Ca::new("elsewhere", 1))]
+        {
             signer.roa(file, NEW, "10.3.0.0/16");
             tree.left.files.append(&mut signer.files);
         }
     });
-    let rejections = [("left/b.roa", "not among"), ("left/d.roa", "issuer"), ("left/e.roa", "another CRL")];
+    let rejections =
+        [("left/b.roa", "not among"), ("left/d.roa", "issuer"), ("left/e.roa", "another CRL")];
     tree.fresh(0).expect(&[LEFT, RIGHT], &rejections);
 }
 
@@ -247,8 +277,10 @@ fn revoked_objects_manifests_and_cas_give_nothing() {
         tree.left.roa("b.roa", NEW, "10.3.0.0/16");
         tree.left.revoked = vec!["a.asa", "a.cer", "a.roa"];
     });
-    tree.fresh(0)
-        .expect(&[RIGHT, NEW], &["left/a.asa", "left/a.cer", "left/a.roa"].map(|file| (file, "revoked")));
+    tree.fresh(0).expect(
+        &[RIGHT, NEW],
+        &["left/a.asa", "left/a.cer", "left/a.roa"].map(|file| (file, "revoked")),
+    );
     Tree::with(|tree| tree.left.revoked.push("ca.mft"))
         .fresh(0)
         .expect(&[RIGHT], &[("left/ca.mft", "revoked")]);
@@ -285,9 +317,11 @@ fn a_missing_changed_or_oversized_file_fails_its_whole_point_and_no_other() {
 
 #[test]
 fn only_listed_files_count_and_a_malformed_one_costs_only_itself() {
-    let mut tree = Tree::with(|tree| _ = tree.left.files.insert("junk.roa".into(), vec![0x30; 200].into()));
+    let mut tree =
+        Tree::with(|tree| _ = tree.left.files.insert("junk.roa".into(), vec![0x30; 200].into()));
     tree.left.roa("unlisted.roa", NEW, "10.3.0.0/16");
-    fs::write(tree.left.path(tree.dir(), "unlisted.roa"), &tree.left.files["unlisted.roa"]).unwrap();
+    fs::write(tree.left.path(tree.dir(), "unlisted.roa"), &tree.left.files["unlisted.roa"])
+        .unwrap();
     tree.fresh(0).expect(&[LEFT, RIGHT], &[("left/junk.roa", "")]);
 }
 
@@ -315,7 +349,11 @@ fn a_record_expires_with_the_first_link_of_its_chain() {
         let tree = Tree::with(shorten);
         let expected = [DAY, if at < 4 { 7 * DAY } else { DAY }].map(unix);
         for outcome in [tree.cached(0), tree.cached(1)] {
-            assert_eq!([0, 1].map(|at| outcome.table["roas"][at]["expires"].clone()), expected, "link {at}");
+            assert_eq!(
+                [0, 1].map(|at| outcome.table["roas"][at]["expires"].clone()),
+                expected,
+                "link {at}"
+            );
         }
     }
 }

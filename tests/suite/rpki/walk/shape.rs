@@ -1,18 +1,22 @@
-//! Trees that are deep, circular or no trees at all. Width is tested beside the walk, with small limits.
+//! Trees that are deep, circular or no trees at all. Width is tested beside the walk, with small
+//! limits.
 
 use std::fs;
 
 use super::{LEFT, NEW, RIGHT, Tree};
 use crate::support::tree::{Ca, DAY, large, unix};
 
-/// Hangs CAs under `left` down to `depth`, each certified `times` by the one above and each with a ROA.
+/// Hangs CAs under `left` down to `depth`, each certified `times` by the one above and each with a
+/// ROA.
 fn chain(depth: usize, times: i64) -> Tree {
     Tree::with(|tree| {
         let mut below: Option<Ca> = None;
         for level in (3..=depth).rev() {
             let mut ca = Ca::new(&format!("level{level}"), level);
             ca.roa("a.roa", level as u32, "10.0.0.0/8");
-            for (child, time) in below.iter().flat_map(|child| (0..times).map(move |time| (child, time))) {
+            for (child, time) in
+                below.iter().flat_map(|child| (0..times).map(move |time| (child, time)))
+            {
                 ca.issuing.end = DAY + time;
                 ca.certify(&format!("child{time}.cer"), child);
             }

@@ -98,7 +98,10 @@ fn rejections_show_in_the_log_status_and_metrics() {
     let mut command = Command::new(VRPD);
     command.args(["status", "--rejected", "--config", "vrpd.toml"]).current_dir(daemon.dir());
     let shown = String::from_utf8(command.output().unwrap().stdout).unwrap();
-    assert!(shown.contains(&line) && shown.contains("nothing is valid under trust anchor other"), "{shown}");
+    assert!(
+        shown.contains(&line) && shown.contains("nothing is valid under trust anchor other"),
+        "{shown}"
+    );
 
     // A fault is logged when it appears or changes, not at every run.
     tree.left.files.insert("b.roa".into(), "junk".into());
@@ -119,7 +122,10 @@ fn without_a_valid_trust_anchor_routers_get_no_empty_table() {
     let daemon = serve(&tree, &["ta"]);
     expect_metrics(
         &daemon,
-        &[r#"vrpd_source_failing{source="rpki"} 1"#, r#"vrpd_anchor_valid{source="rpki",anchor="ta"} 0"#],
+        &[
+            r#"vrpd_source_failing{source="rpki"} 1"#,
+            r#"vrpd_anchor_valid{source="rpki",anchor="ta"} 0"#,
+        ],
     );
     daemon.wait_for_log("no trust anchor could be validated");
     assert_eq!(daemon.serial(), None);
