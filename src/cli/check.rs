@@ -1,19 +1,17 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::io::{self, Write};
+use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::settings::Settings;
 use super::table;
-use crate::config::{Config, LoadedConfig, Source, View};
+use crate::config::{Config, LoadedConfig, Source};
 use crate::logging::printable;
-use crate::payload::{Dataset, Timestamp};
-use crate::store::StateDir;
-use crate::store::snapshot::Metadata;
-use crate::view::select::{SourceState, UpstreamExpiry};
-use crate::view::{guard, select};
-use crate::worker::exceptions;
+use crate::payload::Now;
+use crate::store::{StateDir, journal};
+use crate::view::{self, Data, Event, Machine, SlurmOutcome, State, ViewSettings};
 use crate::{server, source};
 
 #[derive(clap::Args)]
@@ -25,19 +23,25 @@ pub struct Args {
     fetch: bool,
 }
 
+/// Prints findings, and counts the problems among them.
 struct Checker<W> {
     out: W,
-    config: Config,
-    now: Timestamp,
     problems: usize,
-    read: BTreeMap<String, (Dataset, SourceState)>,
+}
+
+/// What came of reading one source.
+enum Reading {
+    /// With the reason.
+    Skipped(String),
+    Failed(String),
+    /// With the number of entries that have expired.
+    Read(Box<Data>, usize),
 }
 
 pub fn run(args: Args) -> Result<()> {
     let loaded = LoadedConfig::read(args.settings.config_source()?.load()?)?;
-    let (out, config) = (io::stdout().lock(), loaded.config.clone());
-    let mut checker =
-        Checker { out, config, now: Timestamp::now(), problems: 0, read: BTreeMap::new() };
+    let config = &loaded.config;
+    let mut checker = Checker { out: io::stdout().lock(), problems: 0 };
     for listen in &loaded.config.listeners {
         checker.say(format!("listener {listen}: serves view {}", listen.view))?;
         listen.hazards().try_for_each(|hazard| writeln!(io::stderr(), "warning: {hazard}"))?;
@@ -49,41 +53,55 @@ pub fn run(args: Args) -> Result<()> {
     {
         checker.fault(format!("{error:#}"));
     }
-    let mut unread = Vec::new();
-    for source in &loaded.config.sources {
-        for path in source.clone().credential_files() {
-            if let Err(error) = fs::metadata(&path) {
-                checker.fault(format!("source {}: {}: {error}", source.name, path.display()));
-            }
-        }
-        if source.from.is_rpki() {
-            #[cfg(feature = "rpki")]
-            if let Err(error) = crate::validator::check_tals(&source.tals) {
-                checker.fault(format!("source {}: {error:#}", source.name));
-            }
-            checker.say(format!(
-                "source {}: only its TALs are read; `vrpd validate` does the rest",
-                source.name
-            ))?;
-            unread.push(source.clone());
-        } else if source.from.path().is_some() || args.fetch || args.settings.is_from_flags() {
-            checker.source(source)?;
-        } else {
-            checker.say(format!(
-                "source {}: {} is not read without --fetch",
-                source.name, source.from
-            ))?;
-            unread.push(source.clone());
-        }
+    let mut readings = BTreeMap::new();
+    for source in &config.sources {
+        checker.source_files(source);
+        let may_fetch = args.fetch || args.settings.is_from_flags();
+        readings.insert(source.name.as_str(), read(source, config, may_fetch));
     }
-    for view in loaded.config.all_views().into_iter().filter(|view| !view.marks_irr) {
-        checker.view(
-            &view,
-            loaded.config.sources_of(&view).iter().any(|source| unread.contains(source)),
-        )?;
+    let settings = view::Settings::of(config);
+    let mut events = vec![Event::Configure(settings.clone())];
+    events.extend(readings.iter().map(|(name, reading)| match reading {
+        Reading::Read(data, _) => Event::answer(name, Data::clone(data)),
+        Reading::Skipped(cause) | Reading::Failed(cause) => Event::failure(name, cause.clone()),
+    }));
+    let (rejected, slurm) = checker.slurm(config)?;
+    events.extend(slurm);
+
+    // The daemon's own machine decides: once for a first start, and once from the stored state.
+    let now = Now::read();
+    let stored = journal::peek(&StateDir::new(&config.state_dir()), &settings, now);
+    let restarted = Machine::evaluate(stored, events.clone(), now);
+    let started = Machine::evaluate(State::default(), events, now);
+    for source in &config.sources {
+        checker.source(source, &readings[source.name.as_str()], &started, &restarted)?;
+    }
+    for view in
+        settings.views.iter().filter(|view| !view.marks_irr && !rejected.contains(&view.name))
+    {
+        let is_skipped = |name: &String| matches!(readings[name.as_str()], Reading::Skipped(_));
+        checker.view(view, &started, view.sources.iter().any(is_skipped))?;
     }
     ensure!(checker.problems == 0, "problems found: {}", checker.problems);
     Ok(())
+}
+
+fn read(source: &Source, config: &Config, may_fetch: bool) -> Reading {
+    if source.from.is_rpki() {
+        return Reading::Skipped("only its TALs are read; `vrpd validate` does the rest".into());
+    }
+    if source.from.path().is_none() && !may_fetch {
+        return Reading::Skipped(format!("{} is not read without --fetch", source.from));
+    }
+    match source::read_once(source, &config.limits) {
+        Ok((dataset, origin)) => {
+            let now = Now::read();
+            let expired =
+                dataset.expiries().filter(|&at| source.check_expiry && at <= now.wall).count();
+            Reading::Read(Box::new(Data::new(dataset, origin, now)), expired)
+        }
+        Err(error) => Reading::Failed(format!("{error:#}")),
+    }
 }
 
 impl<W: Write> Checker<W> {
@@ -96,83 +114,101 @@ impl<W: Write> Checker<W> {
         let _ = writeln!(io::stderr(), "error: {}", printable(&text));
     }
 
-    fn source(&mut self, source: &Source) -> io::Result<()> {
+    fn source_files(&mut self, source: &Source) {
+        for path in source.clone().credential_files() {
+            if let Err(error) = fs::metadata(&path) {
+                self.fault(format!("source {}: {}: {error}", source.name, path.display()));
+            }
+        }
+        #[cfg(feature = "rpki")]
+        if source.from.is_rpki()
+            && let Err(error) = crate::validator::check_tals(&source.tals)
+        {
+            self.fault(format!("source {}: {error:#}", source.name));
+        }
+    }
+
+    /// Gives the views whose set is rejected, and an event for each of the others.
+    fn slurm(&mut self, config: &Config) -> io::Result<(Vec<String>, Vec<Event>)> {
+        let mut rejected = Vec::new();
+        let mut events = Vec::new();
+        for view in config.all_views().into_iter().filter(|view| !view.marks_irr) {
+            let set = source::slurm::read_set(&view.slurm, &config.slurm_options);
+            match set.with_context(|| format!("SLURM of view {}", view.name)) {
+                Ok(set) => {
+                    for warning in set.exceptions.warnings() {
+                        writeln!(io::stderr(), "warning: {}", printable(warning))?;
+                    }
+                    let outcome = SlurmOutcome { set: Some(Arc::new(set)), error: None };
+                    events.push(Event::Slurm(view.name, outcome));
+                }
+                Err(error) => {
+                    self.fault(format!("{error:#}"));
+                    rejected.push(view.name);
+                }
+            }
+        }
+        Ok((rejected, events))
+    }
+
+    fn source(
+        &mut self,
+        source: &Source,
+        reading: &Reading,
+        started: &Machine,
+        restarted: &Machine,
+    ) -> io::Result<()> {
         let name = &source.name;
-        let checked = source::read_once(source, &self.config.limits).and_then(|(data, origin)| {
-            let metadata = Metadata::of(&data, origin);
-            guard::check_age(source, &metadata, self.now).map(|()| (data, metadata))
-        });
-        let (mut data, metadata) = match checked {
-            Ok(checked) => checked,
-            Err(error) => {
-                self.fault(format!("source {name}: {error:#}"));
+        let Some(status) = started.source_status(name) else { return Ok(()) };
+        let expired = match (reading, status.last_error) {
+            (Reading::Skipped(reason), _) => return self.say(format!("source {name}: {reason}")),
+            (Reading::Read(_, expired), None) => *expired,
+            (_, error) => {
+                self.fault(format!("source {name}: {}", error.unwrap_or_default()));
                 return Ok(());
             }
         };
-        let (source_state, _) = select::source_state(
-            source,
-            Some(&metadata),
-            source.from.is_upstream().then_some(UpstreamExpiry::Connected),
-            self.now,
-        );
-        self.say(format!(
-            "source {name}: {}; made at {}, {source_state}",
-            metadata.counts, metadata.origin.built
-        ))?;
-        if metadata.skipped.count > 0 {
-            self.say(format!("  skipped {} entries, such as:", metadata.skipped.count))?;
-            metadata
+        let built = status.built.unwrap_or_default();
+        self.say(format!("source {name}: {}; made at {built}, {}", status.counts, status.state))?;
+        if status.skipped.count > 0 {
+            self.say(format!("  skipped {} entries, such as:", status.skipped.count))?;
+            status
                 .skipped
                 .samples
                 .iter()
                 .try_for_each(|sample| self.say(format!("    {sample}")))?;
         }
-        let snapshot = StateDir::new(&self.config.state_dir()).snapshot(name);
-        if let Some(reason) = guard::reason_to_hold(source, &snapshot, &data, &metadata, self.now) {
-            self.say(format!("  it would be held for {}, because {reason}", source.shrink_hold))?;
+        if let Some(held) = restarted.source_status(name).and_then(|status| status.held) {
+            self.say(format!(
+                "  it would be held for {}, because {}",
+                source.shrink_hold, held.reason
+            ))?;
         }
-        let before = data.len();
-        if source.check_expiry {
-            data.expire(self.now);
+        if expired > 0 {
+            self.say(format!("  {expired} records have expired"))?;
         }
-        if data.len() < before {
-            self.say(format!("  {} records have expired", before - data.len()))?;
-        }
-        self.read.insert(name.clone(), (data, source_state));
         Ok(())
     }
 
-    fn view(&mut self, view: &View, is_partly_unread: bool) -> io::Result<()> {
-        let exceptions = match exceptions::read(view, &self.config.slurm_options) {
-            Ok(exceptions) => exceptions,
-            Err(error) => {
-                self.fault(format!("{error:#}"));
-                return Ok(());
-            }
-        };
-        exceptions
-            .warnings()
-            .iter()
-            .try_for_each(|warning| writeln!(io::stderr(), "warning: {}", printable(warning)))?;
-        let sources = self.config.sources_of(view);
-        let read =
-            || sources.iter().filter_map(|source| Some((source, self.read.get(&source.name)?)));
-        let winner = select::winning_preference(
-            read().map(|(source, (_, source_state))| (source, *source_state)),
-        );
-        let chosen = read().filter(|(source, (_, source_state))| {
-            source_state.is_usable() && Some(source.preference) == winner
-        });
-        let (names, datasets): (Vec<_>, Vec<_>) =
-            chosen.map(|(source, (data, _))| (&*source.name, data.clone())).unzip();
-        let (table, rules) = exceptions.apply(Dataset::into_table(datasets));
-        let outcome = match names[..] {
-            [] if sources.is_empty() => format!("would serve {} from SLURM alone", table.counts()),
-            [] if is_partly_unread => "none of its sources was read".into(),
-            [] => "has no usable source; routers would get No Data Available".into(),
-            _ => format!("would serve {} from {}", table.counts(), names.join(" and ")),
+    fn view(
+        &mut self,
+        view: &ViewSettings,
+        machine: &Machine,
+        is_partly_unread: bool,
+    ) -> io::Result<()> {
+        let table = machine.served_table(&view.name).map(|table| table.publication.counts);
+        let sources = machine.view_status(view).in_use;
+        let outcome = match table {
+            Some(counts) if sources.is_empty() => format!("would serve {counts} from SLURM alone"),
+            Some(counts) => format!("would serve {counts} from {}", sources.join(" and ")),
+            None if is_partly_unread => "none of its sources was read".into(),
+            None => "has no usable source; routers would get No Data Available".into(),
         };
         self.say(format!("view {}: {outcome}", view.name))?;
-        table::print_rules(&mut self.out, &rules)
+        let state = machine.state();
+        let inputs = state.published(&view.name).map(|_| state.served(&view.name));
+        let inputs =
+            inputs.unwrap_or_else(|| state.inputs(&view.name, &[], Default::default(), false));
+        table::print_rules(&mut self.out, &inputs.rules())
     }
 }

@@ -3,7 +3,8 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 
@@ -12,6 +13,7 @@ use crate::config::{self, Config};
 use crate::logging::printable;
 use crate::server::status::model::Outcome;
 
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 const READ_TIMEOUT: Duration = Duration::from_secs(180);
 
 #[derive(clap::Args)]
@@ -53,6 +55,19 @@ impl Daemon {
             .try_for_each(|line| writeln!(io::stderr(), "warning: {}", printable(line)))?;
         if !problems.is_empty() {
             bail!("{}", problems.join("; "));
+        }
+        Ok(())
+    }
+
+    /// Returns once nothing answers at the socket.
+    pub fn wait_until_gone(&self) -> Result<()> {
+        let path = self.socket()?;
+        let start = Instant::now();
+        while UnixStream::connect(&path).is_ok() {
+            if start.elapsed() >= STOP_TIMEOUT {
+                bail!("a daemon still answers at {}", path.display());
+            }
+            thread::sleep(Duration::from_millis(20));
         }
         Ok(())
     }

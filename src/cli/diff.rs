@@ -131,6 +131,6 @@ fn read(
         }
     };
     args.options.expire(&mut data, now);
-    let (table, _) = exceptions.apply(Dataset::into_table([data]));
+    let table = exceptions.apply(Dataset::into_table([data]));
     Ok(Side { table: args.selection.of(table), carries, limit })
 }

@@ -9,13 +9,12 @@ use super::progress::Progress;
 use crate::config::{self, Limits, Location, SlurmOptions, Source, Span, Url};
 use crate::format::Format;
 use crate::logging::printable;
-use crate::payload::{Dataset, Skipped, Timestamp};
+use crate::payload::{Dataset, Now, Skipped, Timestamp};
 use crate::rtr::router::Position;
 use crate::rtr::{Dialect, Version};
 use crate::slurm::Exceptions;
-use crate::source::{self, SlurmReader, upstream};
-use crate::store::snapshot::Metadata;
-use crate::view::guard;
+use crate::source::{self, upstream};
+use crate::view::{self, Metadata, Origin, SlurmSet, SourceSettings};
 
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Reading a source")]
@@ -122,8 +121,8 @@ impl FromOptions {
             let source = self.source(from)?;
             let (mut data, origin) = source::read_once(&source, &Limits::default())?;
             // Without it, a copy of old data would pass for new.
-            data.generated = data.generated.or(Some(origin.built));
-            guard::check_age(&source, &Metadata::of(&data, origin), Timestamp::now())?;
+            data.generated = data.generated.or(origin.date).or(Some(Timestamp::now()));
+            check_age(&source, &data, origin)?;
             (data, None)
         };
         drop(progress);
@@ -149,13 +148,22 @@ impl FromOptions {
         !self.slurm.is_empty()
     }
 
-    pub fn exceptions(&self) -> Result<Exceptions> {
+    pub fn slurm(&self) -> Result<SlurmSet> {
         let options = SlurmOptions { ca_file: self.ca_file.clone(), ..SlurmOptions::default() };
-        let texts = SlurmReader::new(&self.slurm, &options).read(true).context("SLURM")?;
-        let exceptions = Exceptions::parse(&texts, options.strictness).context("SLURM")?;
-        exceptions.warnings().iter().for_each(|warning| note(warning));
-        Ok(exceptions)
+        let set = source::slurm::read_set(&self.slurm, &options).context("SLURM")?;
+        set.exceptions.warnings().iter().for_each(|warning| note(warning));
+        Ok(set)
     }
+
+    pub fn exceptions(&self) -> Result<Exceptions> {
+        self.slurm().map(|set| set.exceptions)
+    }
+}
+
+/// Refuses what `serve` would refuse for its age.
+pub fn check_age(source: &Source, data: &Dataset, origin: Origin) -> Result<()> {
+    let now = Now::read();
+    view::check_age(&SourceSettings::of(source), &Metadata::new(data, origin, now), now)
 }
 
 pub fn report_skipped(from: &Location, skipped: &Skipped) {

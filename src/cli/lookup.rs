@@ -1,5 +1,6 @@
 use std::io::{self, BufRead, BufReader, IsTerminal, Read, Write};
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
@@ -8,12 +9,14 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use super::daemon::Daemon;
 use super::from::{FromOptions, note};
 use super::table;
-use crate::config::Location;
+use crate::config::{Location, Source};
 use crate::logging::counted;
-use crate::payload::{Asn, Invalid, Timestamp, parse_prefix};
+use crate::payload::{Asn, Invalid, Now, parse_prefix};
 use crate::slurm::Citation;
 use crate::view::lookup::RouteValidator;
+use crate::view::validity::Basis;
 use crate::view::validity::{CoveringVrp, MAX_ROUTES, Many, One, Route, RouteValidity, VrpSource};
+use crate::view::{Data, Event, Machine, Origin, Settings, SlurmOutcome, State};
 
 const MAX_LINE_LEN: usize = 1024;
 
@@ -65,8 +68,7 @@ impl Backend<'_> {
     fn ask_some(&self, routes: &[Route], is_brief: bool) -> Result<Many> {
         match self {
             Backend::Source(validator) => {
-                let now = Timestamp::now();
-                let verdicts = routes.iter().map(|&route| validator.verdict(route, is_brief, now));
+                let verdicts = routes.iter().map(|&route| validator.validate(route, is_brief));
                 Ok(Many { validated_routes: verdicts.collect(), basis: validator.basis.clone() })
             }
             Backend::Daemon(daemon, view) => {
@@ -90,16 +92,7 @@ impl Backend<'_> {
 
 pub fn run(args: Args) -> Result<()> {
     let backend = match &args.from {
-        Some(from) => {
-            let (exceptions, mut data) = (args.options.exceptions()?, args.options.read(from)?);
-            if args.options.ignore_age {
-                data.forget_expiry();
-            }
-            Backend::Source(
-                RouteValidator::of_source(from.to_string(), data, &exceptions, Timestamp::now())
-                    .into(),
-            )
-        }
+        Some(from) => Backend::Source(validator_of(from, &args.options)?.into()),
         None => Backend::Daemon(&args.daemon, args.view.as_deref()),
     };
     let out = &mut io::BufWriter::new(io::stdout().lock());
@@ -108,6 +101,25 @@ pub fn run(args: Args) -> Result<()> {
         if args.json { print_json(out, &answer)? } else { explain(out, &answer.validated_route)? }
     }
     Ok(out.flush()?)
+}
+
+/// For the table that a daemon with this one source would serve now.
+fn validator_of(from: &Location, options: &FromOptions) -> Result<RouteValidator> {
+    let slurm = Arc::new(options.slurm()?);
+    let dataset = options.read(from)?;
+    let now = Now::read();
+    let generated = dataset.generated.unwrap_or(now.wall).to_string();
+    let name = from.to_string();
+    let mut settings = Settings::of_source(&Source { name: name.clone(), ..options.source(from)? });
+    settings.views[0].slurm = slurm.locations.iter().map(|(key, _)| key.clone()).collect();
+    let origin = Origin { from: name.clone(), date: dataset.generated, revision: String::new() };
+    let events = vec![
+        Event::Configure(settings),
+        Event::Slurm(name.clone(), SlurmOutcome { set: Some(slurm), error: None }),
+        Event::answer(&name, Data::new(dataset, origin, now)),
+    ];
+    let inputs = Machine::evaluate(State::default(), events, now).state().served(&name);
+    Ok(RouteValidator { basis: Basis { generated, view: None, serial: None }, inputs })
 }
 
 fn bulk(backend: &Backend, is_json: bool, out: &mut impl Write) -> Result<()> {

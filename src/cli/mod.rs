@@ -20,6 +20,7 @@ mod sessions;
 mod settings;
 mod status;
 mod stayrtr;
+mod stop;
 mod table;
 #[cfg(feature = "rpki")]
 mod validate;
@@ -55,6 +56,8 @@ enum Command {
     Reload(reload::Args),
     /// Make the running cache read its sources and SLURM now
     Refresh(refresh::Args),
+    /// Stop the running cache
+    Stop(stop::Args),
     /// End one session
     Disconnect(disconnect::Args),
     /// Say whether a route is valid, invalid or not found, and why
@@ -91,6 +94,7 @@ pub fn main() -> ExitCode {
         Command::Refresh(args) => refresh::run(args),
         Command::Sessions(args) => sessions::run(args),
         Command::Reload(args) => reload::run(args),
+        Command::Stop(args) => stop::run(args),
         Command::Disconnect(args) => disconnect::run(args),
         Command::Lookup(args) => lookup::run(*args),
         #[cfg(feature = "rpki")]

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::{
     Authentication, Config, Limits, Listen, Location, Router, Rtr, Source, Span, Transport, View,
 };
+use crate::format::text;
 
 /// A name is percent-encoded into a file name of at most 255 bytes.
 const MAX_NAME_LEN: usize = 80;
@@ -124,6 +125,14 @@ pub fn check_source(source: &Source) -> Result<()> {
         source.from.is_upstream() || !source.dialect.is_draft(),
         "dialect applies only to another cache"
     );
+    ensure!(
+        source.from.is_upstream() || source.tcp_key.is_none(),
+        "tcp-key applies only to another cache"
+    );
+    // A key in a file is read for each connection.
+    if let Some(key) = source.tcp_key.as_ref().filter(|key| key.file.is_none()) {
+        key.bytes(|path| text::read_file(path))?;
+    }
     within("refresh", source.refresh(), 1..=86_400)?;
     within("timeout", source.timeout(), 1..=86_400)?;
     ensure!(

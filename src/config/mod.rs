@@ -34,7 +34,7 @@ pub use paths::default_socket;
 pub use router::Router;
 pub use secret::{AoAlgorithm, Password, Secret, TcpKey};
 pub use slurm::SlurmOptions;
-pub use source::{OnStale, Source, View};
+pub use source::{DEFAULT_MAX_AGE, OnStale, Source, View};
 pub use units::{Network, OrOff, Percent, Size, Span};
 #[cfg(feature = "rpki")]
 pub use {paths::default_cache_dir, source::REPOSITORY_TIMEOUT};

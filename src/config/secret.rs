@@ -64,13 +64,14 @@ pub enum AoAlgorithm {
 }
 
 impl TcpKey {
-    pub fn bytes(&self, loaded: &LoadedConfig) -> Result<Vec<u8>> {
+    /// `read` gives the text of a file.
+    pub fn bytes(&self, read: impl FnOnce(&Path) -> Result<String>) -> Result<Vec<u8>> {
         let bytes = match (&self.text, &self.hex, &self.file) {
             (Some(text), None, None) => text.0.clone().into_bytes(),
             (None, Some(digits), None) => {
                 hex::decode(&digits.0).ok().context("tcp-key: hex is not pairs of hex digits")?
             }
-            (None, None, Some(file)) => loaded.secret(file)?.into(),
+            (None, None, Some(file)) => one_line(&read(file)?, file)?.into(),
             _ => bail!("tcp-key takes exactly one of text, hex and file"),
         };
         ensure!(
@@ -84,8 +85,12 @@ impl TcpKey {
 impl LoadedConfig {
     /// The one line of a file, without its line end.
     pub fn secret(&self, path: &Path) -> Result<&str> {
-        let line = self.text(path)?.trim_end_matches(['\r', '\n']);
-        ensure!(!line.is_empty() && !line.contains('\n'), "{} must hold one line", path.display());
-        Ok(line)
+        one_line(self.text(path)?, path)
     }
+}
+
+fn one_line<'a>(text: &'a str, path: &Path) -> Result<&'a str> {
+    let line = text.trim_end_matches(['\r', '\n']);
+    ensure!(!line.is_empty() && !line.contains('\n'), "{} must hold one line", path.display());
+    Ok(line)
 }

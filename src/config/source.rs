@@ -2,10 +2,11 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Location, OrOff, Percent, Span};
+use super::{Location, OrOff, Percent, Span, TcpKey};
 use crate::format::Format;
 use crate::rtr::{Dialect, Version};
 
+pub const DEFAULT_MAX_AGE: Span = Span::secs(24 * 3600);
 pub const REPOSITORY_TIMEOUT: Span = Span::secs(600);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,9 +25,11 @@ pub struct Source {
     pub format: Format,
     #[serde(default = "default::preference")]
     pub preference: u32,
+    /// It is added to a table, but never makes one.
+    #[serde(default)]
+    pub supplement: bool,
     pub refresh: Option<Span>,
-    #[serde(default = "default::max_age")]
-    pub max_age: OrOff<Span>,
+    pub max_age: Option<OrOff<Span>>,
     #[serde(default)]
     pub on_stale: OnStale,
     #[serde(default = "default::check_expiry")]
@@ -35,6 +38,9 @@ pub struct Source {
     pub max_shrink: OrOff<Percent>,
     #[serde(default = "default::shrink_hold")]
     pub shrink_hold: Span,
+    /// A short list may become empty without a hold, as a supplement's always may.
+    #[serde(default)]
+    pub allow_empty: bool,
     /// For a whole transfer.
     pub timeout: Option<Span>,
     pub ca_file: Option<PathBuf>,
@@ -48,6 +54,8 @@ pub struct Source {
     #[serde(default)]
     pub host_keys: Vec<String>,
     pub known_hosts: Option<PathBuf>,
+    /// Signs the connection to a cache with TCP-MD5.
+    pub tcp_key: Option<TcpKey>,
     #[serde(default = "default::max_version")]
     pub max_version: Version,
     #[serde(default)]
@@ -71,10 +79,6 @@ mod default {
 
     pub fn from() -> Location {
         Location::Rpki
-    }
-
-    pub fn max_age() -> OrOff<Span> {
-        OrOff(Some(Span::secs(24 * 3600)))
     }
 
     pub fn check_expiry() -> bool {
@@ -104,7 +108,10 @@ impl Source {
             tals: vec![],
             mirror: None,
             allow_local_hosts: false,
-            max_age: default::max_age(),
+            max_age: None,
+            supplement: false,
+            allow_empty: false,
+            tcp_key: None,
             on_stale: OnStale::default(),
             check_expiry: default::check_expiry(),
             max_shrink: default::max_shrink(),
@@ -124,9 +131,12 @@ impl Source {
         }
     }
 
-    /// An upstream cache sets its own limit, the Expire interval.
+    /// An upstream cache has none unless one is set, because its Expire interval applies.
     pub fn age_limit(&self) -> Option<Span> {
-        self.max_age.0.filter(|_| !self.from.is_upstream())
+        match self.max_age {
+            Some(OrOff(limit)) => limit,
+            None => Some(DEFAULT_MAX_AGE).filter(|_| !self.from.is_upstream()),
+        }
     }
 
     /// Other people's repositories are asked less often than one's own validator.
@@ -157,7 +167,7 @@ impl Source {
     }
 
     pub fn ignore_age(&mut self) {
-        self.max_age = OrOff(None);
+        self.max_age = Some(OrOff(None));
         self.check_expiry = false;
     }
 
@@ -173,6 +183,7 @@ impl Source {
         ]
         .into_iter()
         .flatten()
+        .chain(self.tcp_key.iter_mut().flat_map(|key| &mut key.file))
     }
 
     pub(super) fn resolve(&mut self, base: &Path) {

@@ -206,7 +206,7 @@ impl Splitter {
         while cells.len() < MAX_COLUMNS {
             let (result, read, written) = self.reader.read_field(rest, &mut self.cell[len..]);
             rest = &rest[read..];
-            len = len + written;
+            len += written;
             match result {
                 ReadFieldResult::InputEmpty => {}
                 ReadFieldResult::Field { .. } => {

@@ -76,7 +76,7 @@ impl<'a> Cursor<'a> {
         let (mut value, mut len) = (0, 0);
         while let Some(digit @ b'0'..=b'9') = self.0.get(len).filter(|_| len < 10) {
             value = value * 10 + u64::from(digit - b'0');
-            len = len + 1;
+            len += 1;
         }
         let value =
             u32::try_from(value).ok().filter(|_| len == 1 || (len > 1 && self.0[0] != b'0'))?;

@@ -38,7 +38,7 @@ fn load(text: &str) -> Dataset {
 /// Each record, with its anchor and expiry if it has them.
 fn listing(data: &Dataset) -> String {
     fn line<T: ToString>(data: &Dataset, entry: &Entry<T>) -> String {
-        let anchor = data.anchor_name(entry.anchor).map(str::to_owned);
+        let anchor = data.anchors.get(usize::from(entry.anchor.0)).cloned();
         let expires = (entry.expires != Timestamp::NEVER).then(|| entry.expires.0.to_string());
         [Some(entry.record.to_string()), anchor, expires]
             .into_iter()
@@ -294,7 +294,7 @@ fn a_bad_entry_costs_only_itself_up_to_a_tenth() {
 #[test]
 fn a_key_of_another_length_is_skipped_but_is_no_damage() {
     let data = load(r#"{"bgpsec_keys": [{"asn": 1, "ski": "$HEX", "pubkey": "AAAA"}]}"#);
-    assert!(data.is_empty() && data.skipped.samples[0].contains("3 bytes"));
+    assert!(data.len() == 0 && data.skipped.samples[0].contains("3 bytes"));
 }
 
 #[test]

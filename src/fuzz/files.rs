@@ -75,15 +75,15 @@ pub fn slurm(input: &[u8]) -> bool {
     assert!(!lenient.warnings().concat().contains(char::is_control));
     let sample = format::read(&include_bytes!("../../contrib/sample.json")[..], &OPTIONS).unwrap();
     let sample = Dataset::into_table([sample]);
-    let (table, rules) = lenient.apply(sample.clone());
+    let (table, rules) = lenient.apply_and_explain(sample.clone());
     check_table(&table);
-    assert_eq!(lenient.apply(table.clone()).0, table);
+    assert_eq!(lenient.apply_and_explain(table.clone()).0, table);
     // No filter takes away what is asserted.
-    let asserted = lenient.apply(Table::default()).0;
+    let asserted = lenient.apply_and_explain(Table::default()).0;
     assert!(asserted.vrps().iter().all(|vrp| table.vrps().contains(vrp)));
     assert!(asserted.keys().iter().all(|key| table.keys().contains(key)));
     if let Ok(strict) = strict {
-        assert_eq!(strict.apply(sample), (table, rules));
+        assert_eq!(strict.apply_and_explain(sample), (table, rules));
     }
     true
 }

@@ -22,6 +22,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("csv", files::export),
     ("generation", state::generation),
     ("http", wire::http),
+    ("journal", state::journal),
     ("json", files::export),
     #[cfg(feature = "rpki")]
     ("object", crate::validator::fuzz::object),

@@ -1,17 +1,14 @@
 //! State files. An input is a manifest, a line feed and a body; the checksum is made to fit.
 
-use std::time::Duration;
-
 use twox_hash::XxHash3_64;
 
 use super::{Scratch, check_table};
-use crate::payload::{Dataset, Table, Timestamp};
-use crate::rtr::{Content, Version};
-use crate::store::OpenError;
-use crate::store::generation::{self, Lineage, Mapped, Retention, Stored};
-use crate::store::snapshot::{self, Snapshot};
+use crate::payload::{Dataset, Now, Timestamp};
+use crate::store::migration::files;
+use crate::store::{OpenError, journal};
+use crate::view::ServedTable;
 
-/// Without a line feed the input stands as it is, so that the manifest's length is tried too.
+/// Without a line feed the input stands as it is, so that the metadata's length is tried too.
 fn seal(magic: &[u8], input: &[u8]) -> Scratch {
     let mut file = [magic, &1u32.to_be_bytes()].concat();
     match memchr::memchr(b'\n', input) {
@@ -31,41 +28,41 @@ fn unless_damaged<T>(result: Result<T, OpenError>) -> Option<T> {
 
 pub fn snapshot(input: &[u8]) -> bool {
     let file = seal(b"vrpd snapsho", input);
-    let Some(stored) = unless_damaged(Snapshot::open(&file.0)) else { return false };
-    let Some(data) = unless_damaged(stored.dataset()) else { return false };
-    snapshot::write(&file.0, &data, stored.metadata()).unwrap();
-    assert_eq!(Snapshot::open(&file.0).unwrap().dataset().unwrap(), data);
-    check_table(&Dataset::into_table([data]));
+    let Some(snapshot) = unless_damaged(files::snapshot(&file.0)) else { return false };
+    check_table(&Dataset::into_table([snapshot.data]));
     true
 }
 
 pub fn generation(input: &[u8]) -> bool {
     let file = seal(b"vrpd generat", input);
-    let Some(stored) = unless_damaged(Stored::open(&file.0)) else { return false };
-    let metadata = stored.metadata();
-    // The server sends these ranges without looking.
-    let len = Mapped::open(&file.0, metadata.clone()).unwrap().unwrap().read(<[u8]>::len).unwrap();
-    for blob in metadata.deltas.iter().map(|delta| &delta.blob).chain([&metadata.full]) {
-        let ranges = Version::ALL.map(|version| blob.ranges(version, Content::ALL));
-        assert!(
-            ranges.as_flattened().iter().all(|range| range.start <= range.end && range.end <= len)
-        );
+    let Some(generation) = unless_damaged(files::generation(&file.0)) else { return false };
+    for blob in generation.deltas.iter().map(|delta| &delta.blob).chain([&generation.full]) {
+        check_table(&blob.diff.added);
+        check_table(&blob.diff.removed);
     }
-    let Some(table) = unless_damaged(stored.table()) else { return false };
-    check_table(&table);
+    true
+}
 
-    let next =
-        Table::new(table.vrps().iter().skip(1).copied().collect(), vec![], table.aspas().to_vec());
-    let retention = Retention { age: Duration::from_secs(3600), bytes: 1 << 20 };
-    let published = generation::publish(
-        &file.0,
-        Lineage::After(&stored),
-        Some(next.clone()),
-        retention,
-        Timestamp(100),
-    );
-    let Some(Some(new)) = unless_damaged(published) else { return false };
-    assert_eq!(new.serial, metadata.serial.next());
-    assert_eq!(Stored::open(&file.0).unwrap().table().unwrap(), next);
+/// An input is a journal after its header. The checksum of each frame is made to fit.
+pub fn journal(input: &[u8]) -> bool {
+    let mut file = journal::HEADER.to_vec();
+    let mut rest = input;
+    while let Some(len) = rest.first_chunk().map(|len| u64::from_be_bytes(*len) as usize)
+        && let Some(frame) = rest.split_off(..len.saturating_add(16))
+    {
+        let frame = &frame[..len + 8];
+        file.extend([frame, &XxHash3_64::oneshot(frame).to_be_bytes()].concat());
+    }
+    let now = Now { wall: Timestamp(100), uptime: Default::default() };
+    let read = journal::read(&file[..], file.len() as u64, now);
+    let Some(journal::Contents { state, .. }) = unless_damaged(read) else { return false };
+    for name in state.views.keys() {
+        let Some(published) = state.published(name) else { continue };
+        let table = ServedTable::new(published, state.served(name));
+        check_table(&table.inputs.table());
+        for retained in table.history.retained(Default::default()) {
+            table.delta(retained.serial).iter().for_each(|diff| check_table(&diff.added));
+        }
+    }
     true
 }

@@ -36,11 +36,11 @@ fn check_line(text: &str) {
     assert!(!text.is_empty() && !text.contains(char::is_control), "{text:?}");
 }
 
-struct Cache;
+struct Cache(SessionIds);
 
 impl Offer for Cache {
-    fn session_ids(&self) -> SessionIds {
-        serde_json::from_str("100").unwrap()
+    fn session_ids(&self) -> &SessionIds {
+        &self.0
     }
 
     fn serial(&self) -> Serial {
@@ -68,7 +68,8 @@ pub fn cache(input: &[u8]) -> bool {
         timers: Timers::default(),
         notify_interval: None,
     };
-    let offer = (byte & 64 == 0).then_some(&Cache);
+    let cache = Cache(SessionIds::starting_at(100));
+    let offer = (byte & 64 == 0).then_some(&cache);
     let replies = |piece_len| {
         let (mut session, mut inbox, mut replies) =
             (CacheSession::default(), Vec::new(), Vec::new());
@@ -120,8 +121,14 @@ pub fn router(input: &[u8]) -> bool {
     let (dialect, max_version) = settings(byte);
     let (patience, max_records) = (Duration::from_secs(60), if byte & 16 == 0 { 1000 } else { 4 });
     let follow = |piece_len| {
-        let settings =
-            Settings { max_version, dialect, max_records, patience, poll_interval: patience };
+        let settings = Settings {
+            max_version,
+            dialect,
+            max_records,
+            patience,
+            poll_interval: patience,
+            max_refresh: None,
+        };
         let (mut session, mut now) = (RouterSession::new(settings), Instant::now());
         let (mut table, mut outcomes) = (Table::default(), Vec::new());
         for connection in input.split(|&byte| byte == b'|') {
@@ -144,7 +151,7 @@ pub fn router(input: &[u8]) -> bool {
                     }
                     // Only an End of Data changes the table, and by just the difference that it
                     // reports.
-                    assert_eq!(*session.table(), table);
+                    assert_eq!(session.table(), table);
                     outcomes.push(outcome);
                     if let Some(Err(end)) = outcomes.last() {
                         check_line(&end.to_string());

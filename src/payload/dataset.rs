@@ -1,3 +1,5 @@
+use std::cmp::Ordering;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Aspa, Counts, RouterKey, Table, Timestamp, Vrp};
@@ -16,6 +18,14 @@ pub struct Entry<T> {
     pub record: T,
     pub anchor: Anchor,
     pub expires: Timestamp,
+}
+
+impl<T: Ord> Entry<T> {
+    /// The order of entries in a list, in which the time plays no part.
+    #[inline(always)]
+    pub fn order(&self, other: &Entry<T>) -> Ordering {
+        self.record.cmp(&other.record).then(self.anchor.cmp(&other.anchor))
+    }
 }
 
 /// All that one source holds. Once normalised, it is sorted and has a record once per trust anchor.
@@ -76,10 +86,6 @@ impl Dataset {
         }
     }
 
-    pub fn anchor_name(&self, anchor: Anchor) -> Option<&str> {
-        self.anchors.get(usize::from(anchor.0)).map(String::as_str)
-    }
-
     pub fn normalise(&mut self) {
         // Validators sort by address and differ in the rest. This leaves the sort below nothing to
         // do.
@@ -93,12 +99,25 @@ impl Dataset {
         normalise(&mut self.aspas);
     }
 
-    pub fn len(&self) -> usize {
-        self.vrps.len() + self.keys.len() + self.aspas.len()
+    /// Numbers the trust anchors by name, so that the order of a file changes no entry.
+    pub fn sort_anchors(&mut self) {
+        fn renumber<T: Ord>(entries: &mut [Entry<T>], numbers: &[Anchor]) {
+            for entry in entries.iter_mut() {
+                entry.anchor = *numbers.get(usize::from(entry.anchor.0)).unwrap_or(&entry.anchor);
+            }
+            entries.chunk_by_mut(|a, b| a.record == b.record).for_each(sort);
+        }
+        let unsorted = self.anchors.clone();
+        self.anchors.sort();
+        let numbers: Vec<_> = unsorted.iter().map(|name| self.anchor(name)).collect();
+        renumber(&mut self.vrps, &numbers);
+        renumber(&mut self.keys, &numbers);
+        renumber(&mut self.aspas, &numbers);
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
+    #[cfg(any(fuzzing, test))]
+    pub fn len(&self) -> usize {
+        self.vrps.len() + self.keys.len() + self.aspas.len()
     }
 
     pub fn expiries(&self) -> impl Iterator<Item = Timestamp> {

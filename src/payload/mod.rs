@@ -3,8 +3,12 @@
 mod annotate;
 mod asn;
 mod aspa;
+mod clock;
 mod dataset;
+mod digest;
 mod key;
+mod packed;
+mod records;
 mod table;
 mod time;
 pub mod validation;
@@ -13,8 +17,12 @@ mod vrp;
 
 pub use asn::Asn;
 pub use aspa::Aspa;
+pub use clock::{Moment, Now};
 pub use dataset::{Anchor, Dataset, Entry, Skipped};
+pub use digest::Digest;
 pub use key::{RouterKey, Ski};
+pub use packed::{Kind, Packed};
+pub use records::Records;
 pub use table::{Counts, Diff, Table};
 pub use time::Timestamp;
 pub use validity::{Fit, Validity};

@@ -5,7 +5,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::{Asn, Aspa, RouterKey, Ski, Table, Vrp};
+use super::{Anchor, Asn, Aspa, Dataset, Entry, RouterKey, Ski, Table, Timestamp, Vrp};
 
 pub fn seeded() -> ProptestConfig {
     ProptestConfig {
@@ -56,4 +56,24 @@ pub fn aspa() -> impl Strategy<Value = Aspa> {
 pub fn table() -> impl Strategy<Value = Table> {
     (vec(vrp(), 0..40), vec(key(), 0..5), vec(aspa(), 0..4))
         .prop_map(|(vrps, keys, aspas)| Table::new(vrps, keys, aspas))
+}
+
+fn entries<T: std::fmt::Debug>(
+    record: impl Strategy<Value = T>,
+    most: usize,
+) -> impl Strategy<Value = Vec<Entry<T>>> {
+    let entry = (record, 0..2u16, 1..3u32).prop_map(|(record, anchor, expires)| Entry {
+        record,
+        anchor: Anchor(anchor),
+        expires: Timestamp(expires),
+    });
+    vec(entry, 0..most)
+}
+
+pub fn dataset() -> impl Strategy<Value = Dataset> {
+    (entries(vrp(), 5), entries(key(), 2), entries(aspa(), 3)).prop_map(|(vrps, keys, aspas)| {
+        let mut data = Dataset { vrps, keys, aspas, ..Dataset::default() };
+        data.normalise();
+        data
+    })
 }

@@ -72,6 +72,7 @@ impl Table {
         }
     }
 
+    #[cfg(any(fuzzing, test))]
     pub fn with(&self, diff: &Diff) -> Table {
         self.diff(&diff.removed).removed.union(diff.added.clone())
     }
@@ -81,13 +82,6 @@ impl Table {
         self.vrps.len()
             + RouterKey::WEIGHT * self.keys.len()
             + self.aspas.iter().map(Aspa::weight).sum::<usize>()
-    }
-
-    /// Marks the VRPs that `others` lacks as known only from an IRR.
-    pub fn mark_irr(&mut self, others: &Table) {
-        self.vrps
-            .iter_mut()
-            .for_each(|vrp| *vrp = vrp.marked_irr(others.vrps.binary_search(vrp).is_err()));
     }
 
     fn union(self, other: Table) -> Table {
@@ -118,6 +112,11 @@ impl Diff {
         Diff { added: still_added.union(newly_added), removed: still_removed.union(newly_removed) }
     }
 
+    /// The change that undoes this one.
+    pub fn inverse(self) -> Diff {
+        Diff { added: self.removed, removed: self.added }
+    }
+
     /// Whether a removed ASPA gives way to a new one of its customer, and so is not withdrawn.
     pub fn replaces(&self, removed: &Aspa) -> bool {
         self.added.aspa_of(removed.customer()).is_some()
@@ -135,6 +134,25 @@ pub struct Counts {
     pub ipv6: usize,
     pub router_keys: usize,
     pub aspas: usize,
+}
+
+impl Counts {
+    /// The counts of a table after a change to it.
+    pub fn with(self, diff: &Diff) -> Counts {
+        let added = diff.added.counts();
+        let removed = diff.removed.counts();
+        Counts {
+            vrps: self.vrps + added.vrps - removed.vrps,
+            ipv4: self.ipv4 + added.ipv4 - removed.ipv4,
+            ipv6: self.ipv6 + added.ipv6 - removed.ipv6,
+            router_keys: self.router_keys + added.router_keys - removed.router_keys,
+            aspas: self.aspas + added.aspas - removed.aspas,
+        }
+    }
+
+    pub fn total(self) -> usize {
+        self.vrps + self.router_keys + self.aspas
+    }
 }
 
 impl fmt::Display for Counts {

@@ -3,9 +3,10 @@
 use std::fmt;
 
 use ipnet::IpNet;
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::{Asn, Dataset, Entry, Table, Vrp};
+use super::{Asn, Entry, Records, Vrp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -64,34 +65,22 @@ impl fmt::Display for Fit {
     }
 }
 
-impl Table {
-    /// The VRPs whose prefix is `prefix` or contains it, in table order.
-    pub fn covering(&self, prefix: IpNet) -> Vec<&Vrp> {
-        covering(self.vrps(), |vrp| vrp, prefix)
-    }
-}
-
-impl Dataset {
-    /// Like [`Table::covering`], for a normalised dataset.
-    pub fn covering(&self, prefix: IpNet) -> Vec<&Entry<Vrp>> {
-        covering(&self.vrps, |entry| &entry.record, prefix)
-    }
-}
-
-/// A covering VRP starts at `prefix`'s address with some last bits cleared: one search for each
-/// such address.
-fn covering<T>(mut sorted: &[T], vrp: impl Fn(&T) -> &Vrp, prefix: IpNet) -> Vec<&T> {
-    let (mut found, mut searched) = (Vec::new(), None);
-    for len in 0..=prefix.prefix_len() {
-        let start = IpNet::new_assert(prefix.addr(), len).network();
-        if searched.replace(start) == Some(start) {
-            continue;
+impl Records {
+    /// The entries whose prefix is `prefix` or contains it, in table order. A covering VRP starts
+    /// at
+    /// `prefix`'s address with some last bits cleared, so there is one search for each such
+    /// address.
+    pub fn covering(&self, prefix: IpNet) -> Vec<Entry<Vrp>> {
+        let lengths = 0..=prefix.prefix_len();
+        let starts = lengths.map(|len| IpNet::new_assert(prefix.addr(), len).network());
+        let mut found = Vec::new();
+        for start in starts.dedup() {
+            let following = self.entries_from(|vrp: &Vrp| vrp.addr() < start);
+            let here = following.take_while(|entry| entry.record.addr() == start);
+            found.extend(here.filter(|entry| entry.record.prefix().contains(&prefix)));
         }
-        sorted = &sorted[sorted.partition_point(|item| vrp(item).addr() < start)..];
-        let here = sorted.iter().take_while(|item| vrp(item).addr() == start);
-        found.extend(here.filter(|item| vrp(item).prefix().contains(&prefix)));
+        found
     }
-    found
 }
 
 #[cfg(test)]
@@ -104,9 +93,15 @@ mod tests {
     use super::Validity::{Invalid, NotFound, Valid};
     use super::*;
     use crate::payload::strategies::{asn, seeded};
+    use crate::payload::{Dataset, Table};
+
+    fn covering(table: &Table, prefix: IpNet) -> Vec<Vrp> {
+        let records = Records::of(&Dataset::of(table, Default::default()));
+        records.covering(prefix).into_iter().map(|entry| entry.record).collect()
+    }
 
     fn validate(table: &Table, prefix: IpNet, origin: Asn) -> Validity {
-        Validity::of(table.covering(prefix).into_iter().map(|vrp| Fit::of(vrp, prefix, origin)))
+        Validity::of(covering(table, prefix).iter().map(|vrp| Fit::of(vrp, prefix, origin)))
     }
 
     #[test]
@@ -184,7 +179,7 @@ mod tests {
             for (prefix, origin) in routes {
                 let naive: Vec<_> =
                     table.vrps().iter().filter(|vrp| bits(prefix).starts_with(&bits(vrp.prefix()))).collect();
-                prop_assert_eq!(&table.covering(prefix), &naive);
+                prop_assert!(covering(&table, prefix).iter().eq(naive.iter().copied()));
                 let matches = |vrp: &&Vrp| vrp.asn().0 != 0 && vrp.asn() == origin && prefix.prefix_len() <= vrp.max_len();
                 let expected = if naive.iter().any(matches) { Valid } else if naive.is_empty() { NotFound } else { Invalid };
                 prop_assert_eq!(validate(&table, prefix, origin), expected);

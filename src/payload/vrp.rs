@@ -23,31 +23,41 @@ impl Vrp {
     /// Without `max_len`, the prefix length counts.
     #[inline]
     pub fn new(prefix: IpNet, max_len: Option<u8>, asn: Asn) -> Result<Self, Invalid> {
-        let (len, width) = (prefix.prefix_len(), prefix.max_prefix_len());
+        let len = prefix.prefix_len();
         let bits = left_aligned(prefix.addr());
-        if has_host_bits(bits, len) {
+        let vrp = Vrp::from_parts(prefix.addr().is_ipv6(), bits, len, max_len.unwrap_or(len), asn);
+        vrp.check().map(|()| vrp)
+    }
+
+    /// For parts that have passed [`Vrp::check`], or are about to. `bits` is left-aligned.
+    #[inline(always)]
+    pub(super) fn from_parts(ipv6: bool, bits: u128, len: u8, max_len: u8, asn: Asn) -> Vrp {
+        Vrp { ipv6, high: (bits >> 64) as u64, low: bits as u64, max_len, len, asn, is_irr: false }
+    }
+
+    #[inline]
+    pub(super) fn check(&self) -> Result<(), Invalid> {
+        if has_host_bits(self.address_bits(), self.len) {
             return Err(Invalid::HostBits);
         }
-        let max = max_len.unwrap_or(len);
-        if max < len || max > width {
-            return Err(Invalid::MaxLength { max, len, width });
+        let width = if self.ipv6 { 128 } else { 32 };
+        if self.max_len < self.len || self.max_len > width {
+            return Err(Invalid::MaxLength { max: self.max_len, len: self.len, width });
         }
-        Ok(Vrp {
-            ipv6: width == 128,
-            high: (bits >> 64) as u64,
-            low: bits as u64,
-            max_len: max,
-            len,
-            asn,
-            is_irr: false,
-        })
+        Ok(())
+    }
+
+    /// The address, left-aligned.
+    #[inline(always)]
+    pub fn address_bits(&self) -> u128 {
+        u128::from(self.high) << 64 | u128::from(self.low)
     }
 
     #[inline]
     pub fn addr(&self) -> IpAddr {
         match self.ipv6 {
             false => Ipv4Addr::from((self.high >> 32) as u32).into(),
-            true => Ipv6Addr::from(u128::from(self.high) << 64 | u128::from(self.low)).into(),
+            true => Ipv6Addr::from(self.address_bits()).into(),
         }
     }
 

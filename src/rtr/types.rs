@@ -1,8 +1,9 @@
 use std::fmt;
 
+use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "u8", into = "u8")]
 pub enum Version {
     V0,
@@ -35,13 +36,19 @@ impl fmt::Display for Version {
 }
 
 /// Serials wrap (RFC 1982), so they have a distance but no order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Serial(pub u32);
 
 impl Serial {
     /// Far from 0, which OpenBGPD and GoBGP take for "no serial yet".
-    pub fn random() -> Self {
-        Serial(fastrand::u32(1 << 16..1 << 31))
+    pub fn random(random: &mut Rng) -> Self {
+        Serial(random.u32(1 << 16..1 << 31))
+    }
+
+    /// A later serial that no other copy of this history is likely ever to use. Eight jumps stay
+    /// within the half of all serials that routers take for later ones.
+    pub fn jump(self, random: &mut Rng) -> Self {
+        Serial(self.0.wrapping_add(random.u32(1 << 16..1 << 28)))
     }
 
     pub fn next(self) -> Self {
@@ -84,32 +91,6 @@ impl Content {
             router_keys: self.router_keys && version >= Version::V1,
             aspas: self.aspas && version >= Version::V2,
         }
-    }
-}
-
-/// The session IDs of one history: a block with an ID for each version and content,
-/// so that a router never resumes one kind of table with the deltas of another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SessionIds(u16);
-
-impl SessionIds {
-    const BLOCK: u16 = 12;
-
-    /// A block without ID 0, and apart from `old`.
-    pub fn random(old: Option<SessionIds>) -> Self {
-        loop {
-            let first = fastrand::u16(1..=u16::MAX - Self::BLOCK);
-            if old.is_none_or(|old| old.0.abs_diff(first) >= Self::BLOCK) {
-                return SessionIds(first);
-            }
-        }
-    }
-
-    pub fn get(self, version: Version, content: Content) -> SessionId {
-        let (all, sent) = (Content::ALL.within(version), content.within(version));
-        let withheld =
-            u16::from(all.router_keys != sent.router_keys) + 2 * u16::from(all.aspas != sent.aspas);
-        SessionId(self.0.wrapping_add(version as u16 + 3 * withheld))
     }
 }
 

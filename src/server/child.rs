@@ -1,6 +1,7 @@
 //! One worker process, as the server sees it.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
@@ -10,15 +11,17 @@ use mio::net::UnixStream;
 use mio::{Interest, Registry, Token};
 
 use crate::worker::messages::{Command, Report};
+use crate::worker::wire::{Incoming, Outgoing};
 
 const MAX_REPORT_LEN: usize = 64 << 20;
+const MAX_REPORT_FILES: usize = 1024;
 const READS_PER_TURN: usize = 16;
 
 pub struct Child {
     process: process::Child,
     socket: UnixStream,
-    unsent: Vec<u8>,
-    received: Vec<u8>,
+    unsent: VecDeque<Outgoing>,
+    received: Incoming,
     unacknowledged: usize,
     /// Whether there may be more to read.
     pub is_readable: bool,
@@ -41,19 +44,21 @@ impl Child {
         Ok(Child {
             process,
             socket,
-            unsent: vec![],
-            received: vec![],
+            unsent: VecDeque::new(),
+            received: Incoming::default(),
             unacknowledged: 0,
             is_readable: false,
         })
     }
 
     pub fn send(&mut self, command: &Command) {
-        match serde_json::to_vec(command) {
-            Ok(line) => {
-                self.unsent.extend(line);
-                self.unsent.push(b'\n');
-                self.unacknowledged += 1;
+        if matches!(command, Command::Close(_)) && !self.unsent.is_empty() {
+            return;
+        }
+        match Outgoing::new(command) {
+            Ok(message) => {
+                self.unsent.push_back(message);
+                self.unacknowledged += usize::from(command.is_acknowledged());
                 self.flush();
             }
             Err(error) => log::error!("cannot instruct a worker: {error}"),
@@ -66,38 +71,30 @@ impl Child {
     }
 
     fn flush(&mut self) {
-        while !self.unsent.is_empty()
-            && let Ok(sent @ 1..) = self.socket.write(&self.unsent)
-        {
-            self.unsent.drain(..sent);
+        while self.unsent.front_mut().is_some_and(|message| message.send(&self.socket).is_ok()) {
+            self.unsent.pop_front();
         }
     }
 
     /// Adds the reports that have come. An error means that the worker is of no more use.
     pub fn receive(&mut self, reports: &mut Vec<Report>) -> io::Result<()> {
         self.flush();
-        let mut buffer = [0; 16 << 10];
         for _ in 0..READS_PER_TURN {
-            let len = match self.socket.read(&mut buffer) {
-                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
-                Ok(len) => len,
+            match self.received.receive(&self.socket) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     self.is_readable = false;
                     break;
                 }
-                Err(error) => return Err(error),
-            };
-            for piece in buffer[..len].split_inclusive(|&byte| byte == b'\n') {
-                self.received.extend(piece);
-                if piece.ends_with(b"\n") {
-                    let report = serde_json::from_slice(&std::mem::take(&mut self.received))?;
-                    if let Report::Done = report {
-                        self.unacknowledged = self.unacknowledged.saturating_sub(1);
-                    }
-                    reports.push(report);
+                received => received?,
+            }
+            while let Some(report) = self.received.next()? {
+                match report {
+                    Report::Done => self.unacknowledged = self.unacknowledged.saturating_sub(1),
+                    report => reports.push(report),
                 }
             }
-            if self.received.len() > MAX_REPORT_LEN {
+            let (bytes, files) = self.received.backlog();
+            if bytes > MAX_REPORT_LEN || files > MAX_REPORT_FILES {
                 return Err(io::Error::other("its report is too long"));
             }
         }

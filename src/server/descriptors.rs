@@ -5,13 +5,19 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use super::listener::ConnectionLimits;
 use crate::config::Config;
 
-/// For the poll, signals, the log, status clients, old generations, and starting a worker.
+/// For the poll, signals, the log, status clients, old blobs, and starting a worker.
 const RESERVE: usize = 64;
+/// Its worker, and the two files of its records.
+const PER_SOURCE: usize = 3;
+/// A full table for each version, and two exports.
+const PER_VIEW: usize = 5;
 const LEAST_RESERVE: usize = 20;
 
 /// Raises the limit as far as is allowed, and lowers the caps to what fits in it.
 pub fn fit(config: &Config, before: ConnectionLimits) -> ConnectionLimits {
-    let owned = config.listeners.len() + config.sources.len() + 2 * config.all_views().len();
+    let owned = config.listeners.len()
+        + PER_SOURCE * config.sources.len()
+        + PER_VIEW * config.all_views().len();
     let wanted = config.limits.sessions.saturating_add(owned + RESERVE) as u64;
     let hard = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
     let limit = hard.min(wanted.max(1024));

@@ -1,9 +1,11 @@
 //! The server process: one thread, one poll, and nothing that blocks.
 
 mod access;
+mod blob;
 mod child;
 mod configure;
 mod descriptors;
+mod large_file;
 mod listener;
 mod outbox;
 mod pending_result;
@@ -11,11 +13,13 @@ mod pipeline;
 mod ports;
 mod privileges;
 mod reload;
+mod running_view;
 mod served_view;
 mod session;
 mod sessions;
 mod stats;
 pub mod status;
+mod stop;
 mod supervisor;
 mod systemd;
 mod token;
@@ -33,12 +37,11 @@ use slab::Slab;
 use crate::config::{Config, ConfigSource, LoadedConfig};
 use crate::logging;
 use crate::payload::Timestamp;
-use crate::rtr::ErrorCode;
 use crate::store::StateDir;
 use crate::transport::ssh;
-use crate::worker;
+use crate::worker::{self, slurm::Occasion};
 use listener::{ConnectionLimits, Listener};
-use pipeline::Pipeline;
+use pipeline::{Pipeline, ViewEvent};
 use ports::Ports;
 pub use privileges::find_user;
 use reload::Reloads;
@@ -47,9 +50,9 @@ use sessions::Sessions;
 use stats::Lag;
 use token::Key;
 
-/// A router may be this many generations behind in one response before it is cut off, which bounds
-/// the disk.
-const MAX_PINNED_GENERATIONS: usize = 8;
+/// Responses to this many serials may be under way. An older one is cut off, which bounds the
+/// memory.
+const MAX_PINNED_SERIALS: usize = 8;
 
 /// All that the status can show and a reload can change.
 pub(crate) struct Server {
@@ -64,6 +67,8 @@ pub(crate) struct Server {
     reloads: Reloads,
     lag: Lag,
     started: Timestamp,
+    /// Set once the server is stopping.
+    stop_deadline: Option<Instant>,
 }
 
 /// Serves until a signal says to stop.
@@ -76,7 +81,7 @@ pub fn run(config_source: ConfigSource, mut loaded: LoadedConfig) -> Result<()> 
     }
     let state = StateDir::new(&loaded.config.state_dir());
     let _lock = state.lock()?;
-    worker::exceptions::require(&loaded.config, |_| true)?;
+    worker::slurm::require(&loaded.config, Occasion::Start)?;
     ssh::provide_host_keys(&mut loaded, &state)?;
     let mut server = Server {
         poll: Poll::new()?,
@@ -90,13 +95,13 @@ pub fn run(config_source: ConfigSource, mut loaded: LoadedConfig) -> Result<()> 
         reloads: Reloads::new(config_source),
         lag: Lag::new(),
         started: Timestamp::now(),
+        stop_deadline: None,
     };
     server.poll.registry().register(&mut signals, Key::Signals.into(), Interest::READABLE)?;
     server.configure(loaded)?;
     systemd::tell(NotifyState::Ready);
     server.serve(&mut signals)?;
     systemd::tell(NotifyState::Stopping);
-    server.stop();
     Ok(())
 }
 
@@ -123,6 +128,7 @@ impl Server {
                 clients.next_work(now),
                 watchdog.ping(now),
                 logging::summarise(now),
+                self.stop_deadline,
             ];
             let timeout =
                 due.into_iter().flatten().min().map(|at| at.saturating_duration_since(now));
@@ -145,7 +151,7 @@ impl Server {
                             match signal {
                                 libc::SIGHUP => drop(self.start_reload()),
                                 libc::SIGCHLD => {}
-                                _ => return Ok(()),
+                                _ => drop(self.begin_stop(false)),
                             }
                         }
                     }
@@ -153,23 +159,33 @@ impl Server {
             }
             self.work(start);
             clients.run(self, start);
+            self.pipeline.send(start);
+            let is_quiet = self.sessions.len() == 0 && !clients.is_writing();
+            if self.stop_deadline.is_some_and(|deadline| is_quiet || start >= deadline) {
+                return Ok(());
+            }
         }
     }
 
     fn next_work(&self, now: Instant) -> Option<Instant> {
         let accepts = self.listeners.iter().filter_map(|(_, listener)| listener.due);
-        accepts
-            .chain(self.sessions.next_work(now))
-            .chain(self.pipeline.supervisor.next_work(now))
-            .min()
+        accepts.chain(self.sessions.next_work(now)).chain(self.pipeline.next_work(now)).min()
     }
 
     fn work(&mut self, now: Instant) {
-        for served_view in self.pipeline.run(&self.config, self.poll.registry(), now) {
-            self.unpin(&served_view);
-            self.sessions
-                .wake_where(|session| Rc::ptr_eq(&session.policy.served_view, &served_view));
+        for event in self.pipeline.receive(self.poll.registry(), now) {
+            match event {
+                ViewEvent::Changed(view) => {
+                    self.unpin(&view);
+                    self.sessions.wake_where(|session| session.is_of(&view));
+                }
+                ViewEvent::Encoded(view, key, encoded) => self.sessions.wake_where(|session| {
+                    session.is_of(&view) && session.offer_blob(key, &encoded)
+                }),
+            }
         }
+        // The blobs for a new serial are being made while routers are notified.
+        self.pipeline.send(now);
         self.finish_reloads();
         for (_, listener) in &mut self.listeners {
             if listener.due.is_some_and(|due| due <= now) {
@@ -177,34 +193,21 @@ impl Server {
             }
         }
         self.sessions.run(&mut self.pipeline.supervisor);
-        self.pipeline.views.iter().for_each(|view| view.served_view.rest_if_unused(now));
     }
 
-    /// Ends the responses that keep the oldest generations alive, if too many are.
-    fn unpin(&mut self, served_view: &Rc<ServedView>) {
-        let Some(current) = served_view.current() else { return };
+    /// Ends the responses that keep the oldest blobs alive, if too many are.
+    fn unpin(&mut self, view: &Rc<ServedView>) {
+        let Some(current) = view.current() else { return };
         let age = |session: &session::Session| {
-            let pinned = session
-                .outbox
-                .generation()
-                .filter(|_| Rc::ptr_eq(&session.policy.served_view, served_view))?;
-            Some(current.metadata.serial.since(pinned.metadata.serial))
+            let pinned = session.outbox.blob().filter(|_| session.is_of(view))?;
+            Some(current.number - pinned.number)
         };
         let ages: std::collections::BTreeSet<_> = self.sessions.iter().filter_map(age).collect();
-        if let Some(&too_old) = ages.iter().nth(MAX_PINNED_GENERATIONS) {
+        if let Some(&too_old) = ages.iter().nth(MAX_PINNED_SERIALS) {
             self.sessions.end_where(|session| {
                 age(session)
                     .filter(|&age| age >= too_old)
                     .map(|age| format!("still reading a response {age} serials old"))
-            });
-        }
-    }
-
-    fn stop(&mut self) {
-        log::info!("stopping, with {} sessions", self.sessions.len());
-        if self.config.rtr.announce_restart {
-            self.sessions.iter_mut().for_each(|session| {
-                session.send_final_error(ErrorCode::CACHE_RESTART, "restarting")
             });
         }
     }

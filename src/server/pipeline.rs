@@ -1,259 +1,294 @@
-//! The way from sources to generations: which workers there are, and what each is told of the
-//! others.
+//! The way from sources to views: which workers there are, and what each is told of the others.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mio::Registry;
 
-use super::served_view::ServedView;
-use super::supervisor::{Supervisor, WorkerEvent};
-use crate::config::{Config, Source, View};
+use super::large_file::{self, LargeFile};
+use super::running_view::RunningView;
+use super::served_view::{BlobKey, Encoded, ServedView};
+use super::supervisor::{Supervisor, WorkerEvent, WorkerId};
+use crate::config::{Config, Limits, Source};
+use crate::payload::validation::Validation;
 use crate::store::StateDir;
-use crate::store::generation::{Mapped, Metadata, Retention};
+use crate::view::{Attempt, Settings, SourceStatus};
 use crate::worker::messages::{
-    Command, Input, Report, SourceJob, SourceStatus, ViewJob, ViewRef, ViewStatus,
+    Command, Report, SharedReport, SourceJob, VIEWS, ViewsJob, ViewsReport, ViewsUpdate,
 };
 
-pub struct FollowedSource {
+/// How long a source's worker is kept from starting while the stored state is read. An upstream
+/// cache needs that state to resume, and the others would compete with it for the processor.
+const RESTORE_PATIENCE: Duration = Duration::from_secs(5);
+
+/// One source in the server.
+pub struct RunningSource {
     pub config: Source,
-    pub status: SourceStatus,
-    worker: usize,
+    /// Absent until the views' worker has told of it.
+    pub status: Option<SourceStatus>,
+    pub validation: Option<Validation>,
+    limits: Limits,
+    /// Its last report, with the newest data that any report has had.
+    latest: SharedReport,
+    worker: WorkerId,
 }
 
-pub struct BuiltView {
-    pub served_view: Rc<ServedView>,
-    pub status: ViewStatus,
-    pub config: View,
-    /// A generation that could not be opened, for want of descriptors or memory. It is tried again
-    /// until it can.
-    unopened: Option<Metadata>,
-    worker: usize,
-}
-
+/// All sources and views, and their workers.
 pub struct Pipeline {
     pub supervisor: Supervisor,
-    pub sources: Vec<FollowedSource>,
-    pub views: Vec<BuiltView>,
+    pub sources: Vec<RunningSource>,
+    pub views: Vec<RunningView>,
     pub state: StateDir,
+    views_worker: WorkerId,
+    job: Option<ViewsJob>,
+    /// What the views' worker is told once it has caught up. A newer report replaces an older one,
+    /// so nothing piles up.
+    untold: ViewsUpdate,
+    is_reading_slurm: bool,
+}
+
+/// Something that the sessions of a view must hear of.
+pub enum ViewEvent {
+    /// There is a new serial, or the wait for a first one is over.
+    Changed(Rc<ServedView>),
+    Encoded(Rc<ServedView>, BlobKey, Encoded),
 }
 
 impl Pipeline {
     pub fn new(state: StateDir) -> Self {
-        Pipeline { supervisor: Supervisor::default(), sources: vec![], views: vec![], state }
+        let mut supervisor = Supervisor::default();
+        Pipeline {
+            views_worker: supervisor.spawn(VIEWS.into(), Instant::now()),
+            supervisor,
+            sources: vec![],
+            views: vec![],
+            state,
+            job: None,
+            untold: ViewsUpdate::default(),
+            is_reading_slurm: false,
+        }
     }
 
-    /// A feed for each view of `config`: the running one where there is one.
+    /// Each view of `config`: the running one where there is one.
     pub fn served_views(&self, config: &Config) -> BTreeMap<String, Rc<ServedView>> {
-        let running = |name: &str| {
-            self.views
-                .iter()
-                .find(|view| view.served_view.name == name)
-                .map(|view| view.served_view.clone())
+        let served = |name: &str| match self.views.iter().find(|view| view.name() == name) {
+            Some(running) => running.served.clone(),
+            None => ServedView::new(name),
         };
-        let served_view = |view: View| {
-            (view.name.clone(), running(&view.name).unwrap_or_else(|| ServedView::new(&view.name)))
-        };
-        config.all_views().into_iter().map(served_view).collect()
+        config.all_views().into_iter().map(|view| (view.name.clone(), served(&view.name))).collect()
     }
 
     /// Starts and ends workers to match `config`, leaving alone those whose job is the same.
     pub fn configure(&mut self, config: &Config, served_views: &BTreeMap<String, Rc<ServedView>>) {
         self.supervisor.timeout = config.limits.worker_timeout.0;
+        self.configure_sources(config);
+        let mut old = std::mem::take(&mut self.views);
+        let views = config.all_views();
+        for view in &views {
+            let running = old.extract_if(.., |running| running.name() == view.name).next();
+            self.views.push(
+                running.unwrap_or_else(|| RunningView::new(served_views[&view.name].clone())),
+            );
+        }
+        self.job = Some(ViewsJob {
+            state: self.state.clone(),
+            settings: Settings::of(config),
+            slurm: views.into_iter().map(|view| (view.name, view.slurm)).collect(),
+            slurm_options: config.slurm_options.clone(),
+        });
+        self.repeat_all();
+    }
+
+    fn configure_sources(&mut self, config: &Config) {
+        let limits = config.limits.of_input();
         let mut old = std::mem::take(&mut self.sources);
         for source in &config.sources {
-            let job = SourceJob {
-                state: self.state.clone(),
-                source: source.clone(),
-                limits: config.limits.of_input(),
-            };
-            let job = Command::Follow(Box::new(job));
-            let same =
-                old.iter().position(|followed| self.supervisor.has_job(followed.worker, &job));
-            self.sources.push(same.map(|at| old.swap_remove(at)).unwrap_or_else(|| {
-                FollowedSource {
+            let is_same = |old: &mut RunningSource| old.config == *source && old.limits == limits;
+            let running = old.extract_if(.., is_same).next();
+            self.sources.push(running.unwrap_or_else(|| {
+                RunningSource {
                     config: source.clone(),
-                    status: SourceStatus::default(),
-                    worker: self.supervisor.spawn(format!("source {}", source.name), job),
+                    status: None,
+                    validation: None,
+                    limits: limits.clone(),
+                    latest: SharedReport::default(),
+                    worker: self.supervisor.spawn(
+                        format!("source {}", source.name),
+                        Instant::now() + RESTORE_PATIENCE,
+                    ),
                 }
             }));
         }
-        old.into_iter().for_each(|followed| self.supervisor.stop(followed.worker));
-
-        let mut old = std::mem::take(&mut self.views);
-        for view in config.all_views() {
-            let (worker, unopened, status) = match old
-                .iter()
-                .position(|built| built.served_view.name == view.name)
-            {
-                Some(at) => (old[at].worker, old[at].unopened.take(), old.swap_remove(at).status),
-                None => {
-                    let job = self.view_job(config, &view);
-                    (
-                        self.supervisor.spawn(format!("view {}", view.name), job),
-                        None,
-                        ViewStatus::default(),
-                    )
-                }
-            };
-            self.views.push(BuiltView {
-                served_view: served_views[&view.name].clone(),
-                status,
-                config: view,
-                unopened,
-                worker,
-            });
-        }
-        old.into_iter().for_each(|built| self.supervisor.stop(built.worker));
-        self.update_view_jobs(config);
+        old.into_iter().for_each(|source| self.supervisor.stop(source.worker));
     }
 
-    fn view_job(&self, config: &Config, view: &View) -> Command {
-        let input = |source: Source| {
-            let followed = self.sources.iter().find(|followed| followed.config.name == source.name);
-            let status = followed.map(|followed| &followed.status);
-            let origin = status.and_then(|status| Some(status.snapshot.as_ref()?.origin.clone()));
-            Input {
-                source,
-                is_tried: status.is_some_and(|status| status.is_tried),
-                origin,
-                upstream_expiry: status.and_then(|status| Some(status.upstream?.upstream_expiry())),
-            }
-        };
-        Command::Build(Box::new(ViewJob {
-            state: self.state.clone(),
-            name: view.name.clone(),
-            slurm: view.slurm.clone(),
-            slurm_options: config.slurm_options.clone(),
-            marks_irr: view.marks_irr,
-            inputs: config.sources_of(view).into_iter().map(input).collect(),
-            retention: Retention {
-                age: config.rtr.history.0,
-                bytes: config.rtr.history_size.0 as usize,
-            },
-        }))
-    }
-
-    fn update_view_jobs(&mut self, config: &Config) {
-        for at in 0..self.views.len() {
-            let job = self.view_job(config, &self.views[at].config);
-            self.supervisor.reassign(self.views[at].worker, job);
-        }
-    }
-
-    pub fn reference(&self, view: &BuiltView) -> ViewRef {
-        let sources = self
-            .sources
-            .iter()
-            .map(|source| &source.config)
-            .filter(|source| view.status.in_use.contains(&source.name));
-        let (name, slurm) = (view.served_view.name.clone(), view.config.slurm.clone());
-        ViewRef { state: self.state.clone(), name, sources: sources.cloned().collect(), slurm }
+    /// Tells the views' worker everything, as it needs after a reload and when it starts.
+    fn repeat_all(&mut self) {
+        let reports =
+            self.sources.iter().map(|source| (source.config.name.clone(), source.latest.clone()));
+        self.untold.sources = reports.collect();
+        self.untold.job = self.job.clone();
     }
 
     pub fn refresh(&mut self, force: bool) {
-        for worker in self.workers().collect::<Vec<_>>() {
-            self.supervisor.tell(worker, &Command::Refresh { force });
+        for source in &self.sources {
+            let is_told = self.supervisor.tell(source.worker, &Command::Refresh { force });
+            if force && !is_told {
+                self.untold.forced.insert(source.config.name.clone());
+            }
         }
+        self.untold.rereads_slurm = true;
     }
 
-    /// Whether all that the workers were told has had its effect on the feeds.
+    /// Whether all that the workers were told has had its effect on the views.
     pub fn is_idle(&self) -> bool {
-        self.workers().all(|worker| self.supervisor.is_idle(worker))
+        let is_down = !self.supervisor.is_running(self.views_worker);
+        let is_told = is_down || (self.untold.is_empty() && !self.is_reading_slurm);
+        let mut workers =
+            self.sources.iter().map(|source| source.worker).chain([self.views_worker]);
+        is_told && workers.all(|worker| self.supervisor.is_idle(worker))
     }
 
-    fn workers(&self) -> impl Iterator<Item = usize> {
-        self.sources
-            .iter()
-            .map(|source| source.worker)
-            .chain(self.views.iter().map(|view| view.worker))
+    pub fn next_work(&self, now: Instant) -> Option<Instant> {
+        let is_up = self.supervisor.is_running(self.views_worker);
+        let retries = self.views.iter().filter(|_| is_up).filter_map(RunningView::next_work);
+        retries.chain(self.supervisor.next_work(now)).min()
     }
 
-    /// Hears the workers, and gives the feeds whose sessions have something new to do.
-    pub fn run(
-        &mut self,
-        config: &Config,
-        registry: &Registry,
-        now: Instant,
-    ) -> Vec<Rc<ServedView>> {
-        let mut changed = Vec::new();
-        for (worker, news) in self.supervisor.run(registry, now) {
-            if let Some(source) = self.sources.iter_mut().find(|source| source.worker == worker) {
-                match news {
-                    WorkerEvent::Report(Report::Source(status)) => source.status = *status,
-                    WorkerEvent::Died(cause) => {
-                        source.status.last_error = Some(cause);
-                        source.status.is_tried = true;
-                        source
-                            .status
-                            .upstream
-                            .iter_mut()
-                            .for_each(|upstream| upstream.is_connected = false);
-                    }
-                    WorkerEvent::Report(_) => continue,
-                }
-                self.update_view_jobs(config);
-            } else if let Some(view) = self.views.iter_mut().find(|view| view.worker == worker) {
-                let is_changed = match news {
-                    WorkerEvent::Report(Report::Generation(metadata)) => {
-                        view.adopt(&self.state, *metadata)
-                    }
-                    WorkerEvent::Report(Report::View(status, metadata)) => {
-                        view.status = *status;
-                        let is_new =
-                            metadata.is_some_and(|metadata| view.adopt(&self.state, *metadata));
-                        is_new || (view.status.is_settled && view.served_view.settle())
-                    }
-                    WorkerEvent::Died(cause) => {
-                        view.status.last_error = Some(cause);
-                        false
-                    }
-                    WorkerEvent::Report(_) => false,
-                };
-                changed.extend(is_changed.then(|| view.served_view.clone()));
+    /// Orders the details that are out of date. Says whether any are worth waiting for.
+    pub fn request_details(&mut self, now: Instant) -> bool {
+        let is_up = self.supervisor.is_running(self.views_worker);
+        let views = self.views.iter_mut().filter(|_| is_up);
+        views
+            .map(|view| view.request_details(&mut self.supervisor, now))
+            .filter(|&is_due| is_due)
+            .count()
+            > 0
+    }
+
+    /// Hears the workers.
+    pub fn receive(&mut self, registry: &Registry, now: Instant) -> Vec<ViewEvent> {
+        let mut events = Vec::new();
+        for (worker, event) in self.supervisor.run(registry, now) {
+            if worker == self.views_worker {
+                self.hear_views_worker(event, now, &mut events);
+            } else if let Some(place) =
+                self.sources.iter().position(|source| source.worker == worker)
+            {
+                self.hear_source(place, event);
             }
         }
         for view in &mut self.views {
-            if view.unopened.clone().is_some_and(|metadata| view.adopt(&self.state, metadata)) {
-                changed.push(view.served_view.clone());
+            let blobs = view.collect(now).into_iter();
+            events.extend(
+                blobs.map(|(key, blob)| ViewEvent::Encoded(view.served.clone(), key, blob)),
+            );
+        }
+        events
+    }
+
+    /// Tells the views' worker what has come up.
+    pub fn send(&mut self, now: Instant) {
+        let worker = self.views_worker;
+        let dropped = large_file::take_dropped();
+        if !self.supervisor.is_running(worker) {
+            return;
+        }
+        if !self.untold.is_empty() && self.supervisor.is_idle(worker) {
+            let update = Box::new(std::mem::take(&mut self.untold));
+            self.supervisor.tell(worker, &Command::Update(update));
+        }
+        self.views.iter_mut().for_each(|view| view.request_blobs(&mut self.supervisor, now));
+        if !dropped.is_empty() {
+            self.supervisor.tell(worker, &Command::Close(dropped));
+        }
+    }
+
+    fn hear_source(&mut self, place: usize, event: WorkerEvent) {
+        let source = &mut self.sources[place];
+        let name = source.config.name.clone();
+        let mut new = match event {
+            WorkerEvent::Started => {
+                let is_upstream = source.config.from.is_upstream();
+                let job = SourceJob {
+                    state: self.state.clone(),
+                    source: source.config.clone(),
+                    limits: source.limits.clone(),
+                    last: if is_upstream { source.latest.clone() } else { SharedReport::default() },
+                };
+                self.supervisor.tell(source.worker, &Command::Follow(Box::new(job)));
+                return;
+            }
+            WorkerEvent::Report(Report::Force) => {
+                self.untold.forced.insert(name);
+                return;
+            }
+            WorkerEvent::Report(Report::Source(update)) => {
+                source.validation = update.validation;
+                update.report
+            }
+            WorkerEvent::Report(_) => return,
+            WorkerEvent::Died(cause) => SharedReport::failed(cause),
+        };
+        if new.layers.is_none() {
+            new.report.data = source.latest.report.data.take();
+            new.layers = source.latest.layers.take();
+        }
+        let replaced = std::mem::replace(&mut source.latest, new.clone());
+        // The base may be the last copy of a table.
+        drop(replaced.layers.map(|[base, _]| LargeFile::from(base)));
+        self.untold.sources.insert(name, new);
+    }
+
+    fn hear_views_worker(&mut self, event: WorkerEvent, now: Instant, events: &mut Vec<ViewEvent>) {
+        match event {
+            WorkerEvent::Started => {
+                self.repeat_all();
+                self.send(now);
+            }
+            WorkerEvent::Report(Report::Views(report)) => self.hear_views(*report, now, events),
+            WorkerEvent::Report(Report::Restored(mut restored)) => {
+                for source in &mut self.sources {
+                    let stored = restored.remove(&source.config.name);
+                    if let Some(stored) = stored.filter(|_| source.latest.layers.is_none()) {
+                        source.latest.report.data = stored.report.data;
+                        source.latest.layers = stored.layers;
+                    }
+                    self.supervisor.start_early(source.worker, now);
+                }
+            }
+            WorkerEvent::Report(_) => {}
+            WorkerEvent::Died(cause) => {
+                self.views.iter_mut().for_each(|view| view.status.last_error = Some(cause.clone()));
             }
         }
-        changed
+    }
+
+    fn hear_views(&mut self, report: ViewsReport, now: Instant, events: &mut Vec<ViewEvent>) {
+        self.is_reading_slurm = report.is_reading_slurm;
+        for status in report.sources {
+            if let Some(source) = self.sources.iter_mut().find(|own| own.config.name == status.name)
+            {
+                source.status = Some(status);
+            }
+        }
+        for report in report.views {
+            if let Some(view) = self.views.iter_mut().find(|view| view.name() == report.name)
+                && view.hear(report, now)
+            {
+                events.push(ViewEvent::Changed(view.served.clone()));
+            }
+        }
     }
 }
 
-impl BuiltView {
-    fn adopt(&mut self, state: &StateDir, metadata: Metadata) -> bool {
-        let earlier = self.unopened.take();
-        let (name, current) = (&self.served_view.name, self.served_view.current());
-        if current.is_some_and(|current| current.metadata == metadata && current.is_intact()) {
-            return false;
+impl RunningSource {
+    /// Why its last attempt failed, for as long as there is no status.
+    pub fn failure(&self) -> Option<String> {
+        match &self.latest.report.attempt {
+            Attempt::Failed(cause) => Some(cause.clone()),
+            _ => None,
         }
-        let Metadata { serial, counts, has_table, .. } = metadata;
-        let step = metadata.deltas.first().filter(|delta| delta.from.next() == serial);
-        let step = step.map_or(String::new(), |step| {
-            format!(" (+{} -{})", step.announcements, step.withdrawals)
-        });
-        match Mapped::open(&state.generation(name), metadata.clone()) {
-            Ok(Some(generation)) => self.served_view.publish(generation),
-            Ok(None) => return false,
-            Err(error) => {
-                if earlier.as_ref() != Some(&metadata) {
-                    log::error!("view {name}: cannot open serial {serial}: {error}");
-                }
-                self.unopened = Some(metadata);
-                return false;
-            }
-        }
-        if has_table {
-            log::info!("view {name}: serving serial {serial}{step}: {counts}");
-        } else {
-            log::error!(
-                "view {name}: serial {serial} withdraws all records; new routers get No Data \
-                 Available"
-            );
-        }
-        true
     }
 }

@@ -29,7 +29,7 @@ impl Reloads {
 impl Server {
     pub(super) fn start_reload(&mut self) -> PendingResult<Outcome> {
         systemd::tell(NotifyState::Reloading);
-        let sources = self.config.sources.iter().map(|source| source.name.clone()).collect();
+        let sources = self.config.sources.clone();
         let request = WorkerRequest::Load {
             config_source: self.reloads.config_source.clone(),
             state: self.pipeline.state.clone(),

@@ -74,10 +74,6 @@ impl Sessions {
         self.slab.iter().map(|(_, slot)| &slot.session)
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Session> {
-        self.slab.iter_mut().map(|(_, slot)| &mut slot.session)
-    }
-
     pub fn add(
         &mut self,
         socket: TcpStream,
@@ -118,12 +114,22 @@ impl Sessions {
         }
     }
 
-    pub fn wake_where(&mut self, is_meant: impl Fn(&Session) -> bool) {
+    pub fn wake_where(&mut self, is_meant: impl FnMut(&mut Session) -> bool) {
         self.keys_where(is_meant).into_iter().for_each(|key| self.wake(key));
     }
 
-    fn keys_where(&self, is_meant: impl Fn(&Session) -> bool) -> Vec<usize> {
-        self.slab.iter().filter(|(_, slot)| is_meant(&slot.session)).map(|(key, _)| key).collect()
+    fn keys_where(&mut self, mut is_meant: impl FnMut(&mut Session) -> bool) -> Vec<usize> {
+        self.slab
+            .iter_mut()
+            .filter_map(|(key, slot)| is_meant(&mut slot.session).then_some(key))
+            .collect()
+    }
+
+    /// Closes sessions without a line in the log for each.
+    pub fn drop_unless(&mut self, mut stays: impl FnMut(&mut Session) -> bool) {
+        self.keys_where(|session| !stays(session))
+            .into_iter()
+            .for_each(|key| drop(self.remove(key)));
     }
 
     /// Ends the sessions for which `reason` gives one, and counts them.
@@ -223,11 +229,15 @@ impl Sessions {
     }
 
     fn end(&mut self, key: usize, cause: &io::Error) {
+        self.remove(key).log_end(cause);
+    }
+
+    fn remove(&mut self, key: usize) -> Session {
         let Slot { session, timer, .. } = self.slab.remove(key);
         if let Some(armed) = timer {
             self.timers.remove(&(armed, key));
         }
         self.logins.remove(&session.id);
-        session.log_end(cause);
+        session
     }
 }

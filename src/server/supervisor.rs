@@ -1,6 +1,7 @@
-//! Keeping workers alive: each has a job, and is started again with it if it dies or hangs.
+//! Keeping workers alive: one that dies or hangs is started again.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::process;
 use std::time::{Duration, Instant};
 
@@ -12,46 +13,72 @@ use super::child::Child;
 use super::pending_result::PendingResult;
 use super::stats::Counter;
 use super::token::Key;
-use crate::worker::messages::{Command, Report, WorkerRequest};
+use crate::worker::messages::{Answer, Command, Report, RequestId, WorkerRequest};
+use crate::worker::wire::Attachment;
 
 const FIRST_RESTART: Duration = Duration::from_millis(100);
 const LAST_RESTART: Duration = Duration::from_secs(30);
 /// How long shutdown waits for killed workers, one of which may be stuck in the kernel.
 const REAP_TIME: Duration = Duration::from_secs(2);
-
-/// How long a worker that has run out of errands stays for more.
-const QUEUE_IDLE: Duration = Duration::from_secs(5);
+/// How long a worker that was started for a request stays for more.
+const IDLE_TIME: Duration = Duration::from_secs(5);
 const MAX_REQUESTS: usize = 4096;
 
-type Recipient = Box<dyn FnOnce(Result<serde_json::Value, String>)>;
+/// Names a worker, through all the processes that it may have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WorkerId(usize);
 
-/// The errands of one kind. They are not tried again: if their worker dies, they fail.
-struct RequestQueue {
-    unsent: Vec<Command>,
-    recipients: VecDeque<Recipient>,
-    last_busy: Instant,
+/// A value that a worker's answer can be turned into.
+pub trait FromAnswer: Sized + 'static {
+    fn from_answer(answer: Answer) -> serde_json::Result<Self>;
 }
 
-enum Assignment {
-    Job(Command),
-    RequestQueue(RequestQueue),
+impl<T: DeserializeOwned + 'static> FromAnswer for T {
+    fn from_answer(answer: Answer) -> serde_json::Result<T> {
+        serde_json::from_value(answer.value)
+    }
+}
+
+/// An answer together with the file that it brings.
+pub struct WithFile<T>(pub T, pub Option<Attachment>);
+
+impl<T: DeserializeOwned + 'static> FromAnswer for WithFile<T> {
+    fn from_answer(answer: Answer) -> serde_json::Result<Self> {
+        Ok(WithFile(serde_json::from_value(answer.value)?, answer.file))
+    }
+}
+
+type Recipient = Box<dyn FnOnce(Result<Answer, String>)>;
+
+/// The requests to one worker. They are not tried again: if it dies, they fail.
+#[derive(Default)]
+struct RequestQueue {
+    unsent: Vec<Command>,
+    recipients: BTreeMap<RequestId, Recipient>,
+    last_id: RequestId,
 }
 
 struct Worker {
     label: String,
-    assignment: Assignment,
+    requests: RequestQueue,
+    /// For one that was started for a request: when it last answered.
+    last_busy: Option<Instant>,
     child: Option<Child>,
     /// When to start the child, or else when to give it up as hung.
     due: Instant,
-    started: Instant,
+    started: Option<Instant>,
     backoff: Duration,
 }
 
+/// What the owner of a worker hears of it.
 pub enum WorkerEvent {
+    /// A process is waiting for its job.
+    Started,
     Report(Report),
     Died(String),
 }
 
+/// All workers.
 #[derive(Default)]
 pub struct Supervisor {
     workers: Slab<Worker>,
@@ -61,73 +88,77 @@ pub struct Supervisor {
 }
 
 impl Supervisor {
-    pub fn spawn(&mut self, label: String, job: Command) -> usize {
-        self.workers.insert(Worker::new(label, Assignment::Job(job)))
+    pub fn spawn(&mut self, label: String, at: Instant) -> WorkerId {
+        WorkerId(self.workers.insert(Worker {
+            label,
+            requests: RequestQueue::default(),
+            last_busy: None,
+            child: None,
+            due: at,
+            started: None,
+            backoff: FIRST_RESTART,
+        }))
     }
 
-    pub fn ask<T: DeserializeOwned + 'static>(
-        &mut self,
-        request: WorkerRequest,
-    ) -> PendingResult<T> {
-        let pending_result = PendingResult::new();
-        self.delegate(request, pending_result.clone());
-        pending_result
+    /// Brings a worker's first start forward.
+    pub fn start_early(&mut self, id: WorkerId, now: Instant) {
+        if self.workers[id.0].started.is_none() {
+            self.workers[id.0].due = now;
+        }
     }
 
-    pub fn delegate<T: DeserializeOwned + 'static>(
-        &mut self,
-        request: WorkerRequest,
-        pending_result: PendingResult<T>,
-    ) {
-        let label = request.queue();
+    pub fn stop(&mut self, id: WorkerId) {
+        self.dying.extend(self.workers.remove(id.0).child.map(|child| (child.kill(), None)));
+    }
+
+    pub fn ask<T: FromAnswer>(&mut self, request: WorkerRequest) -> PendingResult<T> {
+        let result = PendingResult::new();
+        self.delegate(request, result.clone());
+        result
+    }
+
+    /// Starts a worker for the request unless there is one.
+    pub fn delegate<T: FromAnswer>(&mut self, request: WorkerRequest, result: PendingResult<T>) {
+        let label = request.worker();
         let known =
             self.workers.iter().find(|(_, worker)| worker.label == label).map(|(key, _)| key);
         let key = known.unwrap_or_else(|| {
-            let queue = RequestQueue {
-                unsent: vec![],
-                recipients: VecDeque::new(),
-                last_busy: Instant::now(),
-            };
-            self.workers.insert(Worker::new(label.into(), Assignment::RequestQueue(queue)))
+            let WorkerId(key) = self.spawn(label.into(), Instant::now());
+            self.workers[key].last_busy = Some(Instant::now());
+            key
         });
-        match &mut self.workers[key].assignment {
-            Assignment::RequestQueue(queue) if queue.recipients.len() < MAX_REQUESTS => {
-                queue.unsent.push(Command::Ask(Box::new(request)));
-                queue.recipients.push_back(Box::new(move |answer| {
-                    pending_result.fill(answer.and_then(|value| {
-                        serde_json::from_value(value).map_err(|error| error.to_string())
-                    }))
-                }));
-            }
-            _ => pending_result.fill(Err(format!("too many {label} are waiting"))),
+        let Worker { requests, child, started, .. } = &mut self.workers[key];
+        if child.is_none() && started.is_some() {
+            return result
+                .fill(Err(format!("the worker for {label} is about to be started again")));
         }
-    }
-
-    pub fn stop(&mut self, key: usize) {
-        self.dying.extend(self.workers.remove(key).child.map(|child| (child.kill(), None)));
-    }
-
-    pub fn has_job(&self, key: usize, job: &Command) -> bool {
-        matches!(&self.workers[key].assignment, Assignment::Job(own) if own == job)
-    }
-
-    /// Changes the job of a worker that can take a new one as it runs.
-    pub fn reassign(&mut self, key: usize, job: Command) {
-        if !self.has_job(key, &job) {
-            self.tell(key, &job);
-            self.workers[key].assignment = Assignment::Job(job);
+        if requests.recipients.len() >= MAX_REQUESTS {
+            return result.fill(Err(format!("too many requests are waiting for {label}")));
         }
-    }
-
-    pub fn tell(&mut self, key: usize, command: &Command) {
-        if let Some(child) = &mut self.workers[key].child {
-            child.send(command);
+        requests.last_id.0 += 1;
+        let command = Command::Ask(requests.last_id, Box::new(request));
+        match child {
+            Some(child) if requests.unsent.is_empty() => child.send(&command),
+            _ => requests.unsent.push(command),
         }
+        let decode = |answer| T::from_answer(answer).map_err(|error| error.to_string());
+        let recipient = move |answer: Result<Answer, String>| result.fill(answer.and_then(decode));
+        requests.recipients.insert(requests.last_id, Box::new(recipient));
     }
 
-    pub fn is_idle(&self, key: usize) -> bool {
-        let worker = &self.workers[key];
-        worker.child.as_ref().map_or(worker.backoff > FIRST_RESTART, Child::is_idle)
+    /// Says whether there was a process to tell.
+    pub fn tell(&mut self, id: WorkerId, command: &Command) -> bool {
+        self.workers[id.0].child.as_mut().map(|child| child.send(command)).is_some()
+    }
+
+    pub fn is_running(&self, id: WorkerId) -> bool {
+        self.workers[id.0].child.is_some()
+    }
+
+    /// Whether every command has had its effect, or never will.
+    pub fn is_idle(&self, id: WorkerId) -> bool {
+        let worker = &self.workers[id.0];
+        worker.child.as_ref().map_or(worker.started.is_some(), Child::is_idle)
     }
 
     pub fn on_event(&mut self, key: usize) {
@@ -138,8 +169,8 @@ impl Supervisor {
 
     pub fn next_work(&self, now: Instant) -> Option<Instant> {
         let is_urgent = |worker: &Worker| {
-            worker.child.as_ref().is_some_and(|child| child.is_readable)
-                || matches!(&worker.assignment, Assignment::RequestQueue(queue) if !queue.unsent.is_empty())
+            let has_unsent = !worker.requests.unsent.is_empty();
+            worker.child.as_ref().is_some_and(|child| child.is_readable || has_unsent)
         };
         self.workers
             .iter()
@@ -147,61 +178,38 @@ impl Supervisor {
             .min()
     }
 
-    pub fn run(&mut self, registry: &Registry, now: Instant) -> Vec<(usize, WorkerEvent)> {
-        let (mut news, mut closed) = (Vec::new(), Vec::new());
+    pub fn run(&mut self, registry: &Registry, now: Instant) -> Vec<(WorkerId, WorkerEvent)> {
+        let mut all_events = Vec::new();
+        let mut finished = Vec::new();
         for (key, worker) in &mut self.workers {
-            let mut reports = Vec::new();
-            let failure = worker.supervise(key, registry, now, self.timeout, &mut reports).err();
-            for report in reports {
-                match report {
-                    Report::Log(level, text) => log::log!(level, "{text}"),
-                    Report::Alive(longer) => worker.due = now + self.timeout + longer,
-                    Report::Answer(answer) => {
-                        if let Assignment::RequestQueue(queue) = &mut worker.assignment
-                            && let Some(recipient) = queue.recipients.pop_front()
-                        {
-                            queue.last_busy = now;
-                            recipient(answer);
-                        }
-                    }
-                    report => news.push((key, WorkerEvent::Report(report))),
-                }
+            let mut events = Vec::new();
+            let failure = worker.supervise(key, registry, now, self.timeout, &mut events).err();
+            if let Some(cause) = &failure {
+                Counter::WorkerFailures.bump();
+                let recipients = std::mem::take(&mut worker.requests.recipients).into_values();
+                recipients.for_each(|recipient| recipient(Err(format!("the worker {cause}"))));
+                worker.requests.unsent.clear();
             }
-            Counter::WorkerFailures.add(failure.is_some().into());
-            if let Assignment::RequestQueue(queue) = &mut worker.assignment {
-                if let Some(cause) = &failure {
-                    log::error!("the worker for {} {cause}", worker.label);
-                    queue
-                        .recipients
-                        .drain(..)
-                        .for_each(|recipient| recipient(Err(format!("the worker {cause}"))));
-                }
-                if failure.is_some()
-                    || (queue.recipients.is_empty() && now >= queue.last_busy + QUEUE_IDLE)
-                {
-                    closed.push(key);
-                }
+            if let Some(last_busy) = worker.last_busy {
+                failure
+                    .iter()
+                    .for_each(|cause| log::error!("the worker for {} {cause}", worker.label));
+                let is_unused =
+                    worker.requests.recipients.is_empty() && now >= last_busy + IDLE_TIME;
+                finished.extend((failure.is_some() || is_unused).then_some(WorkerId(key)));
                 continue;
             }
-            let Some(cause) = failure else { continue };
-            self.dying.extend(
-                worker.child.take().map(|child| (child.kill(), Some(worker.label.clone()))),
-            );
-            if now - worker.started > 2 * LAST_RESTART {
-                worker.backoff = FIRST_RESTART;
+            if let Some(cause) = failure {
+                let killed = worker.child.take().map(Child::kill);
+                self.dying.extend(killed.map(|process| (process, Some(worker.label.clone()))));
+                worker.schedule_restart(&cause, now);
+                events.push(WorkerEvent::Died(format!("its worker {cause}")));
             }
-            log::error!(
-                "the worker for {} {cause}; starting another in {:?}",
-                worker.label,
-                worker.backoff
-            );
-            worker.due = now + worker.backoff;
-            worker.backoff = (2 * worker.backoff).min(LAST_RESTART);
-            news.push((key, WorkerEvent::Died(format!("its worker {cause}"))));
+            all_events.extend(events.into_iter().map(|event| (WorkerId(key), event)));
         }
-        closed.into_iter().for_each(|key| self.stop(key));
+        finished.into_iter().for_each(|id| self.stop(id));
         self.reap();
-        news
+        all_events
     }
 
     fn reap(&mut self) {
@@ -216,50 +224,70 @@ impl Supervisor {
 }
 
 impl Worker {
-    fn new(label: String, assignment: Assignment) -> Worker {
-        let now = Instant::now();
-        Worker { label, assignment, child: None, due: now, started: now, backoff: FIRST_RESTART }
-    }
-
     fn supervise(
         &mut self,
         key: usize,
         registry: &Registry,
         now: Instant,
         timeout: Duration,
-        reports: &mut Vec<Report>,
+        events: &mut Vec<WorkerEvent>,
     ) -> Result<(), String> {
-        if let (Assignment::RequestQueue(queue), Some(child)) =
-            (&mut self.assignment, &mut self.child)
-        {
-            queue.unsent.drain(..).for_each(|request| child.send(&request));
+        if let Some(child) = &mut self.child {
+            self.requests.unsent.drain(..).for_each(|request| child.send(&request));
         }
         match &mut self.child {
             Some(child) if child.is_readable => {
-                child.receive(reports).map_err(|error| match error.kind() {
-                    std::io::ErrorKind::UnexpectedEof | std::io::ErrorKind::ConnectionReset => {
-                        "died".into()
-                    }
+                let mut reports = Vec::new();
+                let received = child.receive(&mut reports);
+                events.extend(
+                    reports.into_iter().filter_map(|report| self.hear(report, now, timeout)),
+                );
+                received.map_err(|error| match error.kind() {
+                    ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset => "died".into(),
                     _ => format!("failed: {error}"),
                 })
             }
             _ if now < self.due => Ok(()),
-            Some(_) => Err(format!(
-                "hung for longer than worker-timeout ({})",
-                humantime::format_duration(timeout)
-            )),
+            Some(_) => {
+                let timeout = humantime::format_duration(timeout);
+                Err(format!("hung for longer than worker-timeout ({timeout})"))
+            }
             None => {
-                self.started = now;
+                self.started = Some(now);
                 self.due = now + timeout;
                 let spawned = Child::spawn(&self.label, Key::Child(key).into(), registry);
-                let child =
-                    self.child.insert(spawned.map_err(|error| format!("did not start: {error}"))?);
-                if let Assignment::Job(job) = &self.assignment {
-                    child.send(job);
-                }
+                self.child = Some(spawned.map_err(|error| format!("did not start: {error}"))?);
+                events.push(WorkerEvent::Started);
                 Ok(())
             }
         }
+    }
+
+    /// Deals with the reports that are not for the worker's owner.
+    fn hear(&mut self, report: Report, now: Instant, timeout: Duration) -> Option<WorkerEvent> {
+        match report {
+            Report::Log(level, text) => log::log!(level, "{text}"),
+            Report::Alive(longer) => self.due = now + timeout + longer,
+            Report::Answer(id, answer) => {
+                self.last_busy = self.last_busy.and(Some(now));
+                self.requests.recipients.remove(&id)?(answer);
+            }
+            report => return Some(WorkerEvent::Report(report)),
+        }
+        None
+    }
+
+    fn schedule_restart(&mut self, cause: &str, now: Instant) {
+        if self.started.is_some_and(|started| now - started > 2 * LAST_RESTART) {
+            self.backoff = FIRST_RESTART;
+        }
+        log::error!(
+            "the worker for {} {cause}; starting another in {:?}",
+            self.label,
+            self.backoff
+        );
+        self.due = now + self.backoff;
+        self.backoff = (2 * self.backoff).min(LAST_RESTART);
     }
 }
 

@@ -64,13 +64,13 @@ impl Group {
                 continue;
             }
             if let Some(count) = &mut self.any_asn {
-                *count = *count + 1;
+                *count += 1;
                 *dropped = true;
             }
             if sieve[vrp.asn().0 as usize & mask]
                 && let Some(count) = self.by_asn.get_mut(&vrp.asn())
             {
-                *count = *count + 1;
+                *count += 1;
                 *dropped = true;
             }
         }
@@ -130,7 +130,7 @@ fn filter<T, F: Ord + Copy, const N: usize>(
         let mut keep = true;
         for filter in matching(record) {
             if let Some(count) = counts.get_mut(&filter) {
-                *count = *count + 1;
+                *count += 1;
                 keep = false;
             }
         }

@@ -7,7 +7,7 @@ mod overlap;
 mod parse;
 mod rule_index;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use std::fmt;
 use std::sync::Arc;
@@ -90,6 +90,7 @@ impl fmt::Display for Exception {
 #[derive(Clone, Debug, Default)]
 pub struct Exceptions {
     all: Vec<Exception>,
+    index: RuleIndex,
     warnings: Vec<String>,
 }
 
@@ -101,7 +102,26 @@ impl Exceptions {
             files.iter().map(|(name, text)| parse::file(name, text, strictness, &mut warnings));
         let files = files.collect::<anyhow::Result<Vec<_>>>()?;
         overlap::check(&files)?;
-        Ok(Exceptions { all: files.into_iter().flatten().collect(), warnings })
+        Ok(Exceptions::new(files.into_iter().flatten().collect(), warnings))
+    }
+
+    fn new(all: Vec<Exception>, warnings: Vec<String>) -> Exceptions {
+        let index = RuleIndex::new(all.iter().map(|exception| &exception.action));
+        Exceptions { all, index, warnings }
+    }
+
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn index(&self) -> &RuleIndex {
+        &self.index
+    }
+
+    /// `place` is one that the index gives.
+    pub fn cite(&self, place: usize) -> Citation {
+        let Exception { file, line, entry, comment, .. } = self.all[place].clone();
+        Citation { file: file.to_string(), line, entry, comment }
     }
 
     pub fn warnings(&self) -> &[String] {
@@ -109,12 +129,21 @@ impl Exceptions {
     }
 
     /// Filters, then asserts (RFC 8416, 3.2).
-    pub fn apply(&self, table: Table) -> (Table, Vec<Rule>) {
+    pub fn apply(&self, table: Table) -> Table {
+        self.apply_counting(table).0
+    }
+
+    /// Also says what each rule did.
+    pub fn apply_and_explain(&self, table: Table) -> (Table, Vec<Rule>) {
+        let (table, hits) = self.apply_counting(table);
+        (table, self.all.iter().zip(hits).map(|(exception, hits)| exception.rule(hits)).collect())
+    }
+
+    fn apply_counting(&self, table: Table) -> (Table, Vec<usize>) {
         if self.all.is_empty() {
             return (table, Vec::new());
         }
         let actions: Vec<_> = self.all.iter().map(|exception| &exception.action).collect();
-        let (table, hits) = apply::apply(&actions, table);
-        (table, self.all.iter().zip(hits).map(|(exception, hits)| exception.rule(hits)).collect())
+        apply::apply(&actions, table)
     }
 }

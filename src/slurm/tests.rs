@@ -22,6 +22,15 @@ fn action() -> impl Strategy<Value = Action> {
     ]
 }
 
+pub fn exceptions() -> impl Strategy<Value = Exceptions> {
+    vec(action(), 0..8)
+        .prop_map(|actions| Exceptions::new(actions.into_iter().map(exception).collect(), vec![]))
+}
+
+fn exception(action: Action) -> Exception {
+    Exception { file: "f".into(), line: 1, entry: "e".into(), comment: None, action }
+}
+
 /// One action, the slow and obvious way.
 fn step(action: &Action, table: &Table) -> Table {
     let (mut vrps, mut keys, mut aspas) = table.clone().into_parts();
@@ -93,7 +102,6 @@ proptest! {
         let expected = (0..files.len()).any(|at| {
             files[..at].iter().flatten().any(|a| files[at].iter().any(|b| conflict(a, b)))
         });
-        let exception = |action| Exception { file: "f".into(), line: 1, entry: "e".into(), comment: None, action };
         let files: Vec<Vec<_>> = files.into_iter().map(|file| file.into_iter().map(exception).collect()).collect();
         prop_assert_eq!(overlap::check(&files).is_err(), expected);
     }
@@ -112,7 +120,7 @@ fn read(text: &str, strictness: Strictness) -> Result<Exceptions, String> {
 }
 
 fn only_rule(text: &str) -> String {
-    read(text, Strictness::Strict).unwrap().apply(Table::default()).1.remove(0).rule
+    read(text, Strictness::Strict).unwrap().apply_and_explain(Table::default()).1.remove(0).rule
 }
 
 #[test]
@@ -220,8 +228,11 @@ fn the_known_spellings_mean_the_same() {
 fn an_assertion_that_overfills_an_aspa_has_no_hit() {
     let full = Aspa::new(Asn(1), (10..).take(Aspa::MAX_PROVIDERS).map(Asn).collect()).unwrap();
     let text = with("aspaAssertions", r#""customerAsn": 1, "providerAsns": [2]"#);
-    let (table, rules) =
-        read(&text, Strictness::Strict).unwrap().apply(Table::new(vec![], vec![], vec![full]));
+    let (table, rules) = read(&text, Strictness::Strict).unwrap().apply_and_explain(Table::new(
+        vec![],
+        vec![],
+        vec![full],
+    ));
     assert_eq!((table.len(), rules[0].hits), (0, 0));
 }
 
@@ -229,7 +240,10 @@ fn an_assertion_that_overfills_an_aspa_has_no_hit() {
 fn lenient_reading_takes_a_missing_version_and_null_arrays_but_no_other_kind_of_file() {
     let read = |text: &str, strictness| Exceptions::parse(&[("f".into(), text.into())], strictness);
     let text = r#"{"locallyAddedAssertions": {"prefixAssertions": [{"asn": 1, "prefix": "10.0.0.0/8"}], "bgpsecAssertions": null}}"#;
-    assert_eq!(read(text, Strictness::Lenient).unwrap().apply(Table::default()).0.len(), 1);
+    assert_eq!(
+        read(text, Strictness::Lenient).unwrap().apply_and_explain(Table::default()).0.len(),
+        1
+    );
     assert!(read(text, Strictness::Strict).is_err());
     assert!(read(r#"{"error": "not found"}"#, Strictness::Lenient).is_err());
 }

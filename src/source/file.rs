@@ -1,6 +1,7 @@
 //! A file that a validator renames into place or writes over.
 
 use std::fs::{self, File, Metadata};
+use std::os::fd::BorrowedFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -10,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use super::watch::{Writer, WriterWatch, revision};
 use super::{Fetched, Fetcher};
 use crate::payload::Timestamp;
-use crate::store::snapshot::Origin;
+use crate::view::Origin;
 use crate::{format, sys};
 
 /// How long a file must have rested, unless it shows by itself that it is whole.
@@ -22,7 +23,7 @@ pub struct FileFetcher {
     watch: WriterWatch,
     /// The revision last seen, if the file was there, and since when.
     seen: (Option<String>, Instant),
-    is_judged: bool,
+    is_read: bool,
     /// Whether this revision has had its one try before it settled.
     is_tried: bool,
 }
@@ -35,7 +36,7 @@ impl FileFetcher {
             options,
             watch,
             seen: (None, Instant::now()),
-            is_judged: false,
+            is_read: false,
             is_tried: false,
         }
     }
@@ -43,7 +44,7 @@ impl FileFetcher {
     fn observe(&mut self, revision: Option<String>) {
         if self.seen.0 != revision {
             self.seen = (revision, Instant::now());
-            self.is_judged = false;
+            self.is_read = false;
             self.is_tried = false;
         }
     }
@@ -76,10 +77,10 @@ impl FileFetcher {
             return Ok(Fetched::NotReady);
         }
         let data = read?;
-        let built = data.generated.unwrap_or(meta.modified()?.into());
+        let date = Some(data.generated.unwrap_or(meta.modified()?.into()));
         Ok(Fetched::New(
             Box::new(data),
-            Origin { from: self.path.display().to_string(), built, revision: current },
+            Origin { from: self.path.display().to_string(), date, revision: current },
         ))
     }
 }
@@ -88,12 +89,16 @@ impl Fetcher for FileFetcher {
     fn is_due(&mut self) -> bool {
         self.watch.writer();
         self.observe(fs::metadata(&self.path).ok().map(|meta| revision(&meta)));
-        !self.is_judged
+        !self.is_read
+    }
+
+    fn changes(&self) -> Option<BorrowedFd<'_>> {
+        self.watch.events()
     }
 
     fn fetch(&mut self, known: Option<&str>) -> Result<Fetched> {
         let fetched = self.read(known);
-        self.is_judged = !matches!(fetched, Ok(Fetched::NotReady));
+        self.is_read = !matches!(fetched, Ok(Fetched::NotReady));
         fetched.with_context(|| self.path.display().to_string())
     }
 }

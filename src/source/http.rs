@@ -11,8 +11,8 @@ use super::{Fetched, Fetcher};
 use crate::config::{Source, Url};
 use crate::format;
 use crate::payload::Timestamp;
-use crate::store::snapshot::Origin;
 use crate::transport::http::{Client, Download, Settings};
+use crate::view::Origin;
 
 pub struct HttpFetcher {
     url: Url,
@@ -42,20 +42,18 @@ impl HttpFetcher {
         let data = format::read(&mut body, &self.options)?;
         // Only its end shows that a body is whole.
         io::copy(&mut body, &mut io::sink())?;
-        let built = data.generated.or(modified).unwrap_or_else(Timestamp::now);
+        let date = data.generated.or(modified);
+        // Without a date, each download counts as new data.
+        let built = date.unwrap_or_else(Timestamp::now);
         // Other data must have another revision, even where the server's headers are missing or the
         // same.
         let revision = format!("{revision}\n{built} {:016x}", body.1.finish());
-        let origin = Origin { from: self.url.to_string(), built, revision };
+        let origin = Origin { from: self.url.to_string(), date, revision };
         Ok(Fetched::New(Box::new(data), origin))
     }
 }
 
 impl Fetcher for HttpFetcher {
-    fn is_due(&mut self) -> bool {
-        false
-    }
-
     fn patience(&self) -> Option<Duration> {
         Some(self.settings.timeout)
     }

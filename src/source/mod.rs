@@ -4,45 +4,44 @@ mod file;
 mod http;
 #[cfg(feature = "rpki")]
 mod rpki;
-mod slurm;
+pub mod slurm;
 pub mod upstream;
 mod watch;
 
+use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 
 use crate::config::{Limits, Location, Source};
+use crate::payload::Dataset;
 use crate::payload::validation::Validation;
-use crate::payload::{Dataset, Table, Timestamp};
-use crate::store::lease::Lease;
-use crate::store::snapshot::Origin;
-pub use slurm::SlurmReader;
-pub use watch::revision;
+use crate::view::Origin;
 
+/// What one attempt to read a source gives.
 pub enum Fetched {
     New(Box<Dataset>, Origin),
     Unchanged,
-    /// The data is being written, so there is nothing to judge yet.
+    /// The data is being written, so there is nothing to take yet.
     NotReady,
-    /// Another cache has yet to give its first answer.
-    Connecting,
 }
 
+/// A source that is read whole: a file, a URL or the RPKI.
 pub trait Fetcher {
     /// Whether there is a reason to fetch before the next refresh.
-    fn is_due(&mut self) -> bool;
+    fn is_due(&mut self) -> bool {
+        false
+    }
 
-    /// How long a fetch may wait for another machine.
-    fn patience(&self) -> Option<Duration> {
+    /// Becomes readable when [`Fetcher::is_due`] may have another answer.
+    fn changes(&self) -> Option<BorrowedFd<'_>> {
         None
     }
 
-    /// Of another cache: the lease on its newest table, and whether that table is being kept
-    /// current.
-    fn lease(&self) -> Option<(&Lease, bool)> {
+    /// How long a fetch may wait for another machine.
+    fn patience(&self) -> Option<Duration> {
         None
     }
 
@@ -55,27 +54,19 @@ pub trait Fetcher {
     fn fetch(&mut self, known: Option<&str>) -> Result<Fetched>;
 }
 
-/// What a source keeps from before a restart, beside its snapshot.
-#[derive(Default)]
-pub struct Saved {
-    /// What another cache had given.
-    pub table: Option<(Lease, Table)>,
-    pub rpki_cache: Option<PathBuf>,
-}
-
-pub fn fetcher(source: &Source, limits: &Limits, saved: Saved) -> Result<Box<dyn Fetcher>> {
+pub fn fetcher(
+    source: &Source,
+    limits: &Limits,
+    rpki_cache: Option<PathBuf>,
+) -> Result<Box<dyn Fetcher>> {
     let options = limits.input(source.format);
-    Ok(match &source.from {
-        Location::File(path) => Box::new(file::FileFetcher::new(path, options)),
-        Location::Rtr(url) => {
-            Box::new(upstream::UpstreamFetcher::start(url, source, limits, saved.table))
-        }
-        Location::Http(url) => Box::new(http::HttpFetcher::new(url, source, options)),
-        Location::Rpki => match saved.rpki_cache {
-            #[cfg(feature = "rpki")]
-            Some(cache) => Box::new(rpki::RpkiFetcher::new(source, limits, cache)),
-            _ => anyhow::bail!("only `vrpd serve` and `vrpd validate` validate the RPKI"),
-        },
+    Ok(match (&source.from, rpki_cache) {
+        (Location::File(path), _) => Box::new(file::FileFetcher::new(path, options)),
+        (Location::Http(url), _) => Box::new(http::HttpFetcher::new(url, source, options)),
+        #[cfg(feature = "rpki")]
+        (Location::Rpki, Some(cache)) => Box::new(rpki::RpkiFetcher::new(source, limits, cache)),
+        (Location::Rpki, _) => bail!("only `vrpd serve` and `vrpd validate` validate the RPKI"),
+        (Location::Rtr(url), _) => bail!("{url} is a cache, which is followed and not fetched"),
     })
 }
 
@@ -83,12 +74,10 @@ pub fn fetcher(source: &Source, limits: &Limits, saved: Saved) -> Result<Box<dyn
 pub fn read_once(source: &Source, limits: &Limits) -> Result<(Dataset, Origin)> {
     if let Location::Rtr(url) = &source.from {
         let data = upstream::read_once(&mut upstream::Client::new(url, source, limits), |_| {})?;
-        return Ok((
-            data,
-            Origin { from: url.to_string(), built: Timestamp::now(), revision: String::new() },
-        ));
+        return Ok((data, Origin { from: url.to_string(), date: None, revision: String::new() }));
     }
-    let (mut fetcher, start) = (fetcher(source, limits, Saved::default())?, Instant::now());
+    let mut fetcher = fetcher(source, limits, None)?;
+    let start = Instant::now();
     loop {
         if let Fetched::New(data, origin) = fetcher.fetch(None)? {
             return Ok((*data, origin));

@@ -7,11 +7,10 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use crate::config::{self, Source};
-use crate::payload::Timestamp;
 use crate::payload::validation::{Rejection, Validation};
 use crate::source::{Fetched, Fetcher};
-use crate::store::snapshot::Origin;
 use crate::validator::{self, Limits, Observer, Settings};
+use crate::view::Origin;
 
 const FAULTS_REMEMBERED: usize = 20_000;
 
@@ -65,10 +64,6 @@ impl Observer for NewFaults<'_> {
 }
 
 impl Fetcher for RpkiFetcher {
-    fn is_due(&mut self) -> bool {
-        false
-    }
-
     fn patience(&self) -> Option<Duration> {
         Some(self.settings.limits.run_time)
     }
@@ -93,7 +88,7 @@ impl Fetcher for RpkiFetcher {
         );
         let origin = Origin {
             from: self.from.clone(),
-            built: Timestamp::now(),
+            date: None,
             revision: format!("{:016x}", fastrand::u64(..)),
         };
         Ok(Fetched::New(Box::new(data), origin))

@@ -1,91 +1,113 @@
-//! The text of a set of SLURM files, directories and URLs.
+//! Reading SLURM files, directories and URLs.
 
-use std::collections::HashMap;
 use std::fs;
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-use super::watch::revision;
+use super::watch::{DirectoryWatch, revision};
 use crate::config::{Location, SlurmOptions, Url};
 use crate::format::text;
-use crate::store::exceptions::Texts;
 use crate::transport::http::{Client, Settings};
+use crate::view::{SlurmSet, Texts, ViewSettings};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_DOWNLOAD: u64 = 64 << 20;
+/// A change is read once it has stood for this long, so that an editor's save is over.
+const SETTLE: Duration = Duration::from_millis(100);
+/// How soon a change is seen that inotify does not tell of.
+const RECHECK: Duration = Duration::from_secs(1);
 
-pub struct SlurmReader {
-    locations: Vec<Location>,
-    options: SlurmOptions,
-    /// The revision and text last had from each URL.
-    downloads: HashMap<String, (String, String)>,
+/// Reads all locations once.
+pub fn read_set(locations: &[Location], options: &SlurmOptions) -> Result<SlurmSet> {
+    let read = |location| Ok((ViewSettings::slurm_key(location), read(location, options)?));
+    SlurmSet::parse(locations.iter().map(read).collect::<Result<_>>()?, options.strictness)
 }
 
-impl SlurmReader {
-    pub fn new(locations: &[Location], options: &SlurmOptions) -> Self {
-        SlurmReader {
-            locations: locations.to_vec(),
-            options: options.clone(),
-            downloads: HashMap::new(),
+pub fn read(location: &Location, options: &SlurmOptions) -> Result<Texts> {
+    match location {
+        Location::File(path) => read_path(path),
+        _ => SlurmUrl::new(location.url().context("not a URL")?, options).read(),
+    }
+}
+
+pub fn read_path(path: &Path) -> Result<Texts> {
+    let files = files(path).with_context(|| format!("cannot list {}", path.display()))?;
+    files.iter().map(|file| Ok((file.display().to_string(), text::read_file(file)?))).collect()
+}
+
+/// A SLURM file on a web server.
+pub struct SlurmUrl {
+    url: Url,
+    settings: Settings,
+    /// The revision and text that it last gave.
+    known: Option<(String, String)>,
+}
+
+impl SlurmUrl {
+    pub fn new(url: &Url, options: &SlurmOptions) -> Self {
+        let ca_file = options.ca_file.clone();
+        let settings = Settings { timeout: TIMEOUT, ca_file, client_cert: None, client_key: None };
+        SlurmUrl { url: url.clone(), settings, known: None }
+    }
+
+    pub fn read(&mut self) -> Result<Texts> {
+        let text = self.download().with_context(|| self.url.to_string())?;
+        Ok(vec![(self.url.to_string(), text)])
+    }
+
+    fn download(&mut self) -> Result<String> {
+        let known = self.known.as_ref().map(|(revision, _)| revision.as_str());
+        if let Some(download) = Client::new(&self.settings)?.get(self.url.as_str(), known)? {
+            let mut bytes = Vec::new();
+            download.body.take(MAX_DOWNLOAD + 1).read_to_end(&mut bytes)?;
+            ensure!(bytes.len() as u64 <= MAX_DOWNLOAD, "larger than {} MiB", MAX_DOWNLOAD >> 20);
+            self.known = Some((download.revision, text::decode(&bytes)?));
+        }
+        self.known.as_ref().map(|(_, text)| text.clone()).context("it gave no text")
+    }
+}
+
+/// Tells when local SLURM files have changed.
+pub struct SlurmWatch {
+    paths: Vec<PathBuf>,
+    watch: DirectoryWatch,
+    seen: Vec<(PathBuf, Option<String>)>,
+}
+
+impl SlurmWatch {
+    pub fn new(paths: Vec<PathBuf>) -> Self {
+        let mut watch = SlurmWatch { paths, watch: DirectoryWatch::new(), seen: Vec::new() };
+        watch.look();
+        watch
+    }
+
+    /// Returns once a change has settled, `timeout` is over, or `is_wanted` says no.
+    pub fn wait(&mut self, timeout: Duration, is_wanted: impl Fn() -> bool) {
+        let end = Instant::now() + timeout;
+        let mut is_changed = self.look();
+        while !is_changed && Instant::now() < end && is_wanted() {
+            self.watch.wait(RECHECK);
+            // This also keeps a busy neighbour in the directory from keeping us busy.
+            thread::sleep(SETTLE / 4);
+            is_changed = self.look();
+        }
+        while is_changed && is_wanted() {
+            thread::sleep(SETTLE);
+            is_changed = self.look();
         }
     }
 
-    /// Differs whenever the local files may.
-    pub fn revision(&self) -> Vec<(PathBuf, Option<String>)> {
-        let paths = self
-            .locations
-            .iter()
-            .filter_map(Location::path)
-            .flat_map(|path| files(path).unwrap_or_default());
-        paths
-            .map(|path| (path.clone(), fs::metadata(path).ok().map(|meta| revision(&meta))))
-            .collect()
-    }
-
-    /// Without `ask_again`, a URL that has answered before is not asked.
-    pub fn read(&mut self, ask_again: bool) -> Result<Texts> {
-        let mut texts = Texts::new();
-        for location in self.locations.clone() {
-            let Location::File(path) = &location else {
-                let text = self.download(location.url().context("not a URL")?, ask_again);
-                texts.push((location.to_string(), text.with_context(|| location.to_string())?));
-                continue;
-            };
-            for file in files(path).with_context(|| format!("cannot list {}", path.display()))? {
-                let name = file.display().to_string();
-                if texts.iter().all(|(known, _)| *known != name) {
-                    texts.push((name, text::read_file(&file)?));
-                }
-            }
-        }
-        Ok(texts)
-    }
-
-    fn download(&mut self, url: &Url, ask_again: bool) -> Result<String> {
-        let known = self.downloads.get(url.as_str());
-        if let Some((_, text)) = known.filter(|_| !ask_again) {
-            return Ok(text.clone());
-        }
-        let settings = Settings {
-            timeout: TIMEOUT,
-            ca_file: self.options.ca_file.clone(),
-            client_cert: None,
-            client_key: None,
-        };
-        let Some(download) = Client::new(&settings)?
-            .get(url.as_str(), known.map(|(revision, _)| revision.as_str()))?
-        else {
-            return self.download(url, false);
-        };
-        let mut bytes = Vec::new();
-        download.body.take(MAX_DOWNLOAD + 1).read_to_end(&mut bytes)?;
-        ensure!(bytes.len() as u64 <= MAX_DOWNLOAD, "larger than {} MiB", MAX_DOWNLOAD >> 20);
-        let text = text::decode(&bytes)?;
-        self.downloads.insert(url.as_str().into(), (download.revision, text.clone()));
-        Ok(text)
+    /// Says whether the files may differ from those of the last look.
+    fn look(&mut self) -> bool {
+        self.paths.iter().for_each(|path| self.watch.add(path));
+        let files = self.paths.iter().flat_map(|path| files(path).unwrap_or_default());
+        let revision = |file: &Path| fs::metadata(file).ok().map(|meta| revision(&meta));
+        let seen: Vec<_> = files.map(|file| (file.clone(), revision(&file))).collect();
+        std::mem::replace(&mut self.seen, seen) != self.seen
     }
 }
 

@@ -3,16 +3,25 @@
 use std::ffi::OsStr;
 use std::fs::{self, Metadata};
 use std::mem::MaybeUninit;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
 /// All that the kernel queues by default. A busy neighbour in the directory must not keep us
 /// reading for ever.
 const MAX_EVENTS: usize = 16_384;
+const CHANGES: WatchFlags = WatchFlags::MODIFY
+    .union(WatchFlags::CLOSE_WRITE)
+    .union(WatchFlags::MOVED_TO)
+    .union(WatchFlags::DELETE)
+    .union(WatchFlags::MOVE_SELF)
+    .union(WatchFlags::EXCL_UNLINK);
 
 /// Differs whenever a file may have other contents, also behind a swapped symlink.
 pub fn revision(meta: &Metadata) -> String {
@@ -39,6 +48,11 @@ pub struct WriterWatch {
 impl WriterWatch {
     pub fn new(path: &Path) -> Self {
         WriterWatch { path: path.to_owned(), target: None, writer: Writer::Unknown }
+    }
+
+    /// Becomes readable when something happens in the file's directory.
+    pub fn events(&self) -> Option<BorrowedFd<'_>> {
+        self.target.as_ref().map(|(_, inotify)| inotify.as_fd())
     }
 
     pub fn writer(&mut self) -> Writer {
@@ -75,13 +89,33 @@ impl WriterWatch {
 
 fn watch_parent(path: &Path) -> Option<OwnedFd> {
     let inotify = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).ok()?;
-    let changes =
-        WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE | WatchFlags::MOVED_TO | WatchFlags::DELETE;
-    inotify::add_watch(
-        &inotify,
-        path.parent()?,
-        changes | WatchFlags::MOVE_SELF | WatchFlags::EXCL_UNLINK,
-    )
-    .ok()?;
+    inotify::add_watch(&inotify, path.parent()?, CHANGES).ok()?;
     Some(inotify)
+}
+
+/// Tells that something has happened to some files or directories, where inotify can.
+pub struct DirectoryWatch(Option<OwnedFd>);
+
+impl DirectoryWatch {
+    pub fn new() -> Self {
+        DirectoryWatch(inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).ok())
+    }
+
+    /// Watches `path` if it is a directory, and the directory that it is in.
+    pub fn add(&self, path: &Path) {
+        let Some(inotify) = &self.0 else { return };
+        for directory in path.ancestors().take(2) {
+            let flags = CHANGES | WatchFlags::CREATE | WatchFlags::MOVED_FROM | WatchFlags::ONLYDIR;
+            let _ = inotify::add_watch(inotify, directory, flags);
+        }
+    }
+
+    /// Returns when something has happened, or after `timeout`.
+    pub fn wait(&self, timeout: Duration) {
+        let Some(inotify) = &self.0 else { return thread::sleep(timeout) };
+        let _ = poll(&mut [PollFd::new(inotify, PollFlags::IN)], timeout.try_into().ok().as_ref());
+        let mut buffer = [MaybeUninit::uninit(); 4096];
+        let mut events = inotify::Reader::new(inotify, &mut buffer);
+        (0..MAX_EVENTS).take_while(|_| events.next().is_ok()).for_each(drop);
+    }
 }

@@ -13,8 +13,9 @@ use aws_lc_rs::digest::{SHA256, digest};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::container::{Format, HEADER_LEN, Verified};
 use super::dir::create_dir;
-use super::file::{Format, HEADER_LEN, Verified, Writer};
+use super::writer::Writer;
 
 const FORMAT: Format = Format { magic: b"vrpd archive", version: 1 };
 const INDEX: &str = "index";

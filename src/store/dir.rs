@@ -36,44 +36,40 @@ impl StateDir {
         }
     }
 
-    /// Waits for an earlier worker of this view to be gone, so that a serial has one author.
-    pub fn lock_view(&self, view: &str) -> io::Result<Lock> {
-        let dir = self.view(view);
-        create_dir(&dir)?;
-        let file = File::open(dir)?;
+    /// Waits for an earlier worker to be gone, so that a serial has one author.
+    pub fn lock_journal(&self) -> io::Result<Lock> {
+        create_dir(&self.tables())?;
+        let file = File::open(self.tables())?;
         file.lock()?;
         Ok(Lock { _file: file })
     }
 
-    pub fn generation(&self, view: &str) -> PathBuf {
-        self.view(view).join("generation")
+    /// The directory of the journal, and of exports while they are in use.
+    pub fn tables(&self) -> PathBuf {
+        self.0.join("tables")
     }
 
-    pub fn exceptions(&self, view: &str) -> PathBuf {
-        self.view(view).join("exceptions")
-    }
-
-    pub fn exports(&self, view: &str) -> PathBuf {
-        self.view(view).join("exports")
-    }
-
-    pub fn snapshot(&self, source: &str) -> PathBuf {
-        self.0.join("sources").join(file_name(source)).join("snapshot")
-    }
-
-    pub fn lease(&self, source: &str) -> PathBuf {
-        self.snapshot(source).with_file_name("lease")
+    pub fn journal(&self) -> PathBuf {
+        self.tables().join("journal")
     }
 
     pub fn rpki_cache(&self, source: &str) -> PathBuf {
-        self.snapshot(source).with_file_name("rpki")
+        self.source(source).join("rpki")
+    }
+
+    pub(super) fn sources(&self) -> PathBuf {
+        self.0.join("sources")
+    }
+
+    pub(super) fn source(&self, source: &str) -> PathBuf {
+        self.sources().join(file_name(source))
     }
 
     pub fn host_key(&self, kind: &str) -> PathBuf {
         self.0.join("ssh").join(format!("host_{kind}_key"))
     }
 
-    fn view(&self, view: &str) -> PathBuf {
+    pub(super) fn view(&self, view: &str) -> PathBuf {
         self.0.join("views").join(file_name(view))
     }
 }

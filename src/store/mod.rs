@@ -2,17 +2,20 @@
 
 #[cfg(feature = "rpki")]
 pub mod archive;
-mod blob;
+mod container;
 mod dir;
-pub mod exceptions;
-mod file;
-pub mod generation;
-pub mod lease;
+mod draft;
+pub mod journal;
+pub mod migration;
+mod pdus;
 #[cfg(feature = "rpki")]
 pub mod publication_point;
-pub mod snapshot;
 mod stamp;
+#[cfg(feature = "rpki")]
+mod writer;
 
+pub use container::OpenError;
 pub use dir::StateDir;
-pub use file::{OpenError, replace, set_aside, sync_entry};
-pub use stamp::Stamp;
+pub use draft::replace;
+#[cfg(feature = "rpki")]
+pub use draft::sync_entry;

@@ -7,7 +7,8 @@ use std::path::Path;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::file::{self, Format, Verified, Writer};
+use super::container::{self, Format, Verified};
+use super::writer::Writer;
 
 const FORMAT: Format = Format { magic: b"vrpd publica", version: 1 };
 
@@ -26,7 +27,7 @@ impl<T: Serialize + DeserializeOwned> StoredPublicationPoint<T> {
     /// A damaged file counts as none, and is replaced when the point is next good.
     pub fn open(path: &Path) -> Option<Self> {
         let (file, mut end) =
-            (Verified::<Metadata<T>>::open(path, &FORMAT).ok()?, file::HEADER_LEN);
+            (Verified::<Metadata<T>>::open(path, &FORMAT).ok()?, container::HEADER_LEN);
         let range = |&len: &usize| {
             let start = end;
             end = start.checked_add(len).filter(|&end| end <= file.bytes().len())?;

@@ -3,11 +3,8 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
-
-/// Changes when a state file is written to or replaced, but not when it is renamed. It is taken
-/// before the file is checked or moved into place, so that no harm can slip in between.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// Changes when a state file is written to or replaced, but not when it is renamed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp {
     inode: u64,
     len: u64,

@@ -1,10 +1,11 @@
-//! The few system calls that no crate wraps safely.
+//! What vrpd needs from the system and no crate wraps safely.
 #![allow(unsafe_code)]
 
 #[cfg(feature = "rpki")]
 pub mod child;
-mod mapping;
+mod sealed;
 mod tcp_option;
+mod thread;
 
 use std::fs::File;
 use std::io;
@@ -12,8 +13,9 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-pub use mapping::{map, shielded, unmap_pages};
+pub use sealed::{MemoryFile, map_sealed, sealed_copy};
 pub use tcp_option::set_tcp_option;
+pub use thread::spawn_thread;
 
 /// Opens a file to read it. A plain open would wait for the writer of a FIFO, and might adopt a
 /// terminal.
@@ -65,9 +67,9 @@ pub fn has_writer(file: &File) -> bool {
     }
 }
 
-/// Starts writing a file's dirty pages from `offset` on, so that a later fsync has less to wait
-/// for.
-pub fn start_writeback(file: &File, offset: usize) {
-    // SAFETY: takes no pointers, and is only a hint.
-    unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, 0, libc::SYNC_FILE_RANGE_WRITE) };
+/// Maps a file of the state directory.
+pub fn map(file: &File) -> io::Result<memmap2::Mmap> {
+    // SAFETY: the files that are mapped are replaced by renaming and never written again, and their
+    // directory is locked.
+    unsafe { memmap2::Mmap::map(file) }
 }

@@ -1,19 +1,19 @@
 //! Blocking connections to other caches, for workers and commands.
 
 use std::io::{self, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::os::fd::AsFd;
+use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
-use socket2::{SockRef, TcpKeepalive};
+use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::pem::{self, Pem};
-use super::ssh;
+use super::{signature, ssh};
 use crate::config::{Source, Url};
+use crate::format::text;
 
 /// For each step of connecting and logging in, unless the source's timeout is shorter.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
@@ -32,27 +32,39 @@ pub fn connect(url: &Url, source: &Source) -> Result<Box<dyn Connection>> {
     Ok(match url.scheme() {
         "ssh" => Box::new(ssh::client::connect(url, source, timeout)?),
         "tls" => Box::new(tls(url, source, timeout)?),
-        _ => Box::new(tcp(url, timeout)?),
+        _ => Box::new(tcp(url, source, timeout)?),
     })
 }
 
-pub(super) fn keep_alive(socket: &impl AsFd) -> io::Result<()> {
-    let keepalive =
-        TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE).with_retries(3);
-    SockRef::from(socket).set_tcp_keepalive(&keepalive)
-}
-
-fn tcp(url: &Url, timeout: Duration) -> Result<TcpStream> {
+pub(super) fn tcp(url: &Url, source: &Source, timeout: Duration) -> Result<TcpStream> {
+    let secret =
+        source.tcp_key.as_ref().map(|key| key.bytes(|path| text::read_file(path))).transpose()?;
     let mut outcome = Err(anyhow!("its name has no address"));
     for address in url.host_and_port()?.to_socket_addrs().context("cannot resolve its name")? {
-        outcome = outcome
-            .or_else(|_| TcpStream::connect_timeout(&address, timeout).context("cannot connect"));
+        outcome = outcome.or_else(|_| dial(address, secret.as_deref(), timeout));
     }
     let socket = outcome?;
-    keep_alive(&socket)?;
-    socket.set_nodelay(true)?;
+    let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE);
+    socket.set_tcp_keepalive(&keepalive.with_retries(3))?;
+    socket.set_tcp_nodelay(true)?;
     socket.set_write_timeout(Some(timeout))?;
-    Ok(socket)
+    Ok(socket.into())
+}
+
+/// With a `secret`, the connection is signed with TCP-MD5.
+fn dial(address: SocketAddr, secret: Option<&[u8]>, timeout: Duration) -> Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if let Some(secret) = secret {
+        signature::replace(&socket, address, &[], &[signature::Key::md5(address.ip(), secret)])?;
+    }
+    match socket.connect_timeout(&address.into(), timeout) {
+        Ok(()) => Ok(socket),
+        // The kernel at the other end ignores a wrong signature.
+        Err(error) if secret.is_some() && error.kind() == io::ErrorKind::TimedOut => {
+            bail!("cannot connect: {error}; the cache may have another tcp-key, or none")
+        }
+        Err(error) => Err(error).context("cannot connect"),
+    }
 }
 
 fn tls(
@@ -78,7 +90,7 @@ fn tls(
     let name = source.server_name.as_deref().unwrap_or(url.host_and_port()?.0).to_owned();
     let mut tls =
         ClientConnection::new(Arc::new(config), name.try_into().context("bad server-name")?)?;
-    let (mut socket, start) = (tcp(url, timeout)?, Instant::now());
+    let (mut socket, start) = (tcp(url, source, timeout)?, Instant::now());
     socket.set_read_timeout(Some(timeout))?;
     while tls.is_handshaking() {
         ensure!(start.elapsed() < timeout, "the TLS handshake timed out");

@@ -9,7 +9,6 @@ pub mod ssh;
 pub mod tcp;
 pub mod tls;
 
-use std::fs::File;
 use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::os::fd::BorrowedFd;
@@ -22,7 +21,7 @@ use crate::config::Secret;
 pub struct Chunk<'a> {
     pub bytes: &'a [u8],
     /// Where the same bytes lie in a file.
-    pub file: Option<(&'a File, usize)>,
+    pub file: Option<(BorrowedFd<'a>, usize)>,
     /// How much of the response comes after them.
     pub following: usize,
 }

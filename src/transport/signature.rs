@@ -49,6 +49,18 @@ pub fn replace(socket: &impl AsFd, bound: SocketAddr, old: &[Key], new: &[Key]) 
 }
 
 impl Key {
+    /// A TCP-MD5 key for one peer.
+    pub fn md5(peer: IpAddr, secret: &[u8]) -> Key {
+        Key {
+            protection: Protection::Md5,
+            prefix: peer.into(),
+            secret: secret.to_vec(),
+            send_id: 0,
+            recv_id: 0,
+            algorithm: AoAlgorithm::default(),
+        }
+    }
+
     /// The structures of linux/tcp.h, which the libc crate does not have.
     fn option(&self, bound: SocketAddr, is_added: bool) -> (i32, Vec<u8>) {
         let (mut value, len) =

@@ -1,128 +1,126 @@
-//! The checks between a source's new data and its snapshot.
+//! The checks between a source's new data and its last good data.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 
 use anyhow::{Result, bail};
+use itertools::Itertools;
 
-use crate::config::{OnStale, Percent, Source};
-use crate::payload::{Anchor, Dataset, Entry, Timestamp};
-use crate::store::snapshot::{Metadata, Origin, Snapshot};
+use super::{Data, Metadata, SourceSettings, TableInputs};
+use crate::config::{OnStale, Percent};
+use crate::payload::{Anchor, Aspa, Kind, Now, Packed, RouterKey, Timestamp, Vrp};
 
-/// A smaller source or trust anchor can lose a large share in an ordinary change.
-const MIN_GUARDED: usize = 1000;
-
-/// A date in the future must not keep dead data fresh, so it counts as the moment of its first
-/// sight.
-pub fn credible_date(new: &Origin, old: Option<&Origin>, now: Timestamp) -> Timestamp {
-    match old {
-        Some(old) if old.revision == new.revision => new.built.min(old.built),
-        // It is our clock that is behind. Its reading would make the data stale once it is set
-        // right.
-        Some(old) if old.built > now => new.built,
-        _ => new.built.min(now),
-    }
-}
+/// A smaller source or trust anchor can lose a large share in an ordinary change. The simulation
+/// reaches this and the next with few records.
+pub const MIN_GUARDED: usize = if cfg!(test) { 6 } else { 1000 };
+/// With `allow-empty`, a list with fewer records may become empty.
+pub const SHORT_LIST: usize = if cfg!(test) { 4 } else { 100 };
 
 /// Refuses data that would be withdrawn the moment it was served.
-pub fn check_age(source: &Source, data: &Metadata, now: Timestamp) -> Result<()> {
-    let (from, built) = (&data.origin.from, data.origin.built);
-    if let Some(max_age) = source.age_limit()
+pub fn check_age(source: &SourceSettings, data: &Metadata, now: Now) -> Result<()> {
+    let from = &data.origin.from;
+    if let Some(max_age) = source.max_age.filter(|_| !source.is_upstream)
         && source.on_stale == OnStale::Withdraw
-        && now >= built + max_age.0
+        && data.age(now) >= max_age.0
     {
         bail!(
-            "{from} is too old: made at {built}, more than max-age ({max_age}) ago; \
-             raise max-age, or use --ignore-age to serve it anyway"
+            "{from} is too old: made at {}, more than max-age ({max_age}) ago; raise max-age, or \
+             use --ignore-age to serve it anyway",
+            data.built(now)
         );
     }
-    if source.check_expiry && now >= data.last_expiry {
+    if source.check_expiry && now.wall >= data.last_expiry && !data.is_empty() {
         bail!(
-            "every record of {from} has expired, the last at {}; \
-             set check-expiry = false, or use --ignore-age to serve it anyway",
+            "every record of {from} has expired, the last at {}; set check-expiry = false, or use \
+             --ignore-age to serve it anyway",
             data.last_expiry
         );
     }
     Ok(())
 }
 
-/// Why `data` is not to replace the snapshot at `path` yet, if there is a reason.
-pub fn reason_to_hold(
-    source: &Source,
-    path: &Path,
-    data: &Dataset,
-    metadata: &Metadata,
-    now: Timestamp,
-) -> Option<String> {
-    let most = source.max_shrink.0?;
-    match Snapshot::open(path) {
-        // An operator who points the source elsewhere means the change.
-        Ok(old) if old.metadata().origin.from == metadata.origin.from => {
-            let cutoff = if source.check_expiry { now } else { Timestamp(0) };
-            shrinkage(&old.dataset().ok()?, data, most, cutoff)
+/// An update to a source, and the tables that it could take records from.
+pub struct Update<'a> {
+    pub source: &'a SourceSettings,
+    pub old: &'a Data,
+    pub new: &'a Data,
+    pub change: &'a Packed,
+    /// What the source's views would serve without the update.
+    pub tables: &'a [TableInputs],
+    pub now: Timestamp,
+}
+
+/// Records by trust anchor. The key `None` stands for the whole source.
+type Tally = BTreeMap<Option<Anchor>, usize>;
+
+impl Update<'_> {
+    /// Why the update is not to be taken yet, if there is a reason.
+    pub fn reason_to_hold(&self) -> Option<String> {
+        let most = self.source.max_shrink?;
+        let mut lost = Tally::new();
+        self.count_lost::<Vrp>(&mut lost);
+        self.count_lost::<RouterKey>(&mut lost);
+        self.count_lost::<Aspa>(&mut lost);
+        if self.new.metadata.is_empty() {
+            let is_short = self.source.allow_empty && self.old.metadata.counts.total() < SHORT_LIST;
+            return (!lost.is_empty() && !is_short).then(|| "it empties the source".into());
         }
-        _ => data.is_empty().then(|| "it holds no records".into()),
+        // An ordinary update ends here, without a pass over the records.
+        lost.retain(|_, &mut lost| exceeds(lost, MIN_GUARDED, most));
+        lost.retain(|anchor, _| anchor.is_none_or(|anchor| self.anchor_name(anchor).is_some()));
+        if lost.is_empty() {
+            return None;
+        }
+        let mut held = Tally::new();
+        self.count_held::<Vrp>(&mut held);
+        self.count_held::<RouterKey>(&mut held);
+        self.count_held::<Aspa>(&mut held);
+        let (anchor, lost, held) = lost
+            .into_iter()
+            .filter_map(|(anchor, lost)| Some((anchor, lost, *held.get(&anchor)?)))
+            .find(|&(_, lost, held)| held >= MIN_GUARDED && exceeds(lost, held, most))?;
+        let name = anchor.and_then(|anchor| self.anchor_name(anchor));
+        let whose = name.map_or("the source".into(), |name| format!("trust anchor {name}"));
+        Some(format!(
+            "it removes {lost} of the {held} records of {whose}, more than max-shrink ({most})"
+        ))
     }
-}
 
-/// Records that have expired by `cutoff` count on neither side.
-fn shrinkage(old: &Dataset, new: &Dataset, most: Percent, cutoff: Timestamp) -> Option<String> {
-    if new.is_empty() {
-        return (!old.is_empty()).then(|| "it empties the source".into());
+    fn anchor_name(&self, anchor: Anchor) -> Option<&String> {
+        self.old.metadata.anchors.get(usize::from(anchor.0))
     }
-    let mut tallies = BTreeMap::new();
-    tally(&old.vrps, &new.vrps, cutoff, &mut tallies, |a, b| a.cmp(b));
-    tally(&old.keys, &new.keys, cutoff, &mut tallies, |a, b| a.cmp(b));
-    tally(&old.aspas, &new.aspas, cutoff, &mut tallies, |a, b| a.customer().cmp(&b.customer()));
-    let whole = tallies.values().fold((0, 0), |sum, &(held, lost)| (sum.0 + held, sum.1 + lost));
-    let anchors = tallies
-        .into_iter()
-        .filter_map(|(anchor, tally)| Some((Some(old.anchor_name(anchor)?), tally)));
-    let (anchor, (held, lost)) =
-        [(None, whole)].into_iter().chain(anchors).find(|&(_, (held, lost))| {
-            held >= MIN_GUARDED && lost * 100 > held * usize::from(most.0)
-        })?;
-    let whose = anchor.map_or("the source".into(), |name| format!("trust anchor {name}"));
-    Some(format!(
-        "it removes {lost} of the {held} records of {whose}, more than max-shrink ({most})"
-    ))
-}
 
-/// Counts, per trust anchor, the old records and those of them that are gone.
-fn tally<T>(
-    old: &[Entry<T>],
-    new: &[Entry<T>],
-    cutoff: Timestamp,
-    tallies: &mut BTreeMap<Anchor, (usize, usize)>,
-    order: impl Fn(&T, &T) -> std::cmp::Ordering,
-) {
-    let mut new = new.iter().filter(|entry| entry.expires > cutoff).peekable();
-    for run in old.chunk_by(|a, b| a.anchor == b.anchor) {
-        let (held, lost) = tallies.entry(run[0].anchor).or_default();
-        for entry in run.iter().filter(|entry| entry.expires > cutoff) {
-            while new.next_if(|next| order(&next.record, &entry.record).is_lt()).is_some() {}
-            *held += 1;
-            *lost += usize::from(
-                new.peek().is_none_or(|next| order(&next.record, &entry.record).is_ne()),
-            );
+    /// Records that have expired count on neither side.
+    fn is_live(&self, expires: Timestamp) -> bool {
+        !self.source.check_expiry || expires > self.now
+    }
+
+    /// Counts the old entries of the records that are gone, as far as routers have them.
+    fn count_lost<T: Kind>(&self, lost: &mut Tally) {
+        let ended = self.change.entries::<T>();
+        let ended = ended.filter(|entry| entry.is_removal() || !self.is_live(entry.expires));
+        for key in ended.map(|entry| entry.record.key()).dedup() {
+            let stays = self.new.records.entries_of::<T>(&key).any(|new| self.is_live(new.expires));
+            if !stays && self.tables.iter().any(|table| table.has::<T>(&key)) {
+                let old = self.old.records.entries_of::<T>(&key);
+                old.filter(|old| self.is_live(old.expires))
+                    .for_each(|old| count(lost, old.anchor, 1));
+            }
+        }
+    }
+
+    fn count_held<T: Kind>(&self, held: &mut Tally) {
+        let live = self.old.records.entries::<T>().filter(|entry| self.is_live(entry.expires));
+        for (run, anchor) in live.map(|entry| entry.anchor).dedup_with_count() {
+            count(held, anchor, run);
         }
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+fn count(tally: &mut Tally, anchor: Anchor, entries: usize) {
+    *tally.entry(None).or_default() += entries;
+    *tally.entry(Some(anchor)).or_default() += entries;
+}
 
-    #[test]
-    fn a_future_date_is_believed_only_if_the_clock_has_gone_back() {
-        let origin = |built, revision: &str| Origin {
-            from: "f".into(),
-            built: Timestamp(built),
-            revision: revision.into(),
-        };
-        let (old, new) = (origin(1000, "a"), origin(5000, "b"));
-        assert_eq!(credible_date(&new, Some(&old), Timestamp(2000)), Timestamp(2000));
-        assert_eq!(credible_date(&new, Some(&old), Timestamp(10)), Timestamp(5000));
-        assert_eq!(credible_date(&origin(5000, "a"), Some(&old), Timestamp(2000)), Timestamp(1000));
-    }
+fn exceeds(lost: usize, held: usize, most: Percent) -> bool {
+    lost * 100 > held * usize::from(most.0)
 }

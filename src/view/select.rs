@@ -1,20 +1,10 @@
 //! Which of a view's sources make its table.
 
-use std::time::Duration;
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{OnStale, Source};
-use crate::payload::{Counts, Timestamp};
-use crate::rtr::Timers;
-use crate::store::snapshot::Metadata;
-
-/// How long the data of another cache may be used.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum UpstreamExpiry {
-    Connected,
-    Until(Timestamp),
-}
+use super::SourceId;
 
 /// What a source's data is worth, best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -33,61 +23,115 @@ pub enum SourceState {
     NoData,
 }
 
-impl std::fmt::Display for SourceState {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        self.serialize(f)
-    }
-}
-
-/// What a source's data is worth now, and when that will change by itself.
-pub fn source_state(
-    source: &Source,
-    data: Option<&Metadata>,
-    upstream_expiry: Option<UpstreamExpiry>,
-    now: Timestamp,
-) -> (SourceState, Timestamp) {
-    let Some(data) = data else { return (SourceState::NoData, Timestamp::NEVER) };
-    // Without its lease, a cache's data gets the default Expire interval.
-    let fallback = UpstreamExpiry::Until(
-        data.origin.built + Duration::from_secs(Timers::default().expire.into()),
-    );
-    let upstream_expiry = upstream_expiry.or(source.from.is_upstream().then_some(fallback));
-    let stale = match upstream_expiry {
-        Some(UpstreamExpiry::Connected) => Timestamp::NEVER,
-        Some(UpstreamExpiry::Until(expires)) => expires,
-        None => source.max_age.0.map_or(Timestamp::NEVER, |max_age| data.origin.built + max_age.0),
-    };
-    let expired = if source.check_expiry { data.last_expiry } else { Timestamp::NEVER };
-    let source_state = match source.on_stale {
-        OnStale::Withdraw if now >= stale => SourceState::Stale,
-        _ if now >= expired => SourceState::Expired,
-        _ if data.counts == Counts::default() && source.from.is_upstream() => {
-            SourceState::Withdrawn
-        }
-        _ if data.counts == Counts::default() => SourceState::Empty,
-        OnStale::Keep if now >= stale => SourceState::StaleKept,
-        _ if matches!(upstream_expiry, Some(UpstreamExpiry::Until(_))) => SourceState::Disconnected,
-        _ => SourceState::Fresh,
-    };
-    (
-        source_state,
-        [stale, expired].into_iter().filter(|&at| at > now).min().unwrap_or(Timestamp::NEVER),
-    )
-}
-
 impl SourceState {
     pub fn is_usable(self) -> bool {
         self <= SourceState::Empty
     }
+
+    fn has_usable_records(self) -> bool {
+        self < SourceState::Empty
+    }
 }
 
-/// The preference whose usable sources are united: the lowest among those of the best standing.
-pub fn winning_preference<'a>(
-    sources: impl Iterator<Item = (&'a Source, SourceState)>,
-) -> Option<u32> {
-    let usable = sources.filter(|(_, source_state)| source_state.is_usable());
-    usable
-        .map(|(source, source_state)| (source_state, source.preference))
-        .min()
-        .map(|(_, preference)| preference)
+impl fmt::Display for SourceState {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// A source that a view lists or still serves.
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    pub id: SourceId,
+    pub state: SourceState,
+    pub preference: u32,
+    pub is_supplement: bool,
+    pub membership: Membership,
+    /// Whether it is part of the present table.
+    pub is_served: bool,
+    /// Whether its data is what it gave at its last attempt, in this run.
+    pub is_answering: bool,
+    /// Whether it has just been started, and its first answer is worth waiting for.
+    pub is_awaited: bool,
+}
+
+/// How a source stands to a view's configuration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Membership {
+    Listed,
+    /// It is configured, but no longer for this view.
+    Unlisted,
+    /// It is no longer configured at all.
+    Removed,
+}
+
+impl Candidate {
+    fn rank(&self) -> (SourceState, u32) {
+        (self.state, self.preference)
+    }
+
+    fn is_listed(&self) -> bool {
+        self.membership == Membership::Listed
+    }
+
+    /// Whether routers have records of it that may still be served.
+    pub fn makes_table(&self) -> bool {
+        self.is_served && !self.is_supplement && self.state.has_usable_records()
+    }
+}
+
+/// The sources of the next table, or none if there can be no table.
+pub fn choose(candidates: &[Candidate]) -> Vec<SourceId> {
+    let makers = choose_makers(candidates);
+    let Some(state) = makers.first().map(|maker| maker.state) else { return Vec::new() };
+    let is_added = |source: &&Candidate| {
+        let is_dead_beside_live =
+            source.state == SourceState::Disconnected && state == SourceState::Fresh;
+        let is_wanted = source.is_supplement && source.is_listed() && source.state.is_usable();
+        is_wanted && state.has_usable_records() && !is_dead_beside_live
+    };
+    let supplements = candidates.iter().filter(is_added);
+    let mut chosen: Vec<_> = makers.iter().chain(supplements).map(|source| source.id).collect();
+    chosen.sort();
+    chosen
+}
+
+/// Whether a table that could be made now would lack a source that is about to answer.
+pub fn is_incomplete(candidates: &[Candidate]) -> bool {
+    let best = best_of(candidates.iter().filter(|source| source.is_listed()));
+    let is_missed = |source: &Candidate| {
+        let would_count = best.first().is_none_or(|best| {
+            source.is_supplement
+                || source.preference == best.preference
+                || best.state == SourceState::Empty
+        });
+        source.is_awaited && !source.state.has_usable_records() && would_count
+    };
+    candidates.iter().any(is_missed)
+}
+
+fn choose_makers(candidates: &[Candidate]) -> Vec<Candidate> {
+    let has_table = candidates.iter().any(Candidate::makes_table);
+    // Data that is only stored must not displace what routers have, lest they go back in time.
+    let is_eligible = |source: &&Candidate| source.is_served || source.is_answering || !has_table;
+    let listed = || candidates.iter().filter(|source| source.is_listed()).filter(is_eligible);
+    let best = best_of(listed());
+    let leaving = candidates.iter().filter(|source| source.makes_table() && !source.is_listed());
+    // A source that is being replaced stays for the moment that its successor needs.
+    let is_successor = |source: &Candidate| {
+        let would_count = best.first().is_none_or(|best| source.preference <= best.preference);
+        source.is_awaited && !source.is_supplement && !source.is_served && would_count
+    };
+    if candidates.iter().any(is_successor) {
+        return best_of(listed().chain(leaving));
+    }
+    let removed = best_of(leaving.filter(|source| source.membership == Membership::Removed));
+    let has_records = best.first().is_some_and(|best| best.state.has_usable_records());
+    if has_records || removed.is_empty() { best } else { removed }
+}
+
+/// Of the usable sources in the best state, those with the lowest preference.
+fn best_of<'a>(sources: impl Iterator<Item = &'a Candidate>) -> Vec<Candidate> {
+    let usable = sources.filter(|source| !source.is_supplement && source.state.is_usable());
+    itertools::Itertools::min_set_by_key(usable.copied(), Candidate::rank)
 }

@@ -1,29 +1,30 @@
 //! A worker's end of its socket to the server, which is its standard input.
 
-use std::io::{self, BufRead, BufReader, Write};
-use std::os::fd::AsFd;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
-use std::sync::mpsc::{self, Receiver};
+use std::process;
 use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
-use std::{process, thread};
 
 use anyhow::{Context, Result};
+use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::Signal;
 
 use super::messages::{Command, Report};
+use super::wire::{Incoming, Outgoing};
 
-/// How often a worker looks at its files and clocks.
-const TICK: Duration = Duration::from_millis(50);
-const HEARTBEAT: Duration = Duration::from_secs(1);
+/// A worker wakes at least this often, to say that it is alive and to look at its clocks.
+pub const HEARTBEAT: Duration = Duration::from_secs(1);
 /// Behind the server, which answers routers, when they compete for a core.
 const NICENESS: i32 = 5;
 
 static SERVER: OnceLock<Mutex<UnixStream>> = OnceLock::new();
 
+/// Receives commands. Any thread may [`report`].
 pub struct Link {
-    commands: Receiver<Command>,
-    unacknowledged: usize,
+    socket: UnixStream,
+    incoming: Incoming,
     last_heartbeat: Instant,
 }
 
@@ -34,49 +35,49 @@ impl Link {
         rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
         let _ = rustix::thread::set_name(c"vrpd");
         let _ = rustix::process::nice(NICENESS);
-        let lines = BufReader::new(socket.try_clone()?).lines();
-        SERVER.get_or_init(|| Mutex::new(socket));
+        let reports = socket.try_clone()?;
+        SERVER.get_or_init(|| Mutex::new(reports));
         log::set_logger(&Relay).map_err(|_| anyhow::anyhow!("there is a logger already"))?;
         log::set_max_level(log::LevelFilter::Debug);
-        let (sender, commands) = mpsc::channel();
-        let worker = thread::current();
-        thread::spawn(move || {
-            let commands = lines.map_while(|line| serde_json::from_str(&line.ok()?).ok());
-            commands.for_each(|command| _ = sender.send(command).map(|()| worker.unpark()));
-            process::exit(0);
-        });
-        Ok(Link { commands, unacknowledged: 0, last_heartbeat: Instant::now() })
+        Ok(Link { socket, incoming: Incoming::default(), last_heartbeat: Instant::now() })
     }
 
-    pub fn first(&mut self) -> Result<Command> {
-        self.unacknowledged += 1;
-        Ok(self.commands.recv()?)
+    /// Waits for the next command. The process ends when the server has gone.
+    pub fn receive(&mut self) -> Command {
+        loop {
+            let received = match self.incoming.next() {
+                Ok(Some(command)) => return command,
+                Ok(None) => self.incoming.receive(&self.socket),
+                Err(error) => Err(error),
+            };
+            if received.is_err() {
+                process::exit(0);
+            }
+        }
     }
 
-    /// Acknowledges the commands given out before, and waits up to a tick for more.
-    /// Any other thread with news ends the wait by unparking this one.
-    pub fn next(&mut self) -> Vec<Command> {
-        (0..self.unacknowledged).for_each(|_| report(&Report::Done));
+    /// Says that the worker is alive, and waits for a command: for `timeout` or one heartbeat,
+    /// or until `other` is readable.
+    pub fn wait(&mut self, timeout: Duration, other: Option<BorrowedFd>) -> Option<Command> {
         if self.last_heartbeat.elapsed() >= HEARTBEAT {
             self.last_heartbeat = Instant::now();
             report(&Report::Alive(Duration::ZERO));
         }
-        let mut commands: Vec<_> = self.commands.try_iter().collect();
-        if commands.is_empty() {
-            thread::park_timeout(TICK);
-            commands.extend(self.commands.try_iter());
+        if !self.incoming.has_message() {
+            let watched = [Some(self.socket.as_fd()), other].into_iter().flatten();
+            let mut watched: Vec<_> =
+                watched.map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN)).collect();
+            let _ = poll(&mut watched, timeout.min(HEARTBEAT).try_into().ok().as_ref());
+            if watched[0].revents().is_empty() {
+                return None;
+            }
         }
-        self.unacknowledged = commands.len();
-        commands
+        Some(self.receive())
     }
 }
 
 pub fn report(report: &Report) {
-    let sent = || {
-        let mut line = serde_json::to_vec(report).ok()?;
-        line.push(b'\n');
-        SERVER.get()?.lock().ok()?.write_all(&line).ok()
-    };
+    let sent = || Outgoing::new(report).ok()?.send(&*SERVER.get()?.lock().ok()?).ok();
     if sent().is_none() {
         process::exit(1);
     }

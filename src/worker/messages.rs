@@ -1,178 +1,264 @@
-//! What the server and its workers tell each other, one line of JSON at a time.
+//! What the server and its workers tell each other.
 
-use std::path::PathBuf;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use anyhow::Result;
+use rustix::fs::fstat;
 use serde::{Deserialize, Serialize};
 
+use super::wire::Attachment;
 use crate::config::{ConfigSource, Limits, Location, Secret, SlurmOptions, Source};
-use crate::payload::Timestamp;
 use crate::payload::validation::Validation;
-use crate::rtr::router::Position;
-use crate::slurm::Rule;
-use crate::store::generation::{self, Retention};
-use crate::store::lease::Lease;
-use crate::store::{StateDir, snapshot};
-use crate::view::select::UpstreamExpiry;
+use crate::payload::{Packed, Records};
+use crate::rtr::blob::Layout;
+use crate::rtr::cache::Body;
+use crate::rtr::{Serial, Version};
+use crate::store::StateDir;
 use crate::view::validity::Question;
+use crate::view::{
+    Attempt, Publication, Retained, Settings, SourceReport, SourceStatus, ViewStatus,
+};
 
-/// Each is acknowledged with [`Report::Done`], in order, once it has had its effect.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// From the server to a worker.
+#[derive(Debug, Serialize, Deserialize)]
 pub enum Command {
     Follow(Box<SourceJob>),
-    /// Sent again whenever anything in it changes.
-    Build(Box<ViewJob>),
+    /// Read the source now. With `force`, [`Report::Force`] follows.
     Refresh {
         force: bool,
     },
+    Update(Box<ViewsUpdate>),
     /// Answered with [`Report::Answer`].
-    Ask(Box<WorkerRequest>),
+    Ask(RequestId, Box<WorkerRequest>),
+    /// Files that the server is done with. The last to close a large one has to wait while it is
+    /// freed, and that must not be the server.
+    Close(Vec<Attachment>),
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum WorkerRequest {
-    /// Gives the place of the first hash that is of this password, if any is.
-    Verify { password: Secret, hashes: Vec<Secret> },
-    /// Gives a [`crate::config::LoadedConfig`].
-    Load { config_source: ConfigSource, state: StateDir, sources: Vec<String> },
-    /// Gives an [`Export`]. `has` lists the client's entity tags.
-    Export { view: ViewRef, gzip: bool, has: Vec<String> },
-    /// Gives the JSON of the verdicts, as text.
-    Lookup { view: ViewRef, question: Question },
-}
-
-impl WorkerRequest {
-    /// Each kind has a worker of its own, so that none waits for another.
-    pub fn queue(&self) -> &'static str {
-        match self {
-            WorkerRequest::Verify { .. } => "passwords",
-            WorkerRequest::Load { .. } => "reloads",
-            WorkerRequest::Export { .. } => "exports",
-            WorkerRequest::Lookup { .. } => "lookups",
-        }
+impl Command {
+    /// Whether [`Report::Done`] follows once it has had its effect.
+    pub fn is_acknowledged(&self) -> bool {
+        !matches!(self, Command::Ask(..) | Command::Close(_))
     }
 }
 
-/// What it takes to read a view back from the state directory.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ViewRef {
-    pub state: StateDir,
-    pub name: String,
-    /// Those in use.
-    pub sources: Vec<Source>,
-    pub slurm: Vec<Location>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Export {
-    pub etag: String,
-    /// Absent if the client has this revision.
-    pub path: Option<PathBuf>,
-}
-
+/// From a worker to the server.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Report {
     Log(log::Level, String),
     /// The worker is not hung, though it may now be silent for this much longer than usual.
     Alive(Duration),
     Done,
-    Answer(Result<serde_json::Value, String>),
-    Source(Box<SourceStatus>),
-    /// The outcome of a build. A new generation comes with it, so that its serial is never shown
-    /// with the sources and SLURM hits of the table before.
-    View(Box<ViewStatus>, Option<Box<generation::Metadata>>),
-    /// A generation found on disk, to serve until the build ends. Like a new one, it is durable and
-    /// whole.
-    Generation(Box<generation::Metadata>),
+    Answer(RequestId, Result<Answer, String>),
+    Source(Box<SourceUpdate>),
+    /// A forced refresh is over: the newest data is to be taken, whatever the shrink guard says.
+    Force,
+    Views(Box<ViewsReport>),
+    /// The stored data of each upstream cache, for its worker to resume from.
+    Restored(BTreeMap<String, SharedReport>),
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct SourceJob {
-    pub state: StateDir,
-    pub source: Source,
-    pub limits: Limits,
+/// Pairs an answer with its request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct RequestId(pub u64);
+
+/// A question that the server must not work on itself.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum WorkerRequest {
+    /// Gives the place of the first hash that is of this password, if any is.
+    Verify { password: Secret, hashes: Vec<Secret> },
+    /// Gives a [`crate::config::LoadedConfig`].
+    Load { config_source: ConfigSource, state: StateDir, sources: Vec<Source> },
+    /// About the table of the view with this name.
+    Table(String, TableRequest),
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct SourceStatus {
-    /// Whether the source has been tried since the server started.
-    pub is_tried: bool,
-    pub snapshot: Option<snapshot::Metadata>,
-    pub last_success: Option<Timestamp>,
-    /// Cleared by the next success.
-    pub last_error: Option<String>,
-    pub held: Option<Held>,
-    pub upstream: Option<Upstream>,
-    pub validation: Option<Validation>,
+/// A question about a table, for the worker that has it.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum TableRequest {
+    /// Gives an [`Encoding`], and the blob if there is one.
+    Encode { serial: Serial, version: Version, body: Body },
+    /// Gives [`Details`], and the JSON of the SLURM rules if there are any.
+    Details,
+    /// Gives the entity tag, and the file.
+    Export { gzip: bool },
+    /// Gives the JSON of the verdicts, as text.
+    Lookup(Question),
 }
 
-/// How things stand with another cache.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Upstream {
-    pub is_connected: bool,
-    /// That of the last End of Data.
-    #[serde(flatten)]
-    pub position: Position,
-    pub expires: Timestamp,
-}
+/// The label of the worker that maintains the views.
+pub const VIEWS: &str = "views";
 
-impl Upstream {
-    pub fn of(lease: &Lease, is_connected: bool) -> Upstream {
-        Upstream { is_connected, position: lease.position, expires: lease.expires }
-    }
-
-    pub fn upstream_expiry(&self) -> UpstreamExpiry {
-        if self.is_connected {
-            UpstreamExpiry::Connected
-        } else {
-            UpstreamExpiry::Until(self.expires)
+impl WorkerRequest {
+    /// Each kind has a worker of its own, so that none waits for another.
+    pub fn worker(&self) -> &'static str {
+        match self {
+            WorkerRequest::Verify { .. } => "passwords",
+            WorkerRequest::Load { .. } => "reloads",
+            WorkerRequest::Table(..) => VIEWS,
         }
     }
 }
 
-/// An update that the shrink guard keeps back.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Held {
-    pub reason: String,
-    pub since: Timestamp,
-    pub until: Timestamp,
+/// What a request gives.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Answer {
+    pub value: serde_json::Value,
+    pub file: Option<Attachment>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ViewJob {
+impl Answer {
+    pub fn new(value: impl Serialize, file: Option<std::os::fd::OwnedFd>) -> Result<Answer> {
+        let file = file.map(|file| Attachment(file.into()));
+        Ok(Answer { value: serde_json::to_value(value)?, file })
+    }
+}
+
+/// What came of [`TableRequest::Encode`].
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Encoding {
+    Blob(Layout),
+    /// A full load is to take the place of this delta.
+    NoDelta,
+}
+
+/// The parts of a view's status that take work, and so are made only when someone asks.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Details {
+    /// The [`TableReport::revision`] that they are of.
+    pub revision: u64,
+    /// The newest first.
+    pub history: Vec<Retained>,
+    pub filters: RuleTotals,
+    pub assertions: RuleTotals,
+}
+
+/// The SLURM rules of one kind, and their hits.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct RuleTotals {
+    pub rules: usize,
+    pub hits: usize,
+}
+
+/// What a source's worker is to do.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SourceJob {
     pub state: StateDir,
-    pub name: String,
-    pub inputs: Vec<Input>,
-    pub marks_irr: bool,
-    pub slurm: Vec<Location>,
-    pub slurm_options: SlurmOptions,
-    pub retention: Retention,
-}
-
-/// A source as a view needs to know it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Input {
     pub source: Source,
-    pub is_tried: bool,
-    /// That of its snapshot, once its worker has found or written one.
-    pub origin: Option<snapshot::Origin>,
-    pub upstream_expiry: Option<UpstreamExpiry>,
+    pub limits: Limits,
+    /// For an upstream cache, what to resume from.
+    pub last: SharedReport,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct ViewStatus {
-    /// False while a first table may be moments away.
-    pub is_settled: bool,
-    pub slurm: SlurmStatus,
-    pub in_use: Vec<String>,
-    pub last_error: Option<String>,
+/// What a source's worker has to say after an attempt.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SourceUpdate {
+    pub report: SharedReport,
+    pub validation: Option<Validation>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct SlurmStatus {
-    /// Those of the set in force.
-    pub files: Vec<String>,
-    pub rules: Vec<Rule>,
-    /// Why the set as it now stands is rejected.
-    pub last_error: Option<String>,
+/// A source's report with its records in sealed files, which the server passes on unread.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct SharedReport {
+    /// Its records are empty.
+    pub report: SourceReport,
+    pub layers: Option<[Attachment; 2]>,
+}
+
+impl SharedReport {
+    /// The records of `report` move into the files, so that there is one copy of them.
+    pub fn new(report: &mut SourceReport) -> SharedReport {
+        match report.data.as_mut().map(|data| data.records.share()).transpose() {
+            Ok(layers) => {
+                SharedReport { report: report.clone(), layers: layers.map(|l| l.map(Attachment)) }
+            }
+            Err(error) => SharedReport::failed(format!("cannot pass its records on: {error}")),
+        }
+    }
+
+    pub fn failed(cause: String) -> SharedReport {
+        let report = SourceReport { attempt: Attempt::Failed(cause), ..SourceReport::default() };
+        SharedReport { report, layers: None }
+    }
+
+    /// A layer that is also one of `known` is not read again.
+    pub fn open(self, known: Option<&Records>) -> SourceReport {
+        let SharedReport { mut report, layers } = self;
+        let open = |Attachment(file): Attachment| {
+            let identity = |file| fstat(file).ok().map(|stat| (stat.st_ino, stat.st_size));
+            let wanted = identity(&file);
+            let mut known = known.into_iter().flat_map(Records::layers);
+            let same =
+                known.find(|layer| wanted.is_some() && layer.file().and_then(identity) == wanted);
+            same.cloned().map_or_else(|| Packed::from_file(file.clone()), Ok)
+        };
+        match (&mut report.data, layers.map(|layers| layers.map(open))) {
+            (Some(data), Some([Ok(base), Ok(overlay)])) => {
+                data.records = Records::from_layers([base, overlay]);
+            }
+            (_, Some([Err(error), _] | [_, Err(error)])) => {
+                return SharedReport::failed(format!("cannot take its records: {error:#}")).report;
+            }
+            _ => report.data = None,
+        }
+        report
+    }
+}
+
+/// All that has happened since the views were last told. Sources are given by name.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct ViewsUpdate {
+    /// Present in the first update, and after a reload.
+    pub job: Option<ViewsJob>,
+    pub sources: BTreeMap<String, SharedReport>,
+    pub forced: BTreeSet<String>,
+    pub rereads_slurm: bool,
+}
+
+impl ViewsUpdate {
+    pub fn is_empty(&self) -> bool {
+        self.job.is_none()
+            && self.sources.is_empty()
+            && self.forced.is_empty()
+            && !self.rereads_slurm
+    }
+}
+
+/// What the views' worker is to do.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ViewsJob {
+    pub state: StateDir,
+    pub settings: Settings,
+    /// By view.
+    pub slurm: BTreeMap<String, Vec<Location>>,
+    pub slurm_options: SlurmOptions,
+}
+
+/// The sources and views whose status has changed. They come together, so that a serial is never
+/// shown with the sources of another.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct ViewsReport {
+    pub sources: Vec<SourceStatus>,
+    pub views: Vec<ViewReport>,
+    /// Whether a reading of SLURM that was asked for is still under way.
+    pub is_reading_slurm: bool,
+}
+
+/// How things stand with one view.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ViewReport {
+    pub name: String,
+    pub status: ViewStatus,
+    pub table: Option<TableReport>,
+}
+
+/// A serial that is durable.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TableReport {
+    pub publication: Publication,
+    /// Differs whenever the [`Details`] may.
+    pub revision: u64,
+    /// Differs whenever the export may, and is the same after a restart.
+    pub export_tag: String,
 }

@@ -1,27 +1,35 @@
 //! What the server's child processes do. They may block, use threads and die.
 
-pub mod exceptions;
-mod export;
 mod link;
-mod lookup;
 pub mod messages;
 mod request;
-mod served;
+pub mod slurm;
 mod source;
-mod view;
+mod upstream;
+mod views;
+pub mod wire;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
+use crate::config::Location;
 use link::Link;
 use messages::Command;
 
 /// Runs the job that the server sends first, until the server goes away.
 pub fn run() -> Result<()> {
     let mut link = Link::to_server()?;
-    match link.first()? {
-        Command::Follow(job) => source::follow(*job, link),
-        Command::Build(job) => view::maintain(*job, link),
-        Command::Ask(request) => request::answer_all(*request, link),
-        _ => anyhow::bail!("the first message is not a job"),
-    }
+    let outcome = match link.receive() {
+        Command::Follow(job) => match job.source.from.clone() {
+            Location::Rtr(url) => upstream::follow(&url, *job, link),
+            _ => source::follow(*job, link),
+        },
+        Command::Update(update) => views::maintain(*update, link),
+        Command::Ask(id, request) => request::answer_all(id, *request, link),
+        _ => bail!("the first message is not a job"),
+    };
+    // The server's log is the one that is read.
+    outcome.or_else(|error| {
+        log::error!("{error:#}");
+        std::process::exit(1)
+    })
 }

@@ -146,7 +146,7 @@ fn as_root_it_binds_a_low_port_and_becomes_the_user() {
     ] {
         assert!(process.lines().any(|actual| actual.trim_end() == line), "no {line} in {process}");
     }
-    assert_eq!(fs::metadata(daemon.path("state/views")).unwrap().uid(), NOBODY);
+    assert_eq!(fs::metadata(daemon.path("state/tables")).unwrap().uid(), NOBODY);
     assert_eq!(daemon.request("POST", "/reload").0, 200);
     assert_eq!(Router::new(connect(address), 2).load(), &sample());
 }

@@ -184,7 +184,7 @@ fn answers_follow_the_table_and_the_rules() {
     daemon.publish(&sample().into_iter().chain([vrp("11.0.0.0/8", 8, 9)]).collect());
     assert_eq!(validity(&daemon, "9/11.0.0.0/8")["state"], "valid");
     fs::remove_file(daemon.path("export.json")).unwrap();
-    fs::remove_file(daemon.path("state/sources/export/snapshot")).unwrap();
+    fs::remove_file(daemon.path(crate::support::daemon::JOURNAL)).unwrap();
     assert_eq!(validity(&daemon, "9/11.0.0.0/8")["state"], "valid");
 }
 

@@ -6,12 +6,10 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
-use crate::support::daemon::{Daemon, TCP, VRPD};
+use crate::support::daemon::{Daemon, JOURNAL, TCP, VRPD};
 use crate::support::export::{numbered, sample, visible};
 use crate::support::router::{Answer, Query, Router, State, Update};
 use crate::support::wait_until;
-
-const GENERATION: &str = "state/views/default/generation";
 
 fn state_now(daemon: &Daemon, version: u8) -> State {
     let mut router = daemon.router(version);
@@ -35,7 +33,8 @@ fn routers_continue_with_deltas_after_a_restart_with_the_source_gone() {
             router.sync();
             assert_eq!((router.state.serial, &router.state.table), (serial, &numbered(0..6)));
         }
-        assert_eq!(daemon.publish(&sample()), serial.wrapping_add(1));
+        daemon.publish(&sample());
+        assert_eq!(daemon.earlier_serials()[0], serial);
         for router in &mut routers {
             router.sync();
             assert_eq!(router.state.table, visible(&sample(), router.state.version));
@@ -50,7 +49,7 @@ fn a_change_made_while_the_cache_was_down_is_the_next_serial() {
     daemon.stop(Signal::TERM);
     daemon.write_export(&numbered(1..6));
     daemon.start();
-    wait_until("the next serial", || daemon.serial() == Some(state.serial.wrapping_add(1)));
+    wait_until("the next serial", || daemon.earlier_serials() == [state.serial]);
     let expected = Update {
         announced: Vec::from_iter(numbered([5])),
         withdrawn: Vec::from_iter(numbered([0])),
@@ -77,33 +76,32 @@ fn a_crash_at_any_moment_of_an_update_keeps_the_session() {
         });
         state = router.state;
     }
-    assert!(!daemon.path(GENERATION).with_extension("damaged").exists());
+    assert!(!daemon.path(JOURNAL).with_extension("damaged").exists());
 }
 
 #[test]
-fn a_damaged_generation_is_set_aside_and_rebuilt_under_a_new_session_id() {
-    let damages: [fn(&mut Vec<u8>); 6] = [
+fn a_damaged_checkpoint_is_set_aside_and_rebuilt_under_a_new_session_id() {
+    let damages: [fn(&mut Vec<u8>); 5] = [
         |bytes| bytes.clear(),
         |bytes| bytes.truncate(bytes.len() - 1),
-        |bytes| bytes.push(0),
         |bytes| bytes[0] ^= 1,
         |bytes| bytes[10_000] ^= 1,
         |bytes| *bytes.last_mut().unwrap() ^= 1,
     ];
-    let table = numbered(0..900);
+    let table = numbered(0..20_000);
     let mut daemon = Daemon::serving(&table, TCP);
     let mut sessions = Vec::new();
     for damage in damages {
         let state = state_now(&daemon, 2);
         sessions.push(state.session);
         daemon.stop(Signal::TERM);
-        let mut bytes = fs::read(daemon.path(GENERATION)).unwrap();
+        let mut bytes = fs::read(daemon.path(JOURNAL)).unwrap();
         damage(&mut bytes);
-        daemon.write(GENERATION, &bytes);
+        daemon.write(JOURNAL, &bytes);
         daemon.start();
         daemon.wait_for_table();
 
-        assert!(fs::read(daemon.path(GENERATION).with_extension("damaged")).unwrap() == bytes);
+        assert!(fs::read(daemon.path(JOURNAL).with_extension("damaged")).unwrap() == bytes);
         let mut router = Router::resume(daemon.connect(), state);
         assert_eq!(router.query(Query::Serial), Answer::CacheReset);
         assert!(router.load() == &table);
@@ -112,6 +110,40 @@ fn a_damaged_generation_is_set_aside_and_rebuilt_under_a_new_session_id() {
     sessions.dedup();
     assert!(sessions.len() >= damages.len() - 1, "{sessions:?}");
     daemon.wait_for_log("damaged");
+}
+
+#[test]
+fn a_restored_state_directory_gives_no_serial_to_a_second_table() {
+    let mut daemon = Daemon::serving(&numbered(0..5), TCP);
+    daemon.stop(Signal::TERM);
+    let backup = fs::read(daemon.path(JOURNAL)).unwrap();
+    daemon.start();
+    daemon.wait_for_table();
+    daemon.publish(&numbered(0..6));
+    let [old, new] = [0, 2].map(|version| state_now(&daemon, version));
+    daemon.stop(Signal::TERM);
+    daemon.write(JOURNAL, backup);
+    daemon.write_export(&numbered(1..5));
+    daemon.start();
+    wait_until("the other table", || state_now(&daemon, 2).table == numbered(1..5));
+    assert_eq!(Router::resume(daemon.connect(), new).query(Query::Serial), Answer::CacheReset);
+    assert_ne!(state_now(&daemon, 0).session, old.session);
+}
+
+#[test]
+fn damage_after_the_checkpoint_shows_routers_no_older_table() {
+    let mut daemon = Daemon::serving(&numbered(0..5), TCP);
+    let first = state_now(&daemon, 2);
+    daemon.publish(&numbered(0..6));
+    daemon.stop(Signal::TERM);
+    let mut bytes = fs::read(daemon.path(JOURNAL)).unwrap();
+    *bytes.last_mut().unwrap() ^= 1;
+    daemon.write(JOURNAL, bytes);
+    daemon.start();
+    let mut router = Router::resume(daemon.connect(), first);
+    router.sync();
+    assert_eq!(router.state.table, numbered(0..6));
+    daemon.wait_for_log("its newest entries are lost");
 }
 
 #[test]

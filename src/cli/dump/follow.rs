@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow, bail};
 use serde_json::json;
 
 use super::Args;
-use crate::cli::from::{note, report_skipped};
+use crate::cli::from::{check_age, note, report_skipped};
 use crate::cli::output;
 use crate::cli::progress::Progress;
 use crate::config::{Limits, Location, Url};
@@ -19,8 +19,6 @@ use crate::rtr::{Serial, SessionId};
 use crate::slurm::Exceptions;
 use crate::source::upstream::{self, Client};
 use crate::source::{self, Fetched};
-use crate::store::snapshot::Metadata;
-use crate::view::guard;
 
 const STEP: Duration = Duration::from_millis(100);
 
@@ -45,7 +43,7 @@ struct Printer<'a> {
 impl Printer<'_> {
     /// Prints how `table` differs from the one before.
     fn table(&mut self, table: Table, position: Option<Position>) -> Result<()> {
-        let table = self.args.selection.of(self.exceptions.apply(table).0);
+        let table = self.args.selection.of(self.exceptions.apply(table));
         let (is_first, diff) =
             (self.shown.is_none(), self.shown.take().unwrap_or_default().diff(&table));
         self.shown = Some(table);
@@ -88,12 +86,12 @@ fn load(args: &Args, client: &mut Client) -> Result<Dataset> {
 fn cache(mut printer: Printer, url: &Url) -> Result<()> {
     let mut client = printer.args.options.client(url)?;
     report_skipped(&printer.args.from, &load(printer.args, &mut client)?.skipped);
-    printer.table(Table::clone(&client.session.table()), client.session.position())?;
+    printer.table(client.session.table(), client.session.position())?;
     loop {
         match client.next(|_| {}) {
             Ok(Event::Synced(diff)) if diff.is_empty() => {}
             Ok(Event::Synced(_)) => {
-                printer.table(Table::clone(&client.session.table()), client.session.position())?
+                printer.table(client.session.table(), client.session.position())?
             }
             Ok(Event::CacheReset) => note(&format!("{url} has no delta; loading its whole table")),
             Ok(Event::NoData) => note(&format!("{url} has no data available")),
@@ -154,7 +152,7 @@ fn deltas(printer: &Printer, url: &Url, serial: Serial) -> Result<()> {
 fn export(mut printer: Printer) -> Result<()> {
     let Args { from, options, .. } = printer.args;
     let (source, mut data) = (options.source(from)?, options.read(from)?);
-    let mut fetcher = source::fetcher(&source, &Limits::default(), source::Saved::default())?;
+    let mut fetcher = source::fetcher(&source, &Limits::default(), None)?;
     let (mut revision, mut next_refresh) = (None, Instant::now());
     let mut next_change = Timestamp(0);
     loop {
@@ -173,7 +171,7 @@ fn export(mut printer: Printer) -> Result<()> {
         let outcome = fetcher.fetch(revision.as_deref()).and_then(|fetched| {
             let Fetched::New(new, origin) = fetched else { return Ok(()) };
             revision = Some(origin.revision.clone());
-            guard::check_age(&source, &Metadata::of(&new, origin), now)?;
+            check_age(&source, &new, origin)?;
             if new.skipped != data.skipped {
                 report_skipped(from, &new.skipped);
             }

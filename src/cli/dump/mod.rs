@@ -43,8 +43,8 @@ pub fn run(args: Args) -> Result<()> {
     let (mut data, position) = args.options.read_with_position(&args.from)?;
     args.options.expire(&mut data, Timestamp::now());
     if args.options.has_slurm() {
-        let (table, _) = exceptions.apply(Dataset::into_table([data.clone()]));
-        let (asserted, _) = exceptions.apply(Table::default());
+        let table = exceptions.apply(Dataset::into_table([data.clone()]));
+        let asserted = exceptions.apply(Table::default());
         data = Dataset { generated: data.generated, ..table.annotate(&[data], &asserted) };
     }
     args.selection.narrow(&mut data);

@@ -73,8 +73,9 @@ impl Translator<'_> {
         let mut source = Source::new(cache.parse().map_err(|cause| anyhow!("-cache: {cause}"))?);
         source.refresh = Some(self.seconds("refresh", 1..=86_400));
         if !self.flags.is_on("checktime") {
-            source.max_age = OrOff(None);
+            source.max_age = Some(OrOff(None));
         }
+        source.allow_empty = true;
         Ok(source)
     }
 

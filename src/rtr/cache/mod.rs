@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
+
 use super::pdu::{HEADER_LEN, Header, Kind, Malformed, Pdu};
 use super::{Content, Dialect, ErrorCode, Serial, SessionId, SessionIds, Timers, Version};
 
@@ -28,8 +30,20 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// The ID that comes with a full load.
     fn session_id(&self, version: Version, offer: &impl Offer) -> SessionId {
-        self.dialect.session(offer.session_ids().get(version, self.content))
+        match self.dialect {
+            Dialect::Rfc => offer.session_ids().current(version, self.content),
+            draft => draft.session(offer.session_ids().fixed(version, self.content)),
+        }
+    }
+
+    /// Whether a router with this ID holds a serial of the history on offer.
+    fn knows(&self, id: SessionId, version: Version, offer: &impl Offer) -> bool {
+        match self.dialect {
+            Dialect::Rfc => offer.session_ids().contains(id, version, self.content),
+            _ => id == self.session_id(version, offer),
+        }
     }
 
     fn refuse(&self, version: Version, code: ErrorCode, cause: &[u8], text: String) -> Reply {
@@ -43,7 +57,7 @@ impl Policy {
 
 /// What the cache can answer from.
 pub trait Offer {
-    fn session_ids(&self) -> SessionIds;
+    fn session_ids(&self) -> &SessionIds;
     fn serial(&self) -> Serial;
     /// False once all records are withdrawn for want of a usable source.
     fn has_table(&self) -> bool;
@@ -51,7 +65,7 @@ pub trait Offer {
 }
 
 /// The records between a Cache Response and its End of Data.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Body {
     Full,
     Since(Serial),
@@ -93,7 +107,8 @@ pub enum Notify {
     NotBefore(Instant),
 }
 
-#[derive(Debug, Default)]
+/// One router's place in the protocol.
+#[derive(Clone, Debug, Default)]
 pub struct CacheSession {
     version: Option<Version>,
     downgrades: u8,
@@ -166,7 +181,8 @@ impl CacheSession {
         let Some((version, interval)) = self.version.zip(policy.notify_interval) else {
             return Notify::Nothing;
         };
-        let (id, serial) = (policy.session_id(version, offer), offer.serial());
+        let id = self.session_id(version, policy, offer);
+        let serial = offer.serial();
         if self.told == Some((id, serial)) {
             return Notify::Nothing;
         }
@@ -203,10 +219,15 @@ impl CacheSession {
             return policy.refuse(version, ErrorCode::CORRUPT_DATA, pdu, text);
         }
         let Some(offer) = offer else { return self.no_data(version, pdu) };
-        let (id, serial) = (policy.session_id(version, offer), offer.serial());
-        self.told = Some((id, serial));
-        let resumable =
-            held.filter(|&(asked, _)| asked == id && !self.needs_full_load).map(|(_, from)| from);
+        let is_unknown = held.is_some_and(|(asked, _)| !policy.knows(asked, version, offer));
+        // draft-ietf-sidr-rpki-rtr-05, section 4.10.
+        if is_unknown && policy.dialect == Dialect::Draft05 {
+            let text = "the query names another cache nonce".into();
+            return policy.refuse(version, ErrorCode::CORRUPT_DATA, pdu, text);
+        }
+        let serial = offer.serial();
+        self.told = Some((self.session_id(version, policy, offer), serial));
+        let resumable = held.filter(|_| !is_unknown && !self.needs_full_load).map(|(_, from)| from);
         let body = match resumable {
             Some(from) if from == serial => Body::Unchanged,
             Some(from) if offer.has_delta(from) => Body::Since(from),
@@ -214,6 +235,8 @@ impl CacheSession {
             _ if held.is_some() => return Reply::CacheReset(Pdu::CacheReset.to_bytes(version)),
             _ => Body::Full,
         };
+        let id = held.map_or(policy.session_id(version, offer), |(asked, _)| asked);
+        self.told = Some((id, serial));
         self.session = Some(id);
         self.needs_full_load = false;
         let timers = (version > Version::V0).then_some(policy.timers);
@@ -226,6 +249,12 @@ impl CacheSession {
                 .to_bytes(version),
             serial,
         }
+    }
+
+    /// The ID that the router was given, for as long as that is good.
+    fn session_id(&self, version: Version, policy: &Policy, offer: &impl Offer) -> SessionId {
+        let given = self.session.filter(|&id| policy.knows(id, version, offer));
+        given.unwrap_or_else(|| policy.session_id(version, offer))
     }
 
     fn no_data(&mut self, version: Version, pdu: &[u8]) -> Reply {

@@ -18,8 +18,8 @@ const POLICY: Policy = Policy {
 struct Cache(SessionIds, Serial);
 
 impl Offer for Cache {
-    fn session_ids(&self) -> SessionIds {
-        self.0
+    fn session_ids(&self) -> &SessionIds {
+        &self.0
     }
 
     fn serial(&self) -> Serial {
@@ -36,7 +36,7 @@ impl Offer for Cache {
 }
 
 fn cache(serial: u32) -> Cache {
-    Cache(serde_json::from_str("100").unwrap(), Serial(serial))
+    Cache(SessionIds::starting_at(100), Serial(serial))
 }
 
 fn ask(session: &mut CacheSession, pdu: Pdu, cache: Option<&Cache>) -> Reply {
@@ -115,7 +115,7 @@ fn after_no_data_a_serial_query_draws_a_cache_reset_even_for_a_retained_serial()
 fn a_router_whose_history_the_cache_gave_up_is_reset_and_not_blamed() {
     let mut session = CacheSession::default();
     ask(&mut session, Pdu::ResetQuery, Some(&cache(1)));
-    let rebuilt = Cache(SessionIds::random(Some(cache(1).0)), Serial(1));
+    let rebuilt = Cache(SessionIds::starting_at(200), Serial(1));
     let reply = ask(&mut session, Pdu::SerialQuery(SessionId(101), Serial(1)), Some(&rebuilt));
     assert!(matches!(reply, Reply::CacheReset(_)), "{reply:?}");
 }

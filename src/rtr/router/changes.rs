@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 
 use super::Fault;
-use crate::payload::{Asn, Aspa, Diff, Record, RouterKey, Skipped, Table, Vrp};
+use crate::payload::{Asn, Aspa, Diff, Kind, Record, Records, RouterKey, Skipped, Table, Vrp};
 use crate::rtr::ErrorCode;
 use crate::rtr::pdu::Action;
 
@@ -20,9 +20,9 @@ pub struct Changes {
 
 /// What a response is applied to.
 pub enum Base<'a> {
-    Table(&'a Table),
+    Table(&'a Records),
     /// The drafts let a prefix be announced again, and count: these are the counts above one.
-    Counted(&'a Table, &'a mut BTreeMap<Vrp, usize>),
+    Counted(&'a Records, &'a mut BTreeMap<Vrp, usize>),
     /// A table that we do not have, so that nothing can be checked.
     Unknown,
 }
@@ -49,8 +49,8 @@ impl Changes {
             Base::Counted(table, counts) => (Some(table), Some(counts)),
             Base::Unknown => (None, None),
         };
-        let vrps = settle(self.vrps, table.map(Table::vrps), counts)?;
-        let keys = settle(self.keys, table.map(Table::keys), None)?;
+        let vrps = settle(self.vrps, table, counts)?;
+        let keys = settle(self.keys, table, None)?;
         let aspas = settle_aspas(self.aspas, table)?;
         Ok(Diff {
             added: Table::new(vrps.0, keys.0, aspas.0),
@@ -60,17 +60,18 @@ impl Changes {
 }
 
 /// What is added, and what is removed.
-fn settle<T: Ord + Clone + Display>(
+fn settle<T: Kind + Display>(
     mut changes: Vec<(T, Action)>,
-    held: Option<&[T]>,
+    held: Option<&Records>,
     mut counts: Option<&mut BTreeMap<T, usize>>,
 ) -> Result<(Vec<T>, Vec<T>), Fault> {
     changes.sort_by(|a, b| a.0.cmp(&b.0));
     let (mut added, mut removed) = (Vec::new(), Vec::new());
     for history in changes.chunk_by(|a, b| a.0 == b.0) {
         let (record, first) = &history[0];
-        let was_held =
-            held.map_or(*first == Action::Withdraw, |held| held.binary_search(record).is_ok());
+        let was_held = held.map_or(*first == Action::Withdraw, |held| {
+            held.entries_of::<T>(&record.key()).next().is_some()
+        });
         let mut count =
             counts.as_mut().and_then(|counts| counts.remove(record)).unwrap_or(was_held.into());
         for (_, action) in history {
@@ -100,14 +101,14 @@ fn settle<T: Ord + Clone + Display>(
 /// An announcement replaces the customer's record.
 fn settle_aspas(
     mut changes: Vec<(Asn, Option<Aspa>)>,
-    held: Option<&Table>,
+    held: Option<&Records>,
 ) -> Result<(Vec<Aspa>, Vec<Aspa>), Fault> {
     changes.sort_by_key(|(customer, _)| *customer);
     let (mut added, mut removed) = (Vec::new(), Vec::new());
     for history in changes.chunk_by(|a, b| a.0 == b.0) {
         let customer = history[0].0;
         let old = match held {
-            Some(held) => held.aspa_of(customer).cloned(),
+            Some(held) => held.entries_of::<Aspa>(&customer).next().map(|entry| entry.record),
             // Its providers are not known, and a withdrawal is shown without them.
             None => Aspa::new(customer, vec![Asn::ZERO]).ok().filter(|_| history[0].1.is_none()),
         };

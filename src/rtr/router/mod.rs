@@ -4,11 +4,11 @@
 mod changes;
 mod negotiation;
 mod receive;
+mod table;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -18,6 +18,7 @@ use super::{Dialect, ErrorCode, Serial, SessionId, Timers, Version};
 use crate::payload::{Diff, Skipped, Table, Vrp};
 use changes::Changes;
 use negotiation::Negotiation;
+pub use table::HeldTable;
 
 /// A cache without data is asked again this often at least, in case it sends no Notify.
 const NO_DATA_RETRY: Duration = Duration::from_secs(60);
@@ -32,6 +33,8 @@ pub struct Settings {
     pub patience: Duration,
     /// For version 0, in which the cache sets no timers.
     pub poll_interval: Duration,
+    /// The cache is asked at least this often, whatever its Refresh interval.
+    pub max_refresh: Option<Duration>,
 }
 
 /// A place in a cache's history.
@@ -94,7 +97,7 @@ pub struct RouterSession {
     /// Absent when the next query must be a Reset Query.
     position: Option<Position>,
     /// Absent when the position was given without its table.
-    table: Option<Arc<Table>>,
+    table: Option<HeldTable>,
     counts: BTreeMap<Vrp, usize>,
     skipped: Skipped,
     timers: Timers,
@@ -112,7 +115,7 @@ impl RouterSession {
             is_negotiated: false,
             notified: None,
             position: None,
-            table: Some(Arc::default()),
+            table: Some(HeldTable::default()),
             counts: BTreeMap::new(),
             skipped: Skipped::default(),
             timers: Timers::default(),
@@ -124,9 +127,9 @@ impl RouterSession {
 
     /// Makes the next connection open with a Serial Query. Without the table, its delta is taken on
     /// trust.
-    pub fn resume(&mut self, position: Position, table: Option<Table>) {
+    pub fn resume(&mut self, position: Position, table: Option<HeldTable>) {
         self.position = Some(position);
-        self.table = table.map(Arc::new);
+        self.table = table;
         self.expires = None;
     }
 
@@ -145,8 +148,13 @@ impl RouterSession {
     }
 
     /// The table as of the last End of Data.
-    pub fn table(&self) -> Arc<Table> {
-        self.table.clone().unwrap_or_default()
+    pub fn held_table(&mut self) -> Option<&mut HeldTable> {
+        self.table.as_mut()
+    }
+
+    /// A copy of that table.
+    pub fn table(&self) -> Table {
+        self.table.as_ref().map(|table| table.records.to_table()).unwrap_or_default()
     }
 
     /// What has been left out since the last full load.
@@ -172,12 +180,14 @@ impl RouterSession {
         let is_expired = self.expires.is_some_and(|expires| now >= expires);
         // The earliest draft opens every connection with a Reset Query.
         let may_resume = !is_expired && (dialect != Dialect::Ymbk06 || self.table.is_none());
+        let had_position = self.position.is_some();
         self.position = self
             .position
             .filter(|position| may_resume && position.version <= dialect.limit(max_version));
         if let Some(position) = self.position {
+            self.negotiation.resume(position.version);
+        } else if had_position {
             self.negotiation.restart();
-            self.negotiation.version = position.version;
         }
         self.is_negotiated = false;
         self.inbox = vec![];
@@ -218,6 +228,7 @@ impl RouterSession {
             State::Idle { poll_at } if now >= poll_at => self.ask(now),
             State::Asked { deadline, .. } if now >= deadline => {
                 self.state = State::Closed;
+                self.negotiation.restart();
                 if self.expires == Some(deadline) {
                     return Err(End::Failed(
                         "no complete answer within its Expire interval".into(),
@@ -229,6 +240,13 @@ impl RouterSession {
             _ => {}
         }
         Ok(())
+    }
+
+    /// Ends the wait that follows No Data Available.
+    pub fn retry_now(&mut self, now: Instant) {
+        if self.position.is_none() && matches!(self.state, State::Idle { .. }) {
+            self.ask(now);
+        }
     }
 
     pub fn take_output(&mut self) -> Vec<u8> {

@@ -1,12 +1,11 @@
 //! What each PDU from a cache does to the session.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::changes::{Base, Changes};
-use super::{End, Event, Fault, NO_DATA_RETRY, Position, RouterSession, State};
-use crate::payload::{Asn, Invalid, Table};
+use super::{End, Event, Fault, HeldTable, NO_DATA_RETRY, Position, RouterSession, State};
+use crate::payload::{Asn, Aspa, Invalid, Records};
 use crate::rtr::pdu::{Header, Kind, Malformed, Pdu};
 use crate::rtr::{ErrorCode, Serial, SessionId, Timers, Version};
 
@@ -50,7 +49,11 @@ impl RouterSession {
         };
         match outcome {
             Ok(_) => self.inbox = inbox[used..].to_vec(),
-            Err(_) => self.state = State::Closed,
+            Err(End::Reconnect(_)) => self.state = State::Closed,
+            Err(_) => {
+                self.state = State::Closed;
+                self.negotiation.restart();
+            }
         }
         outcome
     }
@@ -127,16 +130,17 @@ impl RouterSession {
             }
             Malformed::Providers if pdu[2] & 1 == 0 => {
                 let customer = Asn(u32::from_be_bytes([pdu[8], pdu[9], pdu[10], pdu[11]]));
+                let has_aspa = |table: &HeldTable| {
+                    table.records.entries_of::<Aspa>(&customer).next().is_some()
+                };
                 // rpki-rs before 0.19.2 names the providers of what it withdraws.
-                if !*is_full
-                    && self.table.as_ref().is_none_or(|table| table.aspa_of(customer).is_some())
-                {
+                if !*is_full && self.table.as_ref().is_none_or(has_aspa) {
                     changes.withdraw_aspa(customer);
                     return Ok(());
                 }
                 self.position = None;
-                self.settings.max_version = Version::V1;
-                self.negotiation = super::Negotiation::new(Version::V1);
+                self.negotiation.restart();
+                self.negotiation.step_down(false);
                 log::warn!(
                     "an upstream cache sends ASPAs in an obsolete layout; using version 1, \
                      without them"
@@ -179,6 +183,7 @@ impl RouterSession {
             }
             (Pdu::CacheReset, State::Asked { changes: None, is_full: false, .. }) => {
                 self.position = None;
+                self.reconnect_for_higher_version()?;
                 self.ask(now);
                 return Ok(Some(Event::CacheReset));
             }
@@ -200,6 +205,15 @@ impl RouterSession {
             _ => return corrupt("a PDU is out of sequence"),
         }
         self.check_size(self.progress()).map(|()| None)
+    }
+
+    /// A full load is due, which is the moment to find out whether the cache has been upgraded.
+    fn reconnect_for_higher_version(&mut self) -> Result<(), Stop> {
+        if self.has_table() && self.negotiation.may_rise() {
+            self.negotiation.restart();
+            return Err(Stop::End(End::Reconnect("a full load is due".into())));
+        }
+        Ok(())
     }
 
     fn check_size(&self, weight: usize) -> Result<(), Stop> {
@@ -231,6 +245,7 @@ impl RouterSession {
         }
         Err(Stop::End(match code {
             ErrorCode::NO_DATA => {
+                self.reconnect_for_higher_version()?;
                 let retry = Duration::from_secs(self.timers.retry.into()).min(NO_DATA_RETRY);
                 // This settles no version: the data may come in a lower one.
                 self.state = State::Idle { poll_at: now + retry };
@@ -260,7 +275,7 @@ impl RouterSession {
         timers: Option<Timers>,
         now: Instant,
     ) -> Result<Event, Stop> {
-        let (skipped, empty) = (std::mem::take(&mut changes.skipped), Table::default());
+        let skipped = std::mem::take(&mut changes.skipped);
         if is_full && skipped.count * 100 > (changes.weight + skipped.count).max(100) * MAX_SKIPPED
         {
             return corrupt(format!(
@@ -270,7 +285,9 @@ impl RouterSession {
             ));
         }
         let mut counts = if is_full { BTreeMap::new() } else { std::mem::take(&mut self.counts) };
-        let base = match if is_full { Some(&empty) } else { self.table.as_deref() } {
+        let empty = Records::default();
+        let held = self.table.as_ref().map(|table| &table.records);
+        let base = match if is_full { Some(&empty) } else { held } {
             Some(table) if self.settings.dialect.is_draft() => Base::Counted(table, &mut counts),
             Some(table) => Base::Table(table),
             None => Base::Unknown,
@@ -279,12 +296,12 @@ impl RouterSession {
         if is_full {
             let table = diff.added;
             diff = self.table().diff(&table);
-            self.table = Some(Arc::new(table));
+            self.table = Some(HeldTable::of(&table));
             self.skipped = skipped;
         } else if let Some(old) = self.table.as_ref().filter(|_| !diff.is_empty()) {
             let table = old.with(&diff);
-            self.check_size(table.weight()).inspect_err(|_| self.position = None)?;
-            self.table = Some(Arc::new(table));
+            self.check_size(table.weight).inspect_err(|_| self.position = None)?;
+            self.table = Some(table);
         }
         // RFC 6810, section 8: version 0 keeps data for twice the polling period.
         let (refresh, usual) = (self.settings.poll_interval.as_secs() as u32, Timers::default());
@@ -293,7 +310,9 @@ impl RouterSession {
         self.position = Some(Position { version: self.negotiation.version, session, serial });
         self.counts = counts;
         self.expires = Some(now + Duration::from_secs(self.timers.expire.into()));
-        self.state = State::Idle { poll_at: now + Duration::from_secs(self.timers.refresh.into()) };
+        let refresh = Duration::from_secs(self.timers.refresh.into());
+        let refresh = refresh.min(self.settings.max_refresh.unwrap_or(refresh));
+        self.state = State::Idle { poll_at: now + refresh };
         self.heed_notify(now);
         Ok(Event::Synced(diff))
     }

@@ -17,6 +17,7 @@ fn settings() -> Settings {
         max_records: 1000,
         patience,
         poll_interval,
+        max_refresh: None,
     }
 }
 
@@ -114,11 +115,11 @@ proptest! {
             let bytes: Vec<_> = response.concat().iter().flat_map(|pdu| pdu.to_bytes(Version::V2)).collect();
             let mut event = None;
             for piece in bytes.chunks(piece) {
-                prop_assert_eq!((&*bench.router.table(), &event), (&held, &None));
+                prop_assert_eq!((&bench.router.table(), &event), (&held, &None));
                 bench.router.feed(piece);
                 event = bench.router.poll(bench.now).unwrap();
             }
-            prop_assert_eq!((&*bench.router.table(), event), (&table, Some(Event::Synced(diff))));
+            prop_assert_eq!((&bench.router.table(), event), (&table, Some(Event::Synced(diff))));
             prop_assert_eq!(bench.wait(100).unwrap(), Pdu::SerialQuery(ID, Serial(serial)).to_bytes(Version::V2));
             held = table;
         }

@@ -40,7 +40,7 @@ pub fn signatures(listen: &Listen, loaded: &LoadedConfig) -> Result<Vec<signatur
     let mut keys: Vec<signature::Key> = Vec::new();
     let mut add = |key: &TcpKey, prefixes: Vec<IpNet>| {
         let (secret, TcpKey { send_id, recv_id, algorithm, .. }) =
-            (key.bytes(loaded)?, key.clone());
+            (key.bytes(|path| loaded.text(path).map(String::from))?, key.clone());
         for prefix in prefixes.into_iter().filter(is_reachable) {
             let new = signature::Key {
                 protection,

@@ -4,20 +4,19 @@ use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
 use super::{Phase, Session};
-use crate::rtr::Serial;
 use crate::server::stats::{Counter, Sent};
 
 /// A router that leaves this soon after a response probably left because of it.
 const AFTERMATH: Duration = Duration::from_secs(2);
 
 impl Session {
-    /// How many serials the router lacks, where it is known to hold one.
+    /// How many serials the router lacks, where it is known to hold one. Serials have gaps, so they
+    /// are counted in the history.
     pub fn behind(&self) -> Option<u32> {
-        Some(self.current_serial()?.since(self.stats.serial?))
-    }
-
-    fn current_serial(&self) -> Option<Serial> {
-        self.policy.served_view.current().map(|generation| generation.metadata.serial)
+        let held = self.stats.serial?;
+        let current = self.policy.served_view.publication()?;
+        let newer = [&current.serial].into_iter().chain(&current.earlier);
+        Some(newer.take_while(|&&serial| serial != held).count() as u32)
     }
 
     /// Whether this is a router without the current table.
@@ -32,6 +31,7 @@ impl Session {
                 format!("has read nothing for {}s", since(self.active))
             }
             _ if self.is_sending() => "a response is under way".into(),
+            _ if self.awaited.is_some() => "its response is being encoded".into(),
             None => "has sent no query".into(),
             Some((Sent::Notify, at)) => {
                 format!("was notified {}s ago and has not asked", since(at))

@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
+use super::reply::NextReply;
 use super::{Phase, Priority, Session, Turn};
 use crate::config::Transport;
 use crate::payload::Timestamp;
@@ -75,18 +76,17 @@ impl Session {
             self.alarm = Some(until);
             return Ok(false);
         }
-        let (policy, generation) = (self.policy.protocol, self.policy.served_view.current());
-        let offer = generation.as_ref().map(|generation| &generation.metadata);
-        let Some((len, reply)) = self.rtr.receive(&self.inbox, &policy, offer) else {
-            match offer
-                .filter(|_| self.outbox.is_empty())
-                .map(|offer| self.rtr.notify(now, &policy, offer))
-            {
-                Some(Notify::Send(pdu)) => self.queue(Sent::Notify, &pdu, now),
-                Some(Notify::NotBefore(at)) => self.alarm = Some(at),
-                Some(Notify::Nothing) | None => {}
+        let policy = self.policy.protocol;
+        let (len, reply, blob) = match self.next_reply(now) {
+            NextReply::Send(len, reply, blob) => (len, reply, blob),
+            NextReply::WaitUntil(deadline) => {
+                self.alarm = Some(deadline);
+                return Ok(false);
             }
-            return Ok(false);
+            NextReply::Nothing => {
+                self.notify(now);
+                return Ok(false);
+            }
         };
         Counter::Received(match self.inbox[1] {
             kind if kind == Kind::ResetQuery as u8 => Received::ResetQuery,
@@ -108,14 +108,10 @@ impl Session {
             Reply::Data { version, head, body, tail, serial } => {
                 self.queue(if body == Body::Full { Sent::Full } else { Sent::Delta }, &head, now);
                 self.was_sent_aspas = false;
-                if let Some((generation, blob)) =
-                    generation.as_ref().zip(offer.and_then(|offer| offer.blob(body)))
-                {
-                    let ranges = blob.ranges(version, policy.content);
+                if let Some(blob) = &blob {
+                    let ranges = blob.layout.ranges(policy.content);
                     self.was_sent_aspas = !ranges[2].is_empty();
-                    for range in ranges {
-                        self.outbox.push_range(generation, range)?;
-                    }
+                    ranges.into_iter().for_each(|range| self.outbox.push_range(blob, range));
                 }
                 self.outbox.push(&tail);
                 self.sending = Some(serial);
@@ -166,7 +162,16 @@ impl Session {
         Ok(true)
     }
 
-    fn queue(&mut self, what: Sent, pdu: &[u8], now: Instant) {
+    fn notify(&mut self, now: Instant) {
+        let publication = self.policy.served_view.publication().filter(|_| self.outbox.is_empty());
+        match publication.map(|offer| self.rtr.notify(now, &self.policy.protocol, &*offer)) {
+            Some(Notify::Send(pdu)) => self.queue(Sent::Notify, &pdu, now),
+            Some(Notify::NotBefore(at)) => self.alarm = Some(at),
+            Some(Notify::Nothing) | None => {}
+        }
+    }
+
+    pub(super) fn queue(&mut self, what: Sent, pdu: &[u8], now: Instant) {
         Counter::Sent(what).bump();
         self.last_told = Some((what, now));
         if !self.is_sending() {
@@ -192,7 +197,7 @@ impl Session {
     fn rest(&mut self, now: Instant) -> io::Result<Turn> {
         let is_query_held =
             !self.inbox.is_empty() && self.policy.served_view.is_starting(now).is_some();
-        if self.is_sending() || is_query_held {
+        if self.is_sending() || is_query_held || self.awaited.is_some() {
             return Ok(Turn::Sleep);
         }
         // An SSH client that has ended its input still expects its channel to be closed in order.

@@ -3,6 +3,7 @@
 mod diagnosis;
 mod exchange;
 mod login;
+mod reply;
 
 use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::rc::Rc;
@@ -12,6 +13,7 @@ use std::{fmt, io};
 use super::access::{Attempt, Credentials, Endpoint, SessionPolicy};
 use super::outbox::Outbox;
 use super::pending_result::PendingResult;
+use super::served_view::ServedView;
 use super::stats::{Counter, Sent};
 use crate::config::Transport;
 use crate::payload::Timestamp;
@@ -21,6 +23,7 @@ use crate::transport::Stream;
 use crate::transport::proxy::Proxied;
 use crate::transport::tcp;
 use crate::worker::messages::WorkerRequest;
+use reply::AwaitedBlob;
 
 /// A response longer than this waits behind the short ones.
 const BULK_LEN: usize = 32 << 10;
@@ -48,6 +51,7 @@ pub struct Session {
     session_count: Option<Rc<()>>,
     rtr: CacheSession,
     inbox: Vec<u8>,
+    awaited: Option<Box<AwaitedBlob>>,
     is_input_over: bool,
     /// When the present phase must be over.
     deadline: Option<Instant>,
@@ -143,6 +147,7 @@ impl Session {
             phase: if is_bare { Phase::Unproven } else { Phase::Login },
             rtr: CacheSession::default(),
             inbox: Vec::new(),
+            awaited: None,
             is_input_over: false,
             deadline: Some(now + endpoint.login_timeout),
             alarm: None,
@@ -211,17 +216,23 @@ impl Session {
         }
     }
 
-    /// Tries once to send an unsolicited Error Report, which cannot go inside a response.
-    pub fn send_final_error(&mut self, code: ErrorCode, text: &str) {
-        if let Some(pdu) = self.rtr.unsolicited_error(code, text).filter(|_| self.outbox.is_empty())
-        {
-            self.outbox.push(&pdu);
-            let _ = self.outbox.send(&mut *self.stream);
-            let _ = self.stream.pump();
-        }
+    pub fn is_of(&self, view: &Rc<ServedView>) -> bool {
+        Rc::ptr_eq(&self.policy.served_view, view)
+    }
+
+    /// Sends an Error Report after any response that is under way, and closes. Says whether the
+    /// router's version allows one that answers no query.
+    pub fn close_with_error(&mut self, code: ErrorCode, text: &str, now: Instant) -> bool {
+        let Some(pdu) = self.rtr.unsolicited_error(code, text).filter(|_| self.is_serving()) else {
+            return false;
+        };
+        self.queue(Sent::Error, &pdu, now);
+        self.close_after_sending(Some(format!("sent {code}")), now);
+        true
     }
 
     fn close_after_sending(&mut self, reason: Option<String>, now: Instant) {
+        self.awaited = None;
         self.phase = Phase::Closing { reason, is_finished: false };
         self.deadline = Some(now + LINGER);
     }

@@ -2,7 +2,6 @@
 
 use super::Server;
 use super::http::{Request, Response};
-use crate::worker::messages::ViewRef;
 
 /// A response, or the promise of one.
 pub enum Answer {
@@ -13,17 +12,14 @@ pub enum Answer {
 
 pub type Pending = Box<dyn FnMut(&mut Server) -> Option<Response>>;
 
-/// The view that `?view=` names, else the first, if it has a table.
-pub fn view(request: &Request, server: &Server) -> Result<ViewRef, Response> {
+/// The place of the view that `?view=` names, else of the first, if it has a table.
+pub fn view(request: &Request, server: &Server) -> Result<usize, Response> {
     let name = request.parameter("view");
-    let view = server
-        .pipeline
-        .views
-        .iter()
-        .find(|view| name.as_ref().is_none_or(|name| view.served_view.name == *name));
-    let view = view.ok_or_else(|| Response::error(404, "no such view"))?;
-    if !view.served_view.current().is_some_and(|generation| generation.metadata.has_table) {
-        return Err(Response::error(503, &format!("view {} has no data", view.served_view.name)));
+    let views = &server.pipeline.views;
+    let place = views.iter().position(|view| name.as_ref().is_none_or(|name| view.name() == name));
+    let place = place.ok_or_else(|| Response::error(404, "no such view"))?;
+    if !views[place].served.publication().is_some_and(|publication| publication.has_table) {
+        return Err(Response::error(503, &format!("view {} has no data", views[place].name())));
     }
-    Ok(server.pipeline.reference(view))
+    Ok(place)
 }

@@ -46,6 +46,19 @@ impl Client {
         }
     }
 
+    pub fn is_writing(&self) -> bool {
+        matches!(self.stage, Stage::Writing { .. })
+    }
+
+    pub fn next_work(&self, now: Instant) -> Instant {
+        match self.stage {
+            _ if self.is_ready => now,
+            // An answer may have a deadline of its own.
+            Stage::Waiting { .. } => self.deadline.min(now + Duration::from_secs(1)),
+            _ => self.deadline,
+        }
+    }
+
     /// Takes one bounded step, and says whether the connection is still needed.
     pub fn step(&mut self, server: &mut Server, now: Instant) -> bool {
         let outcome = match &mut self.stage {
@@ -113,8 +126,8 @@ impl Client {
                 false
             }
             Some(Body::Sliced(slicer)) => slicer(server, &mut self.buffer),
-            Some(Body::File(file, _)) => {
-                rustix::fs::sendfile(&self.socket, file, Some(offset), FILE_SLICE)? > 0
+            Some(Body::File(export, _)) => {
+                rustix::fs::sendfile(&self.socket, &export.file, Some(offset), FILE_SLICE)? > 0
             }
         };
         if !has_more {

@@ -19,7 +19,7 @@ pub fn refresh(server: &mut Server, force: bool) -> Answer {
     server.pipeline.refresh(force);
     Answer::Later(Box::new(|server| {
         server.pipeline.is_idle().then(|| {
-            let status = Status { last_reload: None, ..report::summary(server) };
+            let status = Status { last_reload: None, ..report::status(server) };
             let sources = status.sources.iter().map(|source| {
                 format!("source {}: {}, {}", source.name, source.state, source.counts)
             });
@@ -53,9 +53,13 @@ pub fn reload(server: &mut Server) -> Answer {
         outcome
             .done
             .push(format!("reloaded, keeping {}", counted(server.sessions.len(), "session")));
-        outcome.warnings.extend(report::summary(server).problems());
+        outcome.warnings.extend(report::status(server).problems());
         Some(Response::json(200, &outcome))
     }))
+}
+
+pub fn stop(server: &mut Server, flush: bool) -> Response {
+    Response::json(200, &Outcome { done: vec![server.begin_stop(flush)], ..Outcome::default() })
 }
 
 pub fn disconnect(server: &mut Server, id: &str) -> Response {

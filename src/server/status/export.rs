@@ -1,11 +1,11 @@
 //! `/rpki.json`: a worker writes the file, and the server sends it.
 
-use std::fs::File;
+use std::rc::Rc;
 
 use super::Server;
 use super::answer::{self, Answer};
 use super::http::{Body, JSON, Request, Response};
-use crate::worker::messages::{Export, WorkerRequest};
+use crate::server::running_view::Export;
 
 pub fn answer(request: &Request, server: &mut Server) -> Result<Answer, Response> {
     let view = answer::view(request, server)?;
@@ -18,25 +18,33 @@ pub fn answer(request: &Request, server: &mut Server) -> Result<Answer, Response
             .unwrap_or(1.0f32);
         coding.trim().eq_ignore_ascii_case("gzip") && weight > 0.0
     });
-    let has = request.items("if-none-match").map(String::from).collect();
-    let pending_result = server.pipeline.supervisor.ask(WorkerRequest::Export { view, gzip, has });
-    Ok(Answer::Later(Box::new(move |_| {
-        let response = pending_result
-            .take()?
-            .and_then(|export| respond(export, gzip).map_err(|error| error.to_string()));
+    let view = &mut server.pipeline.views[view];
+    let current = entity_tag(&view.export_tag, gzip);
+    let is_known = |known: &str| known.trim_start_matches("W/") == current || known == "*";
+    if request.items("if-none-match").any(is_known) {
+        return Ok(Answer::Now(with_headers(304, Body::Whole(vec![]), current, gzip)));
+    }
+    let export = view.export(gzip, &mut server.pipeline.supervisor);
+    let poll = move |_: &mut Server| {
+        let response = export.take()?.and_then(|export| respond(export, gzip));
         Some(response.unwrap_or_else(|cause| Response::error(503, &cause)))
-    })))
+    };
+    Ok(poll(server).map_or_else(|| Answer::Later(Box::new(poll)), Answer::Now))
 }
 
-fn respond(Export { etag, path }: Export, gzip: bool) -> std::io::Result<Response> {
-    let mut response = match path.map(File::open).transpose()? {
-        Some(file) => {
-            let len = file.metadata()?.len();
-            Response::new(200, JSON, Body::File(file, len))
-        }
-        None => Response::new(304, JSON, Body::Whole(vec![])),
-    };
-    response.headers.extend([("ETag", etag), ("Vary", "Accept-Encoding".into())]);
+fn entity_tag(export_tag: &str, gzip: bool) -> String {
+    format!("\"{export_tag}.json{}\"", if gzip { ".gz" } else { "" })
+}
+
+fn respond(export: Rc<Export>, gzip: bool) -> Result<Response, String> {
+    let len = rustix::fs::fstat(&export.file).map_err(|error| error.to_string())?.st_size;
+    let tag = entity_tag(&export.tag, gzip);
+    Ok(with_headers(200, Body::File(export, len as u64), tag, gzip))
+}
+
+fn with_headers(status: u16, body: Body, entity_tag: String, gzip: bool) -> Response {
+    let mut response = Response::new(status, JSON, body);
+    response.headers.extend([("ETag", entity_tag), ("Vary", "Accept-Encoding".into())]);
     response.headers.extend(gzip.then(|| ("Content-Encoding", "gzip".into())));
-    Ok(response)
+    response
 }

@@ -1,6 +1,8 @@
 //! Just enough HTTP/1.1: one request per connection.
 
-use std::fs::File;
+use std::rc::Rc;
+
+use crate::server::running_view::Export;
 
 const MAX_REQUEST_LEN: usize = 16 << 10;
 
@@ -67,7 +69,7 @@ pub enum Body {
     Whole(Vec<u8>),
     /// Ends where the connection does.
     Sliced(Slicer),
-    File(File, u64),
+    File(Rc<Export>, u64),
 }
 
 pub struct Response {

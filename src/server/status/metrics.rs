@@ -17,7 +17,8 @@ use crate::payload::validation::AnchorSummary;
 use crate::payload::{Counts, Timestamp};
 use crate::server::stats::{Counter, Received, Refusal, Sent};
 use crate::slurm::RuleKind;
-use crate::view::select::SourceState;
+use crate::view::SourceState;
+use crate::worker::messages::{Details, RuleTotals};
 
 /// The samples per router that are rendered in one turn.
 const SLICE: usize = 100;
@@ -195,7 +196,7 @@ const SENT: &[(Sent, &str)] = &[
 ];
 
 pub fn answer(server: &Server) -> Response {
-    let (status, mut text) = (report::summary(server), Vec::new());
+    let (status, mut text) = (report::status(server), Vec::new());
     process(&mut text, &status);
     daemon(&mut text, &status, server);
     traffic(&mut text);
@@ -301,18 +302,18 @@ fn views(out: &mut Vec<u8>, views: &[View]) {
 }
 
 fn slurm(out: &mut Vec<u8>, server: &Server) {
-    let mut sum = |name, help, weight: fn(usize) -> usize| {
+    let mut totals = |name, help, value: fn(RuleTotals) -> usize| {
         let mut family = gauge(out, name, help);
         for view in &server.pipeline.views {
-            for kind in [RuleKind::Filter, RuleKind::Assertion] {
-                let rules = view.status.slurm.rules.iter().filter(|rule| rule.kind == kind);
-                let total: usize = rules.map(|rule| weight(rule.hits)).sum();
-                family.sample(&[("view", &view.served_view.name), ("kind", &kind)], total);
+            let Details { filters, assertions, .. } = view.details;
+            for (kind, totals) in [(RuleKind::Filter, filters), (RuleKind::Assertion, assertions)] {
+                family.sample(&[("view", &view.name()), ("kind", &kind)], value(totals));
             }
         }
     };
-    sum("vrpd_view_slurm_rules", "SLURM rules in force.", |_| 1);
-    sum("vrpd_view_slurm_hits", "Records that filters match and that assertions add.", |hits| hits);
+    totals("vrpd_view_slurm_rules", "SLURM rules in force.", |totals| totals.rules);
+    let help = "Records that filters match and that assertions add.";
+    totals("vrpd_view_slurm_hits", help, |totals| totals.hits);
 }
 
 fn sources(out: &mut Vec<u8>, sources: &[Source]) {
@@ -408,7 +409,7 @@ fn with_routers(mut text: Vec<u8>) -> Body {
         }
         next += SLICE;
         if next >= server.sessions.key_bound() {
-            index = index + 1;
+            index += 1;
             next = 0;
         }
         index < PER_ROUTER.len()

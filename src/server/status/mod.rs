@@ -3,6 +3,7 @@
 mod answer;
 mod client;
 mod control;
+mod details;
 mod export;
 mod exposition;
 pub mod http;
@@ -53,9 +54,12 @@ impl Clients {
     }
 
     pub fn next_work(&self, now: Instant) -> Option<Instant> {
-        let clients =
-            self.slab.iter().map(|(_, client)| if client.is_ready { now } else { client.deadline });
+        let clients = self.slab.iter().map(|(_, client)| client.next_work(now));
         clients.chain(self.accept_at).min()
+    }
+
+    pub fn is_writing(&self) -> bool {
+        self.slab.iter().any(|(_, client)| client.is_writing())
     }
 
     pub fn run(&mut self, server: &mut Server, now: Instant) {

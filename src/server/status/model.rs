@@ -8,8 +8,9 @@ use crate::config::Transport;
 use crate::payload::validation::Validation;
 use crate::payload::{Counts, Skipped, Timestamp};
 use crate::rtr::{Serial, SessionId, Version};
-use crate::view::select::SourceState;
-use crate::worker::messages::{Held, SlurmStatus, Upstream};
+use crate::slurm::Rule;
+use crate::view::SourceState;
+use crate::view::{Held, Retained, Upstream};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -44,7 +45,7 @@ pub struct View {
     pub routers: usize,
     pub routers_behind: usize,
     pub serial: Option<Serial>,
-    /// By protocol version.
+    /// By protocol version, as a full load would now have them.
     pub session_ids: Option<[SessionId; 3]>,
     pub created: Option<Timestamp>,
     pub age_seconds: Option<u64>,
@@ -57,14 +58,14 @@ pub struct View {
     pub history: Vec<Retained>,
 }
 
-/// A serial from which there is a delta to the present one.
+/// A view's SLURM set.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Retained {
-    pub serial: Serial,
-    pub superseded: Timestamp,
-    pub announcements: usize,
-    pub withdrawals: usize,
-    pub bytes: usize,
+pub struct SlurmStatus {
+    /// Those of the set in force.
+    pub files: Vec<String>,
+    pub rules: Vec<Rule>,
+    /// Why the set as it now stands is rejected.
+    pub last_error: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -72,6 +73,8 @@ pub struct Source {
     pub name: String,
     pub from: String,
     pub preference: u32,
+    #[serde(default)]
+    pub supplement: bool,
     pub state: SourceState,
     pub in_use: bool,
     /// When its data was made.
@@ -172,9 +175,12 @@ impl Status {
             {
                 problems.push(format!("source {name}: its data is {state}"));
             }
-            problems.extend(held.iter().map(|Held { until, reason, .. }| {
-                format!("source {name}: an update is held until {until}, because {reason}; `vrpd refresh --force` takes it")
-            }));
+            if let Some(Held { until, reason, .. }) = held {
+                problems.push(format!(
+                    "source {name}: an update is held until {until}, because {reason}; `vrpd \
+                     refresh --force` takes it"
+                ));
+            }
         }
         problems
     }

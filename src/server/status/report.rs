@@ -1,6 +1,5 @@
 //! Describing the server as it is now.
 
-use std::rc::Rc;
 use std::time::Instant;
 
 use super::{Server, model};
@@ -8,26 +7,17 @@ use crate::payload::Timestamp;
 use crate::rtr::{Content, Version};
 use crate::server::access::Credentials;
 use crate::server::listener::Listener;
-use crate::server::pipeline::{BuiltView, FollowedSource};
+use crate::server::pipeline::RunningSource;
+use crate::server::running_view::RunningView;
 use crate::server::session::Session;
 use crate::sys;
-use crate::view::select;
-use crate::view::select::SourceState;
-use crate::worker::messages::SlurmStatus;
+use crate::view::SourceState;
 
+/// The SLURM rules are left out, since there may be thousands.
 pub fn status(server: &Server) -> model::Status {
-    let mut status = summary(server);
-    for (view, built) in status.views.iter_mut().zip(&server.pipeline.views) {
-        view.slurm.rules = built.status.slurm.rules.clone();
-    }
-    status
-}
-
-/// The status without the SLURM rules, of which there may be thousands.
-pub fn summary(server: &Server) -> model::Status {
     let now = Timestamp::now();
     let sources: Vec<_> =
-        server.pipeline.sources.iter().map(|followed| source(followed, server, now)).collect();
+        server.pipeline.sources.iter().map(|running| source(running, server)).collect();
     let mut listeners: Vec<_> = server.listeners.iter().map(|(_, listener)| listener).collect();
     listeners.sort_by_key(|listener| listener.place);
     model::Status {
@@ -38,12 +28,7 @@ pub fn summary(server: &Server) -> model::Status {
         sessions: server.sessions.len(),
         logins: server.sessions.logins(),
         max_sessions: server.limits.sessions,
-        views: server
-            .pipeline
-            .views
-            .iter()
-            .map(|built| view(built, server, &sources, now))
-            .collect(),
+        views: server.pipeline.views.iter().map(|running| view(running, server, now)).collect(),
         sources,
         loop_lag_seconds: server.lag.longest().as_secs_f64(),
         http: server.status_listeners.http,
@@ -52,76 +37,58 @@ pub fn summary(server: &Server) -> model::Status {
     }
 }
 
-fn view(
-    built: &BuiltView,
-    server: &Server,
-    sources: &[model::Source],
-    now: Timestamp,
-) -> model::View {
-    let routers = server.sessions.iter().filter(|session| {
-        session.is_serving() && Rc::ptr_eq(&session.policy.served_view, &built.served_view)
-    });
-    let (routers, routers_behind) = routers.fold((0, 0), |(all, behind), session| {
-        (all + 1, behind + usize::from(session.is_behind()))
-    });
-    let is_fresh = server.config.sources_of(&built.config).is_empty()
-        || sources.iter().any(|source| {
-            source.state <= SourceState::Disconnected && built.status.in_use.contains(&source.name)
-        });
-    let SlurmStatus { files, last_error, .. } = &built.status.slurm;
-    let generation = built.served_view.current();
-    let metadata = generation.as_ref().map(|generation| &generation.metadata);
-    let history =
-        metadata.iter().flat_map(|metadata| &metadata.deltas).map(|delta| model::Retained {
-            serial: delta.from,
-            superseded: delta.superseded,
-            announcements: delta.announcements,
-            withdrawals: delta.withdrawals,
-            bytes: delta.blob.response_len(),
-        });
-    let has_table = metadata.is_some_and(|metadata| metadata.has_table);
+fn view(running: &RunningView, server: &Server, now: Timestamp) -> model::View {
+    let mut routers = 0;
+    let mut routers_behind = 0;
+    for session in server.sessions.iter().filter(|s| s.is_serving() && s.is_of(&running.served)) {
+        routers += 1;
+        routers_behind += usize::from(session.is_behind());
+    }
+    let status = running.status.clone();
+    let publication = running.served.publication();
+    let table = publication.as_deref();
     model::View {
-        name: built.served_view.name.clone(),
-        has_table,
-        is_ready: has_table && is_fresh,
+        name: running.name().into(),
+        has_table: table.is_some_and(|table| table.has_table),
+        is_ready: status.is_ready,
         routers,
         routers_behind,
-        serial: metadata.map(|metadata| metadata.serial),
-        session_ids: metadata
-            .map(|metadata| Version::ALL.map(|v| metadata.session_ids.get(v, Content::ALL))),
-        created: metadata.map(|metadata| metadata.created),
-        age_seconds: metadata.map(|metadata| now.since(metadata.created).as_secs()),
-        counts: metadata.map(|metadata| metadata.counts).unwrap_or_default(),
-        sources_in_use: built.status.in_use.clone(),
-        last_error: built.status.last_error.clone(),
-        slurm: SlurmStatus { files: files.clone(), rules: vec![], last_error: last_error.clone() },
-        history: history.collect(),
+        serial: table.map(|table| table.serial),
+        session_ids: table.map(|table| {
+            Version::ALL.map(|version| table.session_ids.current(version, Content::ALL))
+        }),
+        created: table.map(|table| table.created),
+        age_seconds: table.map(|table| now.since(table.created).as_secs()),
+        counts: table.map(|table| table.counts).unwrap_or_default(),
+        sources_in_use: status.in_use,
+        last_error: status.last_error,
+        slurm: model::SlurmStatus {
+            files: status.slurm_files,
+            rules: vec![],
+            last_error: status.slurm_error,
+        },
+        history: running.details.history.clone(),
     }
 }
 
-fn source(followed: &FollowedSource, server: &Server, now: Timestamp) -> model::Source {
-    let FollowedSource { config, status, .. } = followed;
-    let snapshot = status.snapshot.as_ref();
+fn source(running: &RunningSource, server: &Server) -> model::Source {
+    let config = &running.config;
+    let status = running.status.as_ref();
     model::Source {
         name: config.name.clone(),
         from: config.shown_from(),
         preference: config.preference,
-        state: select::source_state(
-            config,
-            snapshot,
-            status.upstream.map(|upstream| upstream.upstream_expiry()),
-            now,
-        )
-        .0,
+        supplement: config.supplement,
+        state: status.map_or(SourceState::NoData, |status| status.state),
         in_use: server.pipeline.views.iter().any(|view| view.status.in_use.contains(&config.name)),
-        built: snapshot.map(|snapshot| snapshot.origin.built),
-        counts: snapshot.map(|snapshot| snapshot.counts).unwrap_or_default(),
-        skipped: snapshot.map(|snapshot| snapshot.skipped.clone()).unwrap_or_default(),
-        last_success: status.last_success,
-        last_error: status.last_error.clone(),
-        held: status.held.clone(),
-        upstream: status.upstream,
-        validation: status.validation.clone(),
+        built: status.and_then(|status| status.built),
+        counts: status.map(|status| status.counts).unwrap_or_default(),
+        skipped: status.map(|status| status.skipped.clone()).unwrap_or_default(),
+        last_success: status.and_then(|status| status.last_success),
+        last_error: status.map_or_else(|| running.failure(), |status| status.last_error.clone()),
+        held: status.and_then(|status| status.held.clone()),
+        upstream: status.and_then(|status| status.upstream),
+        validation: running.validation.clone(),
     }
 }
 

@@ -1,6 +1,6 @@
 use super::answer::Answer;
 use super::http::{Body, JSON, Request, Response};
-use super::{Server, control, export, metrics, report, validity};
+use super::{Server, control, details, export, metrics, report, validity};
 
 /// The sessions that are rendered in one turn.
 const SLICE: usize = 100;
@@ -11,7 +11,8 @@ pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Answer 
         return answer;
     }
     let segments: Vec<_> = request.path.split('/').skip(1).collect();
-    let is_control = matches!(segments[..], ["reload" | "refresh"] | ["sessions", _, "disconnect"]);
+    let is_control =
+        matches!(segments[..], ["reload" | "refresh" | "stop"] | ["sessions", _, "disconnect"]);
     let answer = match request.method.as_str() {
         "GET" | "HEAD" if !is_control => get(&segments, request, server),
         "POST" if is_control && is_local => Ok(post(&segments, request, server)),
@@ -29,11 +30,11 @@ pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Answer 
 
 fn get(segments: &[&str], request: &Request, server: &mut Server) -> Result<Answer, Response> {
     Ok(Answer::Now(match segments {
-        ["status"] => Response::json(200, &report::status(server)),
+        ["status"] => return Ok(details::when_ready(server, details::status)),
         ["sessions"] => list_sessions(),
-        ["metrics"] => metrics::answer(server),
+        ["metrics"] => return Ok(details::when_ready(server, metrics::answer)),
         ["healthz"] => Response::text(200, "ok"),
-        ["readyz"] => match report::summary(server).not_ready() {
+        ["readyz"] => match report::status(server).not_ready() {
             Some(reason) => Response::text(503, &reason),
             None => Response::text(200, "ready"),
         },
@@ -50,6 +51,7 @@ fn get(segments: &[&str], request: &Request, server: &mut Server) -> Result<Answ
 fn post(segments: &[&str], request: &Request, server: &mut Server) -> Answer {
     match segments {
         ["sessions", id, _] => Answer::Now(control::disconnect(server, id)),
+        ["stop"] => Answer::Now(control::stop(server, request.has_flag("flush"))),
         ["reload"] => control::reload(server),
         _ => control::refresh(server, request.has_flag("force")),
     }

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::answer::Answer;
 use super::http::{Request, Response};
-use super::{Server, export, metrics};
+use super::{Server, details, export, metrics};
 
 /// Nothing if the request is for the ordinary routes. The Unix socket keeps those where they are.
 pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Option<Answer> {
@@ -14,7 +14,7 @@ pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Option<
         "GET" | "HEAD" => match path {
             "/clients" if config.stayrtr => Answer::Now(clients(server)),
             _ if is_local || path.is_empty() => return None,
-            _ if path == config.metrics_path => Answer::Now(metrics::answer(server)),
+            _ if path == config.metrics_path => details::when_ready(server, metrics::answer),
             _ if path == config.export_path => {
                 export::answer(request, server).unwrap_or_else(Answer::Now)
             }

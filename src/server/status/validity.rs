@@ -1,11 +1,11 @@
-//! `/api/v1/validity`: the server reads the routes, and a worker judges them.
+//! `/api/v1/validity`: the server reads the routes, and a worker validates them.
 
 use super::Server;
 use super::answer::{self, Answer};
 use super::http::{self, Body, JSON, Request, Response};
 use crate::payload::parse_prefix;
 use crate::view::validity::{MAX_ROUTES, Question, Route};
-use crate::worker::messages::WorkerRequest;
+use crate::worker::messages::{TableRequest, WorkerRequest};
 
 const USAGE: &str =
     "ask for /api/v1/validity/ASN/PREFIX, or /api/v1/validity?routes=ASN/PREFIX,...";
@@ -13,9 +13,11 @@ const USAGE: &str =
 /// `rest` is the path after `validity`.
 pub fn answer(rest: &[&str], request: &Request, server: &mut Server) -> Result<Answer, Response> {
     let question = question(rest, request).map_err(|cause| Response::error(400, &cause))?;
-    let view = answer::view(request, server)?;
-    let pending_result =
-        server.pipeline.supervisor.ask::<String>(WorkerRequest::Lookup { view, question });
+    let view = server.pipeline.views[answer::view(request, server)?].name().to_owned();
+    let pending_result = server
+        .pipeline
+        .supervisor
+        .ask::<String>(WorkerRequest::Table(view, TableRequest::Lookup(question)));
     Ok(Answer::Later(Box::new(move |_| {
         Some(match pending_result.take()? {
             Ok(json) => Response::new(200, JSON, Body::Whole((json + "\n").into_bytes())),

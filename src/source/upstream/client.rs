@@ -16,7 +16,9 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 const LAST_BACKOFF: Duration = Duration::from_secs(30);
 /// A connection that has lasted this long was a success, however it ended.
 const STEADY: Duration = Duration::from_secs(10);
+const LEAST_REFRESH: Duration = Duration::from_millis(250);
 
+/// A connection to one cache, made again whenever it is needed.
 pub struct Client {
     pub session: RouterSession,
     url: Url,
@@ -33,6 +35,8 @@ impl Client {
             max_records: limits.input_records,
             patience: source.timeout().0,
             poll_interval: source.refresh().0,
+            // Twice within max-age, so that a cache that answers never counts as stale.
+            max_refresh: source.age_limit().map(|limit| (limit.0 / 2).max(LEAST_REFRESH)),
         });
         Client {
             session,
@@ -47,6 +51,19 @@ impl Client {
     /// come. An error has an [`End`] at its root unless connecting failed; pause for
     /// [`Client::backoff`] after it.
     pub fn next(&mut self, mut progress: impl FnMut(usize)) -> Result<Event> {
+        loop {
+            if let Some(event) = self.next_before(None, &mut progress)? {
+                return Ok(event);
+            }
+        }
+    }
+
+    /// Like [`Client::next`], but gives nothing if `end` comes first.
+    pub fn next_before(
+        &mut self,
+        end: Option<Instant>,
+        mut progress: impl FnMut(usize),
+    ) -> Result<Option<Event>> {
         let mut reconnects = 0;
         loop {
             let (mut connection, since) = match self.connection.take() {
@@ -58,7 +75,7 @@ impl Client {
                     (connection, Instant::now())
                 }
             };
-            let outcome = self.converse(&mut *connection, &mut progress);
+            let outcome = self.converse(&mut *connection, end, &mut progress);
             let unsent = self.session.take_output();
             // If this fails, so will the next read.
             let _ = (!unsent.is_empty()).then(|| connection.send(&unsent));
@@ -89,20 +106,25 @@ impl Client {
     fn converse(
         &mut self,
         connection: &mut dyn Connection,
+        end: Option<Instant>,
         progress: &mut impl FnMut(usize),
-    ) -> Result<Event, End> {
+    ) -> Result<Option<Event>, End> {
         let mut buffer = vec![0; 64 << 10];
         loop {
             let now = Instant::now();
             if let Some(event) = self.session.poll(now)? {
-                return Ok(event);
+                return Ok(Some(event));
+            }
+            if end.is_some_and(|end| now >= end) {
+                return Ok(None);
             }
             self.session.tick(now)?;
             progress(self.session.progress());
             let query = self.session.take_output();
-            let wait = self
-                .session
-                .deadline()
+            let wait = [self.session.deadline(), end]
+                .into_iter()
+                .flatten()
+                .min()
                 .map_or(Duration::ZERO, |deadline| deadline.saturating_duration_since(now));
             let sent = if query.is_empty() { Ok(()) } else { connection.send(&query) };
             match sent

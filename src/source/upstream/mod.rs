@@ -1,169 +1,106 @@
-//! Another cache as a source. A thread follows it all the time, and the worker takes its newest
-//! table.
+//! Another cache as a source.
 
 mod client;
 
-use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver};
-use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 
-use super::{Fetched, Fetcher};
 use crate::config::{Limits, Source, Url};
-use crate::payload::{Dataset, Skipped, Table, Timestamp};
-use crate::rtr::Timers;
-use crate::rtr::router::{End, Event};
-use crate::store::lease::Lease;
-use crate::store::snapshot::Origin;
-use crate::sys;
+use crate::payload::{Dataset, Moment, Now, Timestamp};
+use crate::rtr::router::{End, Event, HeldTable};
+use crate::rtr::{Timers, Version};
+use crate::view::{Attempt, Data, Lease, Metadata, Origin, SourceReport};
 pub use client::Client;
 
 const NO_DATA: &str = "the cache has no data available";
 
-enum News {
-    Synced(Arc<Table>, Skipped, Lease),
-    Failed { cause: String, is_flushed: bool },
-}
-
-pub struct UpstreamFetcher {
+/// Follows a cache, and keeps a report of how that goes.
+pub struct Follower {
+    client: Client,
     from: String,
-    news: Receiver<News>,
-    is_due: bool,
-    /// Whether the table has come since the last fetch.
-    is_new: bool,
-    table: Option<(Arc<Table>, Skipped)>,
-    lease: Option<Lease>,
-    failure: Option<String>,
+    max_version: Version,
+    pub report: SourceReport,
 }
 
-impl UpstreamFetcher {
-    /// `saved` is a lease from before a restart, and the table that it is for.
-    pub fn start(
-        url: &Url,
-        source: &Source,
-        limits: &Limits,
-        saved: Option<(Lease, Table)>,
-    ) -> Self {
-        // A short queue keeps a cache that changes faster than the disk from filling the memory.
-        let (sender, news) = mpsc::sync_channel(1);
-        let (from, worker) = (url.to_string(), thread::current());
-        let (url, source, limits) = (url.clone(), source.clone(), limits.clone());
-        let lease = saved.as_ref().map(|(lease, _)| lease.clone());
-        thread::spawn(move || {
-            let mut client = Client::new(&url, &source, &limits);
+impl Follower {
+    /// `last` is the data from before a restart, which is resumed if it can be.
+    pub fn new(url: &Url, source: &Source, limits: &Limits, last: Option<Data>) -> Follower {
+        let mut client = Client::new(url, source, limits);
+        if let Some(Data { records, metadata }) = &last
+            && let Some(lease) = metadata.lease
+            && let Some(left) = lease.duration().checked_sub(metadata.age(Now::read()))
+            && lease.max_version == Some(source.max_version)
             // The drafts' counts of duplicates are not saved.
-            let saved = saved.filter(|(lease, _)| {
-                lease.expires > Timestamp::now() && !source.dialect.is_draft()
-            });
-            let revision = saved.map(|(lease, table)| {
-                client.session.resume(lease.position, Some(table));
-                let left = lease.expires.0.saturating_sub(Timestamp::now().0);
-                client.session.expire_at(Instant::now() + Duration::from_secs(left.into()));
-                lease.revision
-            });
-            follow(client, revision, |news| sender.send(news).map(|()| worker.unpark()).is_ok());
-        });
-        UpstreamFetcher {
-            from,
-            news,
-            is_due: false,
-            is_new: false,
-            table: None,
-            lease,
-            failure: None,
+            && !source.dialect.is_draft()
+        {
+            let table = HeldTable::new(records.clone(), metadata.counts);
+            client.session.resume(lease.position, Some(table));
+            client.session.expire_at(Instant::now() + left);
         }
+        let report = SourceReport { data: last, ..SourceReport::default() };
+        Follower { client, from: url.to_string(), max_version: source.max_version, report }
     }
-}
 
-/// Runs until `deliver` says that nobody listens.
-fn follow(mut client: Client, mut revision: Option<String>, deliver: impl Fn(News) -> bool) {
-    loop {
-        let (news, pause) = match client.next(|_| {}) {
-            Ok(Event::Synced(diff)) => {
-                let (session, now) = (&client.session, Timestamp::now());
-                let Some(position) = session.position() else { continue };
-                revision.take_if(|_| !diff.is_empty());
-                let revision =
-                    revision.get_or_insert_with(|| format!("{:016x}", fastrand::u64(..))).clone();
-                let expires = now + Duration::from_secs(session.timers().expire.into());
-                let lease = Lease { position, revision, synced: now, expires };
-                (News::Synced(session.table(), session.skipped().clone(), lease), Duration::ZERO)
+    /// Waits for something to report, and gives the pause to make after it. Gives nothing if `end`
+    /// comes first.
+    pub fn next_before(&mut self, end: Option<Instant>) -> Option<Duration> {
+        let (attempt, pause) = match self.client.next_before(end, |_| {}) {
+            Ok(None | Some(Event::CacheReset)) => return None,
+            Ok(Some(Event::Synced(_))) => {
+                self.report.data = self.data();
+                self.report.last_success = Some(Timestamp::now());
+                (Attempt::Answered, Duration::ZERO)
             }
-            Ok(Event::CacheReset) => continue,
-            Ok(Event::NoData) => {
-                (News::Failed { cause: NO_DATA.into(), is_flushed: false }, Duration::ZERO)
-            }
-            Err(error) => {
-                // draft-ietf-sidrops-8210bis, sections 8.5 and 8.6.
-                let (is_flushed, pause) = match error.downcast_ref() {
-                    Some(End::Restart) => {
-                        (false, Duration::from_secs(client.session.timers().retry.into()))
-                    }
-                    Some(End::Shutdown) => {
-                        (true, Duration::from_secs(Timers::default().retry.into()))
-                    }
-                    _ => (false, client.backoff()),
-                };
-                (News::Failed { cause: format!("{error:#}"), is_flushed }, pause)
-            }
+            Ok(Some(Event::NoData)) => (Attempt::Failed(NO_DATA.into()), Duration::ZERO),
+            Err(error) => (Attempt::Failed(format!("{error:#}")), self.pause_after(&error)),
         };
-        if !deliver(news) {
-            return;
-        }
-        sys::trim_heap();
-        thread::sleep(pause);
+        self.report.attempt = attempt;
+        Some(pause)
     }
-}
 
-impl Fetcher for UpstreamFetcher {
-    fn is_due(&mut self) -> bool {
-        for news in self.news.try_iter().take(16) {
-            match news {
-                News::Synced(table, skipped, lease) => {
-                    self.table = Some((table, skipped));
-                    self.lease = Some(lease);
-                    self.failure = None;
-                    self.is_new = true;
-                }
-                News::Failed { cause, is_flushed } => {
-                    self.lease
-                        .iter_mut()
-                        .filter(|_| is_flushed)
-                        .for_each(|lease| lease.expires = Timestamp(0));
-                    self.failure = Some(cause);
-                }
+    /// Asks a cache that had no data again.
+    pub fn retry_now(&mut self) {
+        self.client.session.retry_now(Instant::now());
+    }
+
+    fn data(&mut self) -> Option<Data> {
+        let session = &mut self.client.session;
+        let position = session.position()?;
+        let table = session.held_table()?;
+        // The session and the views then have one copy. If this fails, so will the report.
+        let _ = table.records.share();
+        let HeldTable { records, counts, .. } = table.clone();
+        let revision = format!("{} {} {}", position.version, position.session, position.serial);
+        let lease = Lease {
+            position,
+            max_version: Some(self.max_version),
+            expire: session.timers().expire,
+            is_flushed: false,
+        };
+        let metadata = Metadata {
+            origin: Origin { from: self.from.clone(), date: None, revision },
+            received: Moment::of(Now::read()),
+            counts,
+            skipped: session.skipped().clone(),
+            last_expiry: Timestamp::NEVER,
+            anchors: Vec::new(),
+            lease: Some(lease),
+        };
+        Some(Data { records, metadata })
+    }
+
+    /// draft-ietf-sidrops-8210bis, sections 8.5 and 8.6.
+    fn pause_after(&mut self, error: &anyhow::Error) -> Duration {
+        match error.downcast_ref() {
+            Some(End::Restart) => Duration::from_secs(self.client.session.timers().retry.into()),
+            Some(End::Shutdown) => {
+                let leases = self.report.data.iter_mut().flat_map(|data| &mut data.metadata.lease);
+                leases.for_each(|lease| lease.is_flushed = true);
+                Duration::from_secs(Timers::default().retry.into())
             }
-            self.is_due = true;
+            _ => self.client.backoff(),
         }
-        self.is_due
-    }
-
-    fn fetch(&mut self, known: Option<&str>) -> Result<Fetched> {
-        self.is_due = false;
-        let is_new = std::mem::take(&mut self.is_new);
-        match (self.table.as_ref().zip(self.lease.as_ref()), &self.failure) {
-            (Some(((table, skipped), lease)), failure)
-                if known != Some(&lease.revision) && (failure.is_none() || is_new) =>
-            {
-                // A table that came just before a failure is still taken; the failure follows.
-                self.is_due = failure.is_some();
-                let origin = Origin {
-                    from: self.from.clone(),
-                    built: lease.synced,
-                    revision: lease.revision.clone(),
-                };
-                Ok(Fetched::New(Box::new(Dataset::of(table, skipped.clone())), origin))
-            }
-            (_, Some(failure)) => Err(anyhow!("{failure}")),
-            (Some(_), None) => Ok(Fetched::Unchanged),
-            (None, None) => Ok(Fetched::Connecting),
-        }
-    }
-
-    fn lease(&self) -> Option<(&Lease, bool)> {
-        Some((self.lease.as_ref()?, self.table.is_some() && self.failure.is_none()))
     }
 }
 

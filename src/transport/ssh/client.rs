@@ -1,6 +1,7 @@
 //! SSH to another cache.
 
 use std::io;
+use std::os::fd::IntoRawFd;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -8,11 +9,10 @@ use base64::prelude::*;
 use libssh_rs::{AuthStatus, Channel, KnownHosts, PublicKeyHashType, Session, SshKey, SshOption};
 
 use super::keys::for_libssh;
-use super::libssh::socket_of;
 use super::{PublicKey, SUBSYSTEM};
 use crate::config::{Source, Url};
 use crate::format::text;
-use crate::transport::client::{Connection, keep_alive};
+use crate::transport::client::{Connection, tcp};
 
 /// A pin names one key, and a host may have one of each kind.
 const HOST_KEY_KINDS: [&str; 3] = [
@@ -111,8 +111,9 @@ fn handshake(
     for option in options.into_iter().chain(kinds.map(|kinds| SshOption::HostKeys(kinds.into()))) {
         session.set_option(option)?;
     }
+    // The session closes the socket.
+    session.set_option(SshOption::Socket(tcp(url, source, timeout)?.into_raw_fd()))?;
     session.connect().map_err(plain)?;
-    keep_alive(&socket_of(&session).context("the cache closed the connection")?)?;
     Ok(session)
 }
 

@@ -31,8 +31,8 @@ pub fn check_size(root: &Path, bounds: &Bounds) -> Result<()> {
         for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
             let Ok(metadata) = entry.metadata() else { continue };
             dirs.extend(metadata.is_dir().then(|| entry.path()));
-            objects = objects + 1;
-            bytes = bytes + metadata.len();
+            objects += 1;
+            bytes += metadata.len();
             bounds.check_repository(objects, bytes)?;
         }
     }

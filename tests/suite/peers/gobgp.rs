@@ -2,8 +2,10 @@
 
 use std::net::SocketAddr;
 
+use rustix::process::Signal;
+
 use super::process::Process;
-use super::{Peer, before, load_and_update, serving};
+use super::{Peer, after, before, load_and_update, only_session, serving};
 use crate::support::export::{Record, Table, vrp};
 
 struct Gobgp {
@@ -59,4 +61,16 @@ fn row(line: &str) -> Record {
 fn follows_over_tcp() {
     let (daemon, _) = serving(&before());
     load_and_update(&daemon, &mut Gobgp::connect(daemon.address("tcp")));
+}
+
+#[test]
+fn drops_what_was_withdrawn_while_it_was_away() {
+    let (daemon, _) = serving(&before());
+    let mut gobgp = Gobgp::connect(daemon.address("tcp"));
+    gobgp.wait_for_table(&before());
+    gobgp.process.signal(Signal::STOP);
+    daemon.request("POST", &format!("/sessions/{}/disconnect", only_session(&daemon)["id"]));
+    daemon.publish(&after());
+    gobgp.process.signal(Signal::CONT);
+    gobgp.wait_for_table(&after());
 }

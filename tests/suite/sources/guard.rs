@@ -46,7 +46,7 @@ fn report_16_a_brief_shrink_never_reaches_routers() {
     wait_for_hold(&daemon, "900 of the 1240 records of the source");
     daemon.write_export(&numbered(0..1241));
     wait_to_serve(&daemon, &numbered(0..1241));
-    assert_eq!(daemon.serial(), Some(serial.wrapping_add(1)));
+    assert_eq!(daemon.earlier_serials(), [serial]);
     assert!(first_source(&daemon)["held"].is_null());
 }
 

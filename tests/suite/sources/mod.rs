@@ -5,6 +5,7 @@ mod file;
 mod guard;
 mod http;
 mod https;
+mod rules;
 mod select;
 mod time;
 mod views;

@@ -22,6 +22,7 @@ pub const SOURCE: &str = "[[source]]\nname = 'export'\nfrom = 'export.json'\n";
 pub const TCP: &str = "[[listen]]\ntransport = 'tcp'\naddress = '127.0.0.1:0'\n";
 pub const SSH: &str =
     "[[listen]]\ntransport = 'ssh'\naddress = '127.0.0.1:0'\nauthorized-keys = 'router.pub'\n";
+pub const JOURNAL: &str = "state/tables/journal";
 pub const PROMPT_NOTIFY: &str = "[rtr]\nnotify-interval = '0s'\n";
 
 pub struct Daemon {
@@ -190,6 +191,13 @@ impl Daemon {
     #[track_caller]
     pub fn wait_for_table(&self) -> u32 {
         wait_for("a table", || self.serial())
+    }
+
+    /// The serials before the present one of the first view, the newest first.
+    pub fn earlier_serials(&self) -> Vec<u32> {
+        let status = self.status();
+        let history = status["views"][0]["history"].as_array().unwrap().iter();
+        history.map(|delta| delta["serial"].as_u64().unwrap() as u32).collect()
     }
 
     /// Replaces the export with a different table and returns its serial.

@@ -1,16 +1,19 @@
 //! State that an earlier version wrote. Never write a fixture anew: a new format gets one more.
 
+use std::fs;
 use std::net::TcpListener;
 use std::path::Path;
 use std::process::Command;
 
 use rustix::process::Signal;
+use serde_json::json;
 
 use super::clock;
+use crate::slurm::slurm;
 use crate::support::daemon::Daemon;
 use crate::support::export::{Table, aspa, key, visible, vrp};
 use crate::support::router::{Router, State};
-use crate::support::{DEADLINE, pdu, run, wait_for, wait_until};
+use crate::support::{DEADLINE, pdu, run, wait_for};
 
 const SESSIONS: [u16; 3] = [52529, 52530, 52531];
 const FIRST_SERIAL: u32 = 672_421_392;
@@ -56,17 +59,52 @@ fn assert_deltas_lead_to(daemon: &Daemon, serial: u32, table: &Table) {
     }
 }
 
+/// Both fixtures hold the same history, and their configurations name the same port.
 #[test]
-fn state_of_format_1_is_taken_up_whole() {
+fn stored_state_of_every_format_is_taken_up_whole() {
+    for fixture in ["state-1", "journal-1"] {
+        take_up(fixture);
+    }
+}
+
+/// The table stands in for its sources, and still takes SLURM edits.
+#[test]
+fn a_generation_without_its_snapshots_is_taken_up() {
+    let mut daemon = copy_of("state-1");
+    fs::remove_dir_all(daemon.path("state/sources")).unwrap();
+    let config = fs::read_to_string(daemon.path("vrpd.toml")).unwrap();
+    daemon.write("vrpd.toml", config.replace(UPSTREAM, "127.83.23.2:18323"));
+    daemon.start();
+    let [.., mut table] = history();
+    assert_deltas_lead_to(&daemon, FIRST_SERIAL + 2, &table);
+    daemon.write("local.slurm", slurm(&[("prefixFilters", json!({"asn": 64499}))]));
+    table.remove(&vrp("2001:db8:1::/48", 48, 64499));
+    let serial = wait_for("the next serial", || daemon.serial().filter(|&s| s != FIRST_SERIAL + 2));
+    assert_deltas_lead_to(&daemon, serial, &table);
+}
+
+/// Minutes after it was written, whatever today's date. The export and the SLURM file are gone.
+fn copy_of(fixture: &str) -> Daemon {
+    let mut daemon = Daemon::new();
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(fixture);
+    run(Command::new("cp").arg("-R").arg(fixture.join(".")).arg(daemon.dir()), "coreutils");
+    clock::fake(&mut daemon, "@2025-01-01 00:10:00");
+    daemon
+}
+
+fn take_up(fixture: &str) {
     let upstream = TcpListener::bind(UPSTREAM).unwrap();
     upstream.set_nonblocking(true).unwrap();
-    let mut daemon = Daemon::new();
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/state-1/.");
-    run(Command::new("cp").arg("-R").arg(fixture).arg(daemon.dir()), "coreutils");
-    // Minutes after it was written, whatever today's date. The export and the SLURM file are gone.
-    clock::fake(&mut daemon, "@2025-01-01 00:10:00");
+    let mut daemon = copy_of(fixture);
     daemon.start();
-    daemon.wait_for_log("now using export and upstream");
+    daemon.wait_for_table();
+    let view = daemon.status()["views"][0].take();
+    assert_eq!(view["sources_in_use"], json!(["export", "upstream"]));
+    // Version 0 gets a new ID for full loads at each start, except at that of the upgrade.
+    for version in usize::from(fixture != "state-1")..3 {
+        assert_eq!(view["session_ids"][version], SESSIONS[version]);
+    }
+    assert!(!daemon.path("state/views").exists() && !daemon.path("state/sources").exists());
     let [.., table] = history();
     assert_deltas_lead_to(&daemon, FIRST_SERIAL + 2, &table);
 
@@ -81,8 +119,10 @@ fn state_of_format_1_is_taken_up_whole() {
     daemon.write_export(&Table::from([kept.clone(), vrp("192.0.2.128/25", 25, 64511)]));
     let table =
         Table::from([kept, vrp("203.0.113.0/24", 24, 64510), vrp("2001:db8:1::/48", 48, 64499)]);
-    wait_until("the next serial", || daemon.serial() == Some(FIRST_SERIAL + 3));
-    assert_deltas_lead_to(&daemon, FIRST_SERIAL + 3, &table);
+    let serial = wait_for("the next serial", || daemon.serial().filter(|&s| s != FIRST_SERIAL + 2));
+    assert_deltas_lead_to(&daemon, serial, &table);
+    daemon.restart(Signal::KILL);
+    assert_deltas_lead_to(&daemon, serial, &table);
     assert!(!daemon.log().contains("damaged"));
     daemon.stop(Signal::TERM);
 }

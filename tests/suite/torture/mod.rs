@@ -1,10 +1,10 @@
 //! Faults of every kind, judged by one oracle. docs/reliability.md says how to run them for longer.
 
-mod clock;
+pub mod clock;
 mod fixture;
 mod fleet;
 mod publishing;
-mod rig;
+pub mod rig;
 mod routers;
 mod seeded;
 mod soak;

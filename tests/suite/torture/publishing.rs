@@ -2,18 +2,16 @@
 //! root.
 
 use std::fs::{self, File};
-use std::os::unix::fs::MetadataExt;
 use std::process::{Child, Command};
+use std::time::UNIX_EPOCH;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 use tempfile::NamedTempFile;
 
-use super::rig::{GENERATION, Rig, SNAPSHOT, WORKERS};
-use super::routers::storm;
-use super::state::HARMS;
+use super::rig::{Rig, WORKERS};
 use crate::slurm::{LOCAL, hits, prepared, slurm, started};
-use crate::support::daemon::{Daemon, SOURCE, TCP, VRPD};
+use crate::support::daemon::JOURNAL;
 use crate::support::export::{numbered, sample};
 use crate::support::wait_until;
 
@@ -53,13 +51,29 @@ impl Drop for Injector {
     }
 }
 
+/// A system call of a worker's main thread, and whether it is made only for a checkpoint.
+type Step = (&'static str, &'static str, bool);
+
+const DISK_STEPS: [Step; 6] = [
+    (WORKERS[1], "write", false),
+    (WORKERS[1], "fdatasync", false),
+    (WORKERS[1], "openat", true),
+    (WORKERS[1], "write", true),
+    (WORKERS[1], "fsync", true),
+    (WORKERS[1], RENAME, true),
+];
+const OTHER_STEPS: [Step; 4] = [
+    (WORKERS[0], "openat", false),
+    (WORKERS[0], "write", false),
+    (WORKERS[0], "sendmsg", false),
+    (WORKERS[1], "sendmsg", false),
+];
+
 /// Strikes the first such call of an update, then the second, until an update gets through
 /// untouched.
-fn at_every_step(calls: &[&str], fault: &str, mut aftermath: impl FnMut(&mut Rig)) {
+fn at_every_step(steps: &[Step], fault: &str, mut aftermath: impl FnMut(&mut Rig)) {
     let (mut rig, mut strikes) = (Rig::serving(50, ""), 0);
-    for (worker, call) in
-        WORKERS.iter().flat_map(|worker| calls.iter().map(move |call| (worker, call)))
-    {
+    for &(worker, call, is_checkpoint) in steps {
         for nth in 1.. {
             let injector = Injector::attach(
                 rig.daemon.worker(worker),
@@ -67,6 +81,10 @@ fn at_every_step(calls: &[&str], fault: &str, mut aftermath: impl FnMut(&mut Rig
                 &format!("{fault}:when={nth}"),
                 &[],
             );
+            if is_checkpoint {
+                // The worker takes this for a change from outside, and writes the journal anew.
+                File::open(rig.daemon.path(JOURNAL)).unwrap().set_modified(UNIX_EPOCH).unwrap();
+            }
             rig.offer();
             wait_until("the fault or the table", || {
                 injector.has_struck() || rig.poll() == rig.fleet.len()
@@ -86,11 +104,9 @@ fn at_every_step(calls: &[&str], fault: &str, mut aftermath: impl FnMut(&mut Rig
     println!("{fault}: {strikes} steps");
 }
 
-const STEPS: [&str; 6] = ["openat", "/^unlink", "write", "fsync", RENAME, "sendto"];
-
 #[test]
 fn as_root_a_worker_may_die_at_every_step() {
-    at_every_step(&STEPS, "signal=KILL", |rig| {
+    at_every_step(&[&DISK_STEPS[..], &OTHER_STEPS].concat(), "signal=KILL", |rig| {
         rig.converge();
         // Or each new worker would be started later than the last.
         rig.restart(Signal::TERM);
@@ -100,7 +116,7 @@ fn as_root_a_worker_may_die_at_every_step() {
 
 #[test]
 fn as_root_all_may_die_at_every_step_and_find_another_table() {
-    at_every_step(&STEPS, "signal=KILL", |rig| {
+    at_every_step(&[&DISK_STEPS[..], &OTHER_STEPS].concat(), "signal=KILL", |rig| {
         rig.poll();
         rig.daemon.stop(Signal::KILL);
         rig.offer();
@@ -111,7 +127,7 @@ fn as_root_all_may_die_at_every_step_and_find_another_table() {
 #[test]
 fn as_root_the_disk_may_fail_at_every_step() {
     for error in ["error=ENOSPC", "error=EIO", "error=EROFS"] {
-        at_every_step(&["openat", "write", "fsync", RENAME], error, |rig| {
+        at_every_step(&DISK_STEPS, error, |rig| {
             rig.poll();
             rig.offer();
             rig.refresh();
@@ -120,62 +136,52 @@ fn as_root_the_disk_may_fail_at_every_step() {
 }
 
 #[test]
-fn as_root_a_full_disk_is_reported_and_outlasted() {
-    for worker in WORKERS {
+fn as_root_no_router_hears_of_a_serial_that_is_not_durable() {
+    let faults = [
+        ("write", "ENOSPC", "No space left on device"),
+        ("fdatasync", "EIO", "Input/output error"),
+    ];
+    for (call, error, text) in faults {
         let mut rig = Rig::serving(50, "");
-        let injector = Injector::attach(rig.daemon.worker(worker), "write", "error=ENOSPC", &[]);
+        let journal = rig.daemon.path(JOURNAL).canonicalize().unwrap();
+        let only_there = ["-P", journal.to_str().unwrap()];
+        let injector = Injector::attach(
+            rig.daemon.worker(WORKERS[1]),
+            call,
+            &format!("error={error}"),
+            &only_there,
+        );
         let served = rig.table.clone();
         rig.offer();
-        rig.daemon.wait_for_log("No space left on device");
+        rig.daemon.wait_for_log(text);
         let offered = std::mem::replace(&mut rig.table, served);
-        assert_eq!(rig.poll(), rig.fleet.len());
+        let failures = || injector.log().matches("(INJECTED)").count();
+        let before = failures();
+        wait_until("more attempts", || {
+            rig.refresh();
+            assert_eq!(rig.poll(), rig.fleet.len(), "a power cut could take a new serial back");
+            failures() > before + 3
+        });
+        assert!(rig.daemon.status()["views"][0]["last_error"].as_str().unwrap().contains(text));
         rig.table = offered;
         drop(injector);
+        rig.converge();
+        rig.restart(Signal::KILL);
         rig.converge();
         rig.assert_only_deltas();
     }
 }
 
 #[test]
-fn as_root_no_router_hears_of_a_serial_whose_rename_is_not_durable() {
-    let mut rig = Rig::serving(50, "");
-    let directory = rig.daemon.path(GENERATION).parent().unwrap().canonicalize().unwrap();
-    let only_there = ["-P", directory.to_str().unwrap()];
+fn as_root_a_slow_disk_keeps_no_router_waiting() {
+    let mut rig = Rig::new(50, "");
+    let served = rig.table.clone();
     let injector =
-        Injector::attach(rig.daemon.worker(WORKERS[1]), "fsync", "error=EIO", &only_there);
+        Injector::attach(rig.daemon.worker(WORKERS[1]), "fdatasync", "delay_enter=100s", &[]);
     rig.offer();
-    rig.daemon.wait_for_log("Input/output error");
-    let failures = || injector.log().matches("(INJECTED)").count();
-    let before = failures();
-    wait_until("more attempts", || {
-        rig.refresh();
-        assert_eq!(rig.poll(), 0, "a power cut could take this serial back");
-        failures() > before + 3
-    });
-    drop(injector);
-    rig.converge();
-    rig.assert_only_deltas();
-}
-
-#[test]
-fn as_root_harm_between_the_rename_and_the_report_is_noticed() {
-    let mut rig = Rig::serving(500, "");
-    for (worker, file) in WORKERS.into_iter().zip([SNAPSHOT, GENERATION]) {
-        for harm in HARMS {
-            let path = rig.daemon.path(file);
-            let inode = || fs::metadata(&path).ok().map(|meta| meta.ino());
-            let (old, injector) = (
-                inode(),
-                Injector::attach(rig.daemon.worker(worker), RENAME, "delay_exit=1s:when=1", &[]),
-            );
-            rig.offer();
-            wait_until("the rename", || inode() != old);
-            harm.inflict(&path, 0.5);
-            rig.converge();
-            drop(injector);
-            storm(&mut rig, 1);
-        }
-    }
+    wait_until("the write", || injector.log().contains("fdatasync("));
+    rig.table = served;
+    assert_eq!(rig.poll(), rig.fleet.len());
 }
 
 #[test]
@@ -183,28 +189,9 @@ fn as_root_the_status_of_a_view_changes_together_with_its_serial() {
     let filter = slurm(&[("prefixFilters", json!({"prefix": "10.0.0.0/8"}))]);
     let daemon = started(prepared(LOCAL, &[("local.slurm", &filter)]));
     let _slow_reports =
-        Injector::attach(daemon.worker(WORKERS[1]), "sendto", "delay_enter=500ms", &[]);
+        Injector::attach(daemon.worker(WORKERS[1]), "sendmsg", "delay_enter=500ms", &[]);
     daemon.publish(&(&sample() | &numbered(0..8)));
     assert_eq!(hits(&daemon), [6]);
-}
-
-#[test]
-fn as_root_a_first_table_is_not_served_before_the_status_shows_its_source() {
-    let mut daemon = Daemon::new();
-    daemon.write_export(&numbered(0..4));
-    daemon.configure(&format!("{TCP}{SOURCE}"));
-    // The pause follows the snapshot's rename, and outlasts the view's next look for it.
-    let snapshot = daemon.dir().canonicalize().unwrap().join(SNAPSHOT);
-    let only_there = snapshot.parent().unwrap().to_str().unwrap();
-    let pause =
-        ["strace", "-Df", "-P", only_there, "-etrace=fsync", "-einject=fsync:delay_exit=4s"];
-    daemon.set_command(&[&pause[..], &[VRPD, "serve", "--config", "vrpd.toml"]].concat());
-    daemon.start();
-    daemon.wait_for_table();
-    let status = daemon.status();
-    assert_eq!(status["sources"][0]["state"], "fresh");
-    assert_eq!(status["views"][0]["is_ready"], true);
-    daemon.wait_for_log("(DELAYED)");
 }
 
 #[test]

@@ -15,9 +15,7 @@ use crate::support::ssh::Key;
 use crate::support::{connect, wait_until};
 
 pub const TRANSPORTS: [&str; 3] = ["tcp", "ssh", "tls"];
-pub const WORKERS: [&str; 2] = ["source export", "view default"];
-pub const GENERATION: &str = "state/views/default/generation";
-pub const SNAPSHOT: &str = "state/sources/export/snapshot";
+pub const WORKERS: [&str; 2] = ["source export", "views"];
 const TLS: &str =
     "[[listen]]\ntransport = 'tls'\naddress = '127.0.0.1:0'\ncertificate = 'cache.pem'\n";
 

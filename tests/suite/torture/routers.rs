@@ -146,10 +146,10 @@ fn a_stalled_router_is_dropped_with_nothing_put_inside_its_response() {
 }
 
 #[test]
-fn stalled_routers_pin_few_generations() {
+fn stalled_routers_pin_few_blobs() {
     let mut rig = Rig::new(40_000, "");
     let mut stalled = Vec::new();
-    for round in 0..14 {
+    for _ in 0..14 {
         let mut stream = rig.dial("tcp");
         SockRef::from(&stream).set_recv_buffer_size(4096).unwrap();
         stream.write_all(&pdu::reset_query(2).repeat(20)).unwrap();
@@ -157,15 +157,11 @@ fn stalled_routers_pin_few_generations() {
         stalled.push(stream);
         let serial = rig.daemon.serial();
         rig.offer();
-        // Serials that begin anew must not hide how many generations there are.
-        if round % 2 == 1 {
-            std::fs::remove_file(rig.daemon.path(super::rig::GENERATION)).unwrap();
-        }
         wait_until("a new serial", || rig.daemon.serial() != serial);
     }
     let open = descriptors(rig.daemon.pid().as_raw_pid());
-    let generations = open.iter().filter(|file| file.contains("generation")).count();
-    assert!((2..=9).contains(&generations), "{open:?}");
+    let blobs = open.iter().filter(|file| file.contains("memfd:blob")).count();
+    assert!((2..=9).contains(&blobs), "{open:?}");
 }
 
 #[test]
@@ -179,7 +175,7 @@ fn running_out_of_descriptors_only_delays_routers_and_updates() {
     rig.daemon.wait_for_log("for now: Too many open files");
     assert_eq!(rig.poll(), rig.fleet.len());
     rig.offer();
-    rig.daemon.wait_for_log("cannot open serial");
+    rig.daemon.wait_for_log("too many open files to take a message");
 
     prlimit(server, Resource::Nofile, usual).unwrap();
     assert!(read_answer(&mut waiting).unwrap().len() > 50 * 20);

@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use rustix::process::{Signal, kill_process};
 
-use super::rig::{GENERATION, Rig, SNAPSHOT, TRANSPORTS, WORKERS};
+use super::rig::{Rig, TRANSPORTS, WORKERS};
 use super::routers::{VICES, misbehave, storm};
 use super::setting;
 use super::state::HARMS;
+use crate::support::daemon::JOURNAL;
 
 /// Each death doubles the wait for the next worker, until the server starts anew.
 const DEATHS_PER_START: usize = 3;
@@ -28,7 +29,7 @@ fn routers_hold_only_published_tables_whatever_happens() {
             rig.offer();
             sleep(Duration::from_millis(rng.u64(..80)));
             let (worker, harm) = (rng.choice(WORKERS).unwrap(), rng.choice(HARMS).unwrap());
-            let file = rig.daemon.path(rng.choice([GENERATION, SNAPSHOT]).unwrap());
+            let file = rig.daemon.path(JOURNAL);
             let fault = match if deaths < DEATHS_PER_START { rng.u8(..40) } else { 0 } {
                 0..6 => {
                     rig.restart(Signal::KILL);

@@ -8,6 +8,8 @@ use super::rig::{Rig, descriptors};
 use super::setting;
 use crate::support::wait_until;
 
+/// What a small journal may grow by before its next checkpoint.
+const MAX_ENTRIES_LEN: u64 = 400 << 10;
 const CONNECTIONS_PER_UPDATE: u64 = 10;
 
 fn disk_use(path: &Path) -> u64 {
@@ -54,7 +56,7 @@ fn nothing_piles_up() {
             let memory: Vec<_> = processes.iter().map(|&pid| anonymous_memory(pid)).collect();
             println!("{update}, {}, {memory:?}, {files}, {bytes}", update * CONNECTIONS_PER_UPDATE);
             let (first_files, first_bytes) = *first.get_or_insert((files, bytes));
-            assert!(files <= first_files + 2 && bytes <= first_bytes * 5 / 4);
+            assert!(files <= first_files + 2 && bytes <= first_bytes + MAX_ENTRIES_LEN);
         }
     }
     rig.assert_only_deltas();

@@ -8,8 +8,9 @@ use rustix::process::Signal;
 use serde_json::Value;
 use twox_hash::XxHash3_64;
 
-use super::fleet::{Member, read_answer, read_rest};
-use super::rig::{GENERATION, Rig, SNAPSHOT, TRANSPORTS};
+use super::fleet::read_answer;
+use super::rig::{Rig, TRANSPORTS};
+use crate::support::daemon::JOURNAL;
 use crate::support::export::LARGE;
 use crate::support::{pdu, wait_until};
 
@@ -44,78 +45,87 @@ impl Harm {
 }
 
 #[test]
-fn every_harm_to_every_file_heals_whether_stopped_or_running() {
-    let mut rig = Rig::serving(500, "");
-    for (file, harm) in
-        [SNAPSHOT, GENERATION].into_iter().flat_map(|file| HARMS.map(|harm| (file, harm)))
-    {
-        rig.daemon.stop(Signal::KILL);
-        harm.inflict(&rig.daemon.path(file), 0.5);
-        rig.start();
-        rig.converge();
+fn every_harm_heals_and_costs_a_running_daemon_no_session() {
+    for harm in HARMS {
+        let mut rig = Rig::serving(500, "");
+        harm.inflict(&rig.daemon.path(JOURNAL), 0.5);
+        rig.daemon.wait_for_log("was changed from outside");
         rig.update();
-        harm.inflict(&rig.daemon.path(file), 0.5);
-        rig.converge();
+        rig.restart(Signal::KILL);
         rig.update();
-        if file == SNAPSHOT {
-            rig.assert_only_deltas();
+        rig.assert_only_deltas();
+        for place in [0.9, 0.1] {
+            rig.daemon.stop(Signal::KILL);
+            harm.inflict(&rig.daemon.path(JOURNAL), place);
+            rig.start();
+            rig.converge();
+            rig.update();
         }
     }
 }
 
 #[test]
-fn a_response_under_way_is_exact_or_has_no_end_of_data() {
+fn nothing_can_change_a_response_under_way() {
     let mut rig = Rig::new(LARGE, "");
-    for harm in HARMS {
-        let mut witness = rig.enter("tcp");
-        witness.write_all(&pdu::reset_query(2)).unwrap();
-        let exact = read_answer(&mut std::io::BufReader::new(witness)).unwrap();
-        let streams = TRANSPORTS.map(|transport| {
-            let mut stream = rig.enter(transport);
-            stream.write_all(&pdu::reset_query(2)).unwrap();
-            stream.read_exact(&mut [0; 8]).unwrap();
-            stream
-        });
-        let serial = rig.daemon.serial();
-        // Whichever version's records lie last, the end of a third is hit.
-        let places: &[f64] = if harm == Harm::Flip { &[0.33, 0.66, 0.99] } else { &[0.3] };
-        places.iter().for_each(|&place| harm.inflict(&rig.daemon.path(GENERATION), place));
-        for mut stream in streams {
-            if harm == Harm::Delete {
-                assert!(read_answer(&mut std::io::BufReader::new(stream)).unwrap() == exact[8..]);
-            } else {
-                assert!(!read_rest(&mut stream).ends_with(&exact[exact.len() - 24..]), "{harm:?}");
-            }
-        }
-        wait_until("a new generation", || rig.daemon.serial() != serial);
+    let mut first = rig.enter("tcp");
+    first.write_all(&pdu::reset_query(2)).unwrap();
+    let exact = read_answer(&mut std::io::BufReader::new(first)).unwrap();
+    let streams = TRANSPORTS.map(|transport| {
+        let mut stream = rig.enter(transport);
+        stream.write_all(&pdu::reset_query(2)).unwrap();
+        stream.read_exact(&mut [0; 8]).unwrap();
+        stream
+    });
+    let open = fs::read_dir(format!("/proc/{}/fd", rig.daemon.pid().as_raw_pid())).unwrap();
+    let is_blob =
+        |path: &Path| fs::read_link(path).is_ok_and(|to| to.to_string_lossy().contains("blob"));
+    let blob = open.flatten().map(|entry| entry.path()).find(|path| is_blob(path)).unwrap();
+    let blob = File::options().write(true).open(blob).unwrap();
+    assert!(blob.set_len(1000).is_err() && blob.write_all_at(&[1], 1000).is_err());
+    fs::remove_dir_all(rig.daemon.path("state/tables")).unwrap();
+    let serial = rig.daemon.serial();
+    rig.offer();
+    wait_until("a new serial", || rig.daemon.serial() != serial);
+    for stream in streams {
+        assert!(read_answer(&mut std::io::BufReader::new(stream)).unwrap() == exact[8..]);
     }
-    rig.fleet = vec![Member::new("tcp", 2)];
-    rig.converge();
+}
+
+/// Gives the journal, which must hold only a checkpoint, another serial.
+fn set_serial(journal: &Path, serial: u32) {
+    let bytes = fs::read(journal).unwrap();
+    let (header, frame) = bytes.split_at(16);
+    let json_len = u64::from_be_bytes(frame[8..16].try_into().unwrap()) as usize;
+    let (json, other_parts) = frame[16..frame.len() - 8].split_at(json_len);
+    let mut entry: Value = serde_json::from_slice(json).unwrap();
+    entry["state"]["views"]["default"]["published"]["serial"] = serial.into();
+    let json = entry.to_string().into_bytes();
+    let parts = [&(json.len() as u64).to_be_bytes(), &json[..], other_parts].concat();
+    let frame = [&(parts.len() as u64).to_be_bytes(), &parts[..]].concat();
+    fs::write(journal, [header, &frame, &XxHash3_64::oneshot(&frame).to_be_bytes()].concat())
+        .unwrap();
 }
 
 #[test]
 fn the_serial_wraps_around() {
     for start in [u32::MAX - 2, i32::MAX as u32 - 2] {
         let mut rig = Rig::new(50, "");
+        let journal = rig.daemon.path(JOURNAL);
+        fs::remove_file(&journal).unwrap();
+        wait_until("a checkpoint", || journal.exists());
         rig.daemon.stop(Signal::TERM);
-        let mut bytes = fs::read(rig.daemon.path(GENERATION)).unwrap();
-        let end = bytes.len() - 16;
-        let body = end - u64::from_be_bytes(bytes[end..end + 8].try_into().unwrap()) as usize;
-        let mut manifest: Value = serde_json::from_slice(&bytes[body..end]).unwrap();
-        manifest["serial"] = start.into();
-        bytes.truncate(body);
-        bytes.extend(manifest.to_string().bytes());
-        bytes.extend(((bytes.len() - body) as u64).to_be_bytes());
-        bytes.extend(XxHash3_64::oneshot(&bytes).to_be_bytes());
-        rig.daemon.write(GENERATION, bytes);
+        set_serial(&journal, start);
         rig.start();
         rig.converge();
 
+        assert_eq!(rig.fleet[0].state.serial, start);
         let mut left_behind = Vec::new();
         for step in 1..=4 {
             left_behind.extend(rig.fleet.pop());
             rig.update();
-            assert_eq!(rig.fleet[0].state.serial, start.wrapping_add(step));
+            // The first change after a start jumps, and so crosses the wrap.
+            assert_eq!(rig.daemon.earlier_serials().len(), step);
+            assert!((3..1 << 29).contains(&rig.fleet[0].state.serial.wrapping_sub(start)));
         }
         rig.restart(Signal::KILL);
         rig.fleet.extend(left_behind);

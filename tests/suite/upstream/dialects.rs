@@ -156,3 +156,12 @@ fn a_ymbk_06_cache_has_colours_and_data_sources_and_no_nonce() {
     drop(call);
     mock.accept(&bytes(RESET_QUERY));
 }
+
+#[test]
+fn a_wrong_nonce_drops_a_draft_05_connection_even_in_its_first_query() {
+    let daemon = Daemon::serving(&table(&[1]), &listener("draft-05"));
+    let mut call = Call::to(&daemon, 0);
+    call.say("0001 0000 0000000c 00000005");
+    call.expect_error(3);
+    assert_eq!(crate::support::pdu::read(&mut call.stream), None);
+}

@@ -125,3 +125,17 @@ fn ssh_refuses_another_host_key() {
         is_refused(&ssh_source(&upper, &format!("ssh-key = {:?}\n{trust}\n", key.path)), &shown);
     }
 }
+
+#[test]
+fn tcp_md5_needs_the_right_key() {
+    let protection =
+        "protection = 'tcp-md5'\ntcp-key = { text = 'right' }\nallow = ['127.0.0.1']\n";
+    let upper = Daemon::serving(&sample(), &format!("{TCP}{protection}"));
+    let mut lower = Daemon::new();
+    lower.write("md5.key", "wrong\n");
+    let from = source("upper", &format!("tcp://{}", upper.address("tcp")));
+    start(&mut lower, &format!("{from}tcp-key = {{ file = 'md5.key' }}\ntimeout = '1s'\n"));
+    wait_for_error(&lower, "another tcp-key");
+    lower.write("md5.key", "right\n");
+    wait_to_serve(&lower, &sample());
+}

@@ -2,7 +2,6 @@
 #![allow(unsafe_code)]
 
 mod bind;
-mod client;
 mod session;
 
 use std::ffi::{CStr, c_char, c_void};
@@ -10,7 +9,6 @@ use std::ffi::{CStr, c_char, c_void};
 use libssh_rs::sys;
 
 pub use bind::{Algorithms, Bind, KeyKind, PrivateKey};
-pub use client::socket_of;
 pub use session::{Request, Session};
 
 fn init() {

@@ -1,0 +1,236 @@
+//! What the server knows of one view, and what it has asked the views' worker about it.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use memmap2::Mmap;
+
+use super::blob::Blob;
+use super::large_file::LargeFile;
+use super::pending_result::PendingResult;
+use super::served_view::{BlobKey, Encoded, Numbered, ServedView};
+use super::supervisor::{FromAnswer, Supervisor, WithFile};
+use crate::rtr::cache::Body;
+use crate::sys;
+use crate::view::{Publication, ViewStatus};
+use crate::worker::messages::{Details, Encoding, TableRequest, ViewReport, WorkerRequest};
+
+/// The deltas that are being made at one time. The rest wait in the server, where a new serial can
+/// cancel them.
+const MAX_DELTA_REQUESTS: usize = 8;
+/// The pause after a blob could not be made.
+const RETRY: Duration = Duration::from_millis(100);
+/// How long the status waits for its details before it shows the last ones.
+const DETAILS_PATIENCE: Duration = Duration::from_secs(3);
+
+/// One view in the server.
+pub struct RunningView {
+    pub served: Rc<ServedView>,
+    pub status: ViewStatus,
+    pub details: Details,
+    /// The JSON of the SLURM rules that belongs to `details`.
+    pub rules: Option<Rc<Mmap>>,
+    /// The present table's; see [`crate::worker::messages::TableReport`].
+    pub export_tag: String,
+    revision: u64,
+    blob_requests: Vec<(BlobKey, Numbered, PendingResult<WithFile<Encoding>>)>,
+    retry_at: Option<Instant>,
+    details_request: Option<(PendingResult<WithFile<Details>>, Instant)>,
+    /// Plain and compressed.
+    exports: [ExportSlot; 2],
+}
+
+/// `/rpki.json`, ready to be sent.
+pub struct Export {
+    pub tag: String,
+    pub file: LargeFile,
+}
+
+/// The last export in one encoding, and the making of the next.
+#[derive(Default)]
+struct ExportSlot {
+    last: Option<Rc<Export>>,
+    request: Option<PendingResult<WithFile<String>>>,
+    waiting: Vec<PendingResult<Rc<Export>>>,
+}
+
+impl RunningView {
+    pub fn new(served: Rc<ServedView>) -> RunningView {
+        RunningView {
+            served,
+            status: ViewStatus::default(),
+            details: Details::default(),
+            rules: None,
+            export_tag: String::new(),
+            revision: 0,
+            blob_requests: Vec::new(),
+            retry_at: None,
+            details_request: None,
+            exports: Default::default(),
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.served.name
+    }
+
+    /// Says whether its sessions have something new to do.
+    pub fn hear(&mut self, ViewReport { status, table, .. }: ViewReport, now: Instant) -> bool {
+        // A worker that has just started may still be waiting for its sources.
+        if table.is_none() && !status.is_settled {
+            self.status.last_error = status.last_error;
+            self.status.slurm_error = status.slurm_error;
+            return false;
+        }
+        self.status = status;
+        self.retry_at = None;
+        self.revision = table.as_ref().map_or(0, |table| table.revision);
+        self.export_tag = table.as_ref().map(|table| table.export_tag.clone()).unwrap_or_default();
+        for slot in &mut self.exports {
+            slot.last.take_if(|export| export.tag != self.export_tag);
+        }
+        let publication = table.map(|table| table.publication);
+        let is_new = publication.as_ref() != self.served.publication().as_deref();
+        if is_new {
+            self.log(publication.as_ref());
+            self.served.publish(publication, now);
+        }
+        (self.status.is_settled && self.served.settle()) || is_new
+    }
+
+    fn log(&self, publication: Option<&Publication>) {
+        let name = self.name();
+        match publication {
+            Some(Publication { serial, counts, step, has_table: true, .. }) => {
+                let step = step.map(|[added, removed]| format!(" (+{added} -{removed})"));
+                let step = step.unwrap_or_default();
+                log::info!("view {name}: serving serial {serial}{step}: {counts}");
+            }
+            Some(Publication { serial, .. }) => log::error!(
+                "view {name}: serial {serial} withdraws all records; new routers get No Data \
+                 Available"
+            ),
+            None => log::error!("view {name}: its table is gone; routers get No Data Available"),
+        }
+    }
+
+    fn ask<T: FromAnswer>(
+        &self,
+        request: TableRequest,
+        supervisor: &mut Supervisor,
+    ) -> PendingResult<T> {
+        supervisor.ask(WorkerRequest::Table(self.name().into(), request))
+    }
+
+    pub fn next_work(&self) -> Option<Instant> {
+        self.retry_at
+    }
+
+    /// Asks for the blobs that are wanted.
+    pub fn request_blobs(&mut self, supervisor: &mut Supervisor, now: Instant) {
+        self.retry_at.take_if(|at| *at <= now);
+        let Some(current) = self.served.current().filter(|_| self.retry_at.is_none()) else {
+            return;
+        };
+        while self.served.wants_any() {
+            let keys = || self.blob_requests.iter().map(|(key, ..)| key);
+            let has_room = keys().filter(|key| key.body != Body::Full).count() < MAX_DELTA_REQUESTS;
+            let is_ready = |key: &BlobKey| {
+                (has_room || key.body == Body::Full) && keys().all(|own| own != key)
+            };
+            let Some(key @ BlobKey { version, body }) = self.served.take_wanted(is_ready) else {
+                return;
+            };
+            let request =
+                TableRequest::Encode { serial: current.publication.serial, version, body };
+            self.blob_requests.push((key, current.clone(), self.ask(request, supervisor)));
+        }
+    }
+
+    /// Takes in the worker's answers, and gives the blobs among them.
+    pub fn collect(&mut self, now: Instant) -> Vec<(BlobKey, Encoded)> {
+        self.collect_details();
+        self.exports.iter_mut().for_each(ExportSlot::collect);
+        let mut arrived = Vec::new();
+        for (key, serial, pending) in std::mem::take(&mut self.blob_requests) {
+            let is_current = self.served.current().is_some_and(|own| own.number == serial.number);
+            match pending.take().map(|answer| open_blob(answer?, serial.number)) {
+                None => self.blob_requests.push((key, serial, pending)),
+                Some(Ok(blob)) => {
+                    let encoded = Encoded { serial, blob };
+                    self.served.store(key, &encoded);
+                    arrived.push((key, encoded));
+                }
+                Some(Err(cause)) => {
+                    log::debug!("view {}: a response was not encoded: {cause}", self.name());
+                    self.served.want(key);
+                    self.retry_at = self.retry_at.or(is_current.then_some(now + RETRY));
+                }
+            }
+        }
+        arrived
+    }
+
+    fn collect_details(&mut self) {
+        let Some(answer) = self.details_request.as_ref().and_then(|(request, _)| request.take())
+        else {
+            return;
+        };
+        self.details_request = None;
+        let Ok(WithFile(details, file)) = answer else { return };
+        if let Ok(rules) = file.map(|file| sys::map_sealed(&file.0).map(Rc::new)).transpose() {
+            self.details = details;
+            self.rules = rules;
+        }
+    }
+
+    /// Orders details that are out of date. Says whether they are worth waiting for.
+    pub fn request_details(&mut self, supervisor: &mut Supervisor, now: Instant) -> bool {
+        if self.revision == 0 {
+            self.details = Details::default();
+            self.rules = None;
+        }
+        if self.details.revision == self.revision {
+            return false;
+        }
+        if self.details_request.is_none() {
+            self.details_request = Some((self.ask(TableRequest::Details, supervisor), now));
+        }
+        self.details_request.as_ref().is_some_and(|(_, since)| now < *since + DETAILS_PATIENCE)
+    }
+
+    /// An export that is up to date costs nothing, and all who wait for one share it.
+    pub fn export(&mut self, gzip: bool, supervisor: &mut Supervisor) -> PendingResult<Rc<Export>> {
+        let result = PendingResult::new();
+        let slot = usize::from(gzip);
+        if let Some(export) = self.exports[slot].last.as_ref().filter(|e| e.tag == self.export_tag)
+        {
+            result.fill(Ok(export.clone()));
+            return result;
+        }
+        if self.exports[slot].request.is_none() {
+            self.exports[slot].request = Some(self.ask(TableRequest::Export { gzip }, supervisor));
+        }
+        self.exports[slot].waiting.retain(PendingResult::is_shared);
+        self.exports[slot].waiting.push(result.clone());
+        result
+    }
+}
+
+impl ExportSlot {
+    fn collect(&mut self) {
+        let Some(answer) = self.request.as_ref().and_then(PendingResult::take) else { return };
+        let export = answer.and_then(|WithFile(tag, file)| {
+            Ok(Rc::new(Export { tag, file: file.ok_or("the worker sent no file")?.into() }))
+        });
+        self.waiting.drain(..).for_each(|waiting| waiting.fill(export.clone()));
+        self.request = None;
+        self.last = export.ok();
+    }
+}
+
+fn open_blob(answer: WithFile<Encoding>, number: u64) -> Result<Option<Rc<Blob>>, String> {
+    let WithFile(Encoding::Blob(layout), file) = answer else { return Ok(None) };
+    let blob = Blob::new(file.ok_or("the worker sent no file")?, layout, number);
+    blob.map(|blob| Some(Rc::new(blob))).map_err(|error| error.to_string())
+}

@@ -1,0 +1,312 @@
+//! A table as a function of its inputs: whole, or only for the records that a change touches.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::{iter, mem};
+
+use itertools::Itertools;
+
+use super::{Data, SlurmSet};
+use crate::payload::{
+    Asn, Aspa, Counts, Dataset, Diff, Digest, Entry, Kind, Now, Packed, RouterKey, Table,
+    Timestamp, Vrp,
+};
+use crate::slurm::Rule;
+
+/// The VRPs in one part of a pass over a table. They fit the processor's cache.
+const RUN_LEN: usize = if cfg!(test) { 3 } else { 8192 };
+
+/// All that decides a table. A clone shares the records.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TableInputs {
+    pub sources: Vec<Input>,
+    pub slurm: Arc<SlurmSet>,
+    /// The records that have expired by then are left out.
+    pub cutoff: Timestamp,
+    /// Whether VRPs that are known only from an IRR are marked.
+    pub marks_irr: bool,
+}
+
+/// One source's part in a table.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Input {
+    pub name: String,
+    pub data: Data,
+    pub check_expiry: bool,
+    pub is_irr: bool,
+}
+
+/// The records whose place in a table may have changed. ASPAs are given by their customers.
+#[derive(Default)]
+pub struct Touched {
+    vrps: Vec<Vrp>,
+    keys: Vec<RouterKey>,
+    customers: Vec<Asn>,
+}
+
+impl Touched {
+    pub fn add(&mut self, change: &Packed) {
+        self.vrps.extend(change.entries::<Vrp>().map(|entry| entry.record));
+        self.keys.extend(change.entries::<RouterKey>().map(|entry| entry.record));
+        self.customers.extend(change.entries::<Aspa>().map(|entry| entry.record.customer()));
+    }
+
+    pub fn len(&self) -> usize {
+        self.vrps.len() + self.keys.len() + self.customers.len()
+    }
+}
+
+impl Input {
+    pub fn is_live<T>(&self, entry: &Entry<T>, cutoff: Timestamp) -> bool {
+        !self.check_expiry || entry.expires > cutoff
+    }
+
+    fn live<T: Kind>(&self, key: &T::Key, cutoff: Timestamp) -> impl Iterator<Item = T> {
+        let entries = self.data.records.entries_of(key);
+        entries.filter(move |entry| self.is_live(entry, cutoff)).map(|entry| entry.record)
+    }
+}
+
+impl TableInputs {
+    pub fn table(&self) -> Table {
+        let mut vrps = Vec::new();
+        self.for_each_run(|run| vrps.extend_from_slice(run.vrps()));
+        let (_, keys, aspas) = self.keys_and_aspas().into_parts();
+        Table::new(vrps, keys, aspas)
+    }
+
+    /// What checks that a table is this one.
+    pub fn summary(&self) -> (Counts, Digest) {
+        let mut summary = (Counts::default(), Digest::default());
+        let mut add = |added| {
+            let diff = Diff { added, ..Diff::default() };
+            summary = (summary.0.with(&diff), summary.1.with(&diff));
+        };
+        self.for_each_run(&mut add);
+        add(self.keys_and_aspas());
+        summary
+    }
+
+    /// The table's VRPs in order, a few of one address family at a time. That is much faster than
+    /// to fill fresh memory with all of them.
+    pub fn for_each_run(&self, mut visit: impl FnMut(Table)) {
+        let rules = self.slurm.exceptions.index();
+        let mut run: Vec<Vrp> = Vec::new();
+        // Equal VRPs come one after another. Such a VRP is known only from an IRR if each is.
+        let mut add = |vrp: Vrp, is_irr: bool| {
+            if let Some(last) = run.last_mut() {
+                if last.marked_irr(false) == vrp {
+                    *last = vrp.marked_irr(last.is_irr() && is_irr);
+                    return;
+                }
+                if last.is_ipv6() != vrp.is_ipv6() || run.len() == RUN_LEN {
+                    visit(Table::new(
+                        mem::replace(&mut run, Vec::with_capacity(RUN_LEN)),
+                        vec![],
+                        vec![],
+                    ));
+                }
+            }
+            run.push(vrp.marked_irr(is_irr));
+        };
+        let mut assertions = rules.asserted_vrps().peekable();
+        let mut offer = |source: &Input, entry: Entry<Vrp>| {
+            while let Some(asserted) = assertions.next_if(|asserted| *asserted <= entry.record) {
+                add(asserted, false);
+            }
+            if source.is_live(&entry, self.cutoff) && !rules.filters_vrp(&entry.record) {
+                add(entry.record, source.is_irr && self.marks_irr);
+            }
+        };
+        // The others are merged into a pass over the largest source.
+        let sources = self.sources.iter();
+        let mut sources = sources.sorted_by_key(|source| Reverse(source.data.metadata.counts.vrps));
+        let largest = sources.next();
+        let others = sources.map(|source| iter::repeat(source).zip(source.data.records.entries()));
+        let mut others = others.kmerge_by(|a, b| Entry::<Vrp>::order(&a.1, &b.1).is_lt());
+        let mut next = others.next();
+        if let Some(largest) = largest {
+            largest.data.records.for_each(|entry: Entry<Vrp>| {
+                while let Some((source, other)) =
+                    next.take_if(|(_, other)| other.record <= entry.record)
+                {
+                    offer(source, other);
+                    next = others.next();
+                }
+                offer(largest, entry);
+            });
+        }
+        next.into_iter().chain(others).for_each(|(source, entry)| offer(source, entry));
+        assertions.for_each(|asserted| add(asserted, false));
+        visit(Table::new(run, vec![], vec![]));
+    }
+
+    /// The table without its VRPs.
+    pub fn keys_and_aspas(&self) -> Table {
+        let rules = self.slurm.exceptions.index();
+        let keys = rules.asserted_keys().collect();
+        let mut all =
+            Touched { vrps: vec![], keys, customers: rules.asserted_customers().collect() };
+        for records in self.sources.iter().map(|source| &source.data.records) {
+            records.for_each(|entry: Entry<RouterKey>| all.keys.push(entry.record));
+            records.for_each(|entry: Entry<Aspa>| all.customers.push(entry.record.customer()));
+        }
+        self.part(&all)
+    }
+
+    /// Each SLURM rule, with what it does to this table.
+    pub fn rules(&self) -> Vec<Rule> {
+        match self.slurm.exceptions.len() {
+            0 => Vec::new(),
+            _ => self.slurm.exceptions.apply_and_explain(self.merged()).1,
+        }
+    }
+
+    /// The table with what its sources know about each record. Expiry times that the view does not
+    /// heed are left out.
+    pub fn annotated(&self) -> Dataset {
+        let dataset = |source: &Input| {
+            let mut data = source.data.records.to_dataset(&source.data.metadata.anchors);
+            if !source.check_expiry {
+                data.forget_expiry();
+            }
+            data
+        };
+        let asserted = self.slurm.exceptions.apply(Table::default());
+        self.table().annotate(&self.sources.iter().map(dataset).collect_vec(), &asserted)
+    }
+
+    /// When the oldest data was made, so that a cache downstream can tell that it is stale.
+    pub fn built(&self, now: Now) -> Option<Timestamp> {
+        self.sources.iter().map(|source| source.data.metadata.built(now)).min()
+    }
+
+    /// The records of all sources, before SLURM.
+    fn merged(&self) -> Table {
+        TableInputs { slurm: Default::default(), marks_irr: false, ..self.clone() }.table()
+    }
+
+    /// Whether a source has the record, whatever SLURM makes of it.
+    pub fn has<T: Kind>(&self, key: &T::Key) -> bool {
+        self.sources.iter().any(|source| source.live::<T>(key, self.cutoff).next().is_some())
+    }
+
+    /// What turns this table into that of `new`, given that they differ only in `touched`.
+    pub fn diff_within(&self, new: &TableInputs, touched: Touched) -> Diff {
+        self.part(&touched).diff(&new.part(&touched))
+    }
+
+    fn part(&self, touched: &Touched) -> Table {
+        Table::new(
+            touched.vrps.iter().filter_map(|vrp| self.vrp(vrp)).collect(),
+            touched.keys.iter().filter(|key| self.has_key(key)).cloned().collect(),
+            touched
+                .customers
+                .iter()
+                .sorted()
+                .dedup()
+                .flat_map(|&customer| self.aspas(customer))
+                .collect(),
+        )
+    }
+
+    /// The VRP as it stands in the table, if it does.
+    pub fn vrp(&self, vrp: &Vrp) -> Option<Vrp> {
+        let rules = self.slurm.exceptions.index();
+        if rules.vrp_assertions(vrp).next().is_some() {
+            return Some(*vrp);
+        }
+        let holders = self.sources.iter();
+        let holders =
+            holders.filter(|source| source.live::<Vrp>(vrp, self.cutoff).next().is_some());
+        let is_irr = holders.map(|source| source.is_irr).min()?;
+        let is_filtered = rules.filters_vrp(vrp);
+        (!is_filtered).then(|| vrp.marked_irr(is_irr && self.marks_irr))
+    }
+
+    fn has_key(&self, key: &RouterKey) -> bool {
+        let rules = self.slurm.exceptions.index();
+        rules.asserts_key(key) || (self.has::<RouterKey>(key) && !rules.filters_key(key))
+    }
+
+    /// What merges into the customer's ASPA.
+    fn aspas(&self, customer: Asn) -> Vec<Aspa> {
+        let rules = self.slurm.exceptions.index();
+        let sources = self.sources.iter().filter(|_| !rules.filters_aspa(customer));
+        let aspas = sources.flat_map(|source| source.live(&customer, self.cutoff)).collect();
+        let merged = Table::new(vec![], vec![], aspas);
+        [merged.aspas(), rules.asserted_aspas(customer)].concat()
+    }
+
+    /// Adds the records that expire between `other` and the cutoff, in either order. Gives the
+    /// first expiry after the cutoff.
+    pub fn add_expiring(&self, other: Timestamp, touched: &mut Touched) -> Timestamp {
+        let vrps = self.scan::<Vrp>(other, &mut touched.vrps);
+        let keys = self.scan::<RouterKey>(other, &mut touched.keys);
+        let aspas = self.scan::<Aspa>(other, &mut touched.customers);
+        vrps.min(keys).min(aspas)
+    }
+
+    fn scan<T: Kind>(&self, other: Timestamp, expiring: &mut Vec<T::Key>) -> Timestamp {
+        let mut next = Timestamp::NEVER;
+        for source in self.sources.iter().filter(|source| source.check_expiry) {
+            source.data.records.for_each(|entry: Entry<T>| {
+                let is_live = entry.expires > self.cutoff;
+                if is_live {
+                    next = next.min(entry.expires);
+                }
+                if is_live != (entry.expires > other) {
+                    expiring.push(entry.record.key());
+                }
+            });
+        }
+        next
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::payload::strategies::{dataset, seeded};
+    use crate::slurm::tests::exceptions;
+    use crate::view::Origin;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 1000, ..seeded() })]
+
+        /// The commands apply SLURM to a whole table, and the daemon to one record at a time.
+        #[test]
+        fn a_pass_and_a_search_give_the_table_that_the_commands_do(
+            sources in vec((dataset(), any::<bool>()), 0..4),
+            exceptions in exceptions(),
+        ) {
+            let cutoff = Timestamp(1);
+            let table = |sources: &mut dyn Iterator<Item = &(Dataset, bool)>| {
+                let mut datasets = sources.map(|(data, _)| data.clone()).collect_vec();
+                datasets.iter_mut().for_each(|data| data.expire(cutoff));
+                exceptions.apply(Dataset::into_table(datasets))
+            };
+            let (vrps, keys, aspas) = table(&mut sources.iter()).into_parts();
+            let of_rpki = table(&mut sources.iter().filter(|(_, is_irr)| !is_irr));
+            let marked = vrps.iter().map(|vrp| vrp.marked_irr(!of_rpki.vrps().contains(vrp)));
+            let expected = Table::new(marked.collect(), keys, aspas);
+
+            let input = |(data, is_irr): &(Dataset, bool)| {
+                let origin = Origin { from: String::new(), date: None, revision: String::new() };
+                let data = Data::new(data.clone(), origin, Now::read());
+                Input { name: String::new(), data, check_expiry: true, is_irr: *is_irr }
+            };
+            let slurm = Arc::new(SlurmSet { exceptions, ..SlurmSet::default() });
+            let inputs = sources.iter().map(input).collect();
+            let inputs = TableInputs { sources: inputs, slurm, cutoff, marks_irr: true };
+            prop_assert_eq!(&inputs.table(), &expected);
+            prop_assert_eq!(inputs.summary(), (expected.counts(), Digest::of(&expected)));
+            let offered = sources.iter().flat_map(|(data, _)| &data.vrps).map(|entry| entry.record);
+            let found = offered.chain(vrps).filter_map(|vrp| inputs.vrp(&vrp)).sorted().dedup();
+            prop_assert!(found.eq(expected.vrps().iter().copied()));
+        }
+    }
+}
