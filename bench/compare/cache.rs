@@ -9,9 +9,9 @@ use crate::load::router::{Held, NoData};
 use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
 use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -175,8 +175,26 @@ impl Cache {
         usage::cpu(Pid::from_child(&self.process.0))
     }
 
-    pub fn pss_kib(&self) -> f64 {
-        usage::pss_kib(Pid::from_child(&self.process.0))
+    pub fn memory_kib(&self) -> f64 {
+        usage::memory_kib(Pid::from_child(&self.process.0))
+    }
+
+    pub fn written_kib(&self) -> f64 {
+        usage::written_kib(Pid::from_child(&self.process.0))
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.tcp.address
+    }
+
+    /// Restarts vrpd with a second source, which is empty, and gives that file.
+    pub fn add_supplement(&mut self) -> Result<PathBuf> {
+        let path = self.directory.path().join("supplement.json");
+        fs::write(&path, r#"{"roas": []}"#)?;
+        let mut config =
+            File::options().append(true).open(self.directory.path().join("config.toml"))?;
+        writeln!(config, "[[source]]\nfrom = 'supplement.json'\nsupplement = true")?;
+        self.restart().map(|()| path)
     }
 
     pub fn peak_kib(&self) -> f64 {

@@ -1,12 +1,13 @@
 //! The measures. README.md gives the method of each; in every figure, less is better.
 
 use super::cache::{Cache, Transport};
-use super::peer::{Kind, Peer};
+use super::changes;
+use super::peer::Kind;
 use super::table::Table;
+use super::trial::{Figure, Trial};
 use crate::load::{fleet::Fleet, router::Held};
 use crate::stats::{millis, percentile};
 use anyhow::Result;
-use std::path::Path;
 use std::sync::mpsc;
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
@@ -43,77 +44,21 @@ pub const ALL: &[Measure] = &[
     Measure { name: "busy", takes_part: is_cache, run: busy },
     Measure { name: "storm", takes_part: Kind::has_ssh, run: storm },
     Measure { name: "update", takes_part: is_cache, run: update },
-    Measure {
-        name: "tier",
-        takes_part: |kind| matches!(kind, Kind::Vrpd | Kind::Rtrtr),
-        run: tier,
-    },
+    Measure { name: "file", takes_part: is_cache, run: changes::file },
+    Measure { name: "writes", takes_part: is_vrpd, run: changes::writes },
+    Measure { name: "tier", takes_part: Kind::can_follow, run: changes::tier },
+    Measure { name: "tier-history", takes_part: is_vrpd, run: changes::tier_with_history },
+    Measure { name: "tier-large", takes_part: is_vrpd, run: changes::tier_with_large_table },
     Measure { name: "hold", takes_part: Kind::has_ssh, run: hold },
-    Measure { name: "large", takes_part: |kind| kind == Kind::Vrpd, run: large },
+    Measure { name: "large", takes_part: is_vrpd, run: large },
 ];
+
+fn is_vrpd(kind: Kind) -> bool {
+    kind == Kind::Vrpd
+}
 
 fn is_cache(kind: Kind) -> bool {
     kind != Kind::Sendfile
-}
-
-pub struct Figure {
-    pub label: String,
-    pub unit: &'static str,
-    pub value: f64,
-    pub samples: usize,
-}
-
-impl Figure {
-    fn single(label: impl Into<String>, unit: &'static str, value: f64) -> Self {
-        Self { label: label.into(), unit, value, samples: 1 }
-    }
-
-    fn time(label: impl Into<String>, samples: &[f64], percent: usize) -> Self {
-        Self {
-            label: label.into(),
-            unit: "ms",
-            value: percentile(samples, percent),
-            samples: samples.len(),
-        }
-    }
-}
-
-/// One peer's turn at one measure.
-pub struct Trial<'a> {
-    pub peer: &'a Peer,
-    /// The cache above the peer, where there is one.
-    pub upstream: &'a Peer,
-    pub table: &'a Table,
-    pub update: &'a Table,
-    pub scratch: &'a Path,
-    pub budget: Duration,
-    pub routers_percent: usize,
-}
-
-impl Trial<'_> {
-    fn routers(&self, usual: usize) -> usize {
-        (usual * self.routers_percent).div_ceil(100)
-    }
-
-    fn start(&self, table: &Table) -> Result<(Cache, Held, Duration)> {
-        let mut cache = Cache::start(self.peer, table, self.scratch)?;
-        let (held, delay) = cache.first_load()?;
-        Ok((cache, held, delay))
-    }
-
-    /// At least one sample, then more until there are `most` or the budget is spent.
-    fn repeat(
-        &self,
-        most: usize,
-        mut sample: impl FnMut() -> Result<Duration>,
-    ) -> Result<Vec<f64>> {
-        let start = Instant::now();
-        let mut samples = vec![millis(sample()?)];
-        while samples.len() < most && start.elapsed() < self.budget {
-            samples.push(millis(sample()?));
-        }
-        Ok(samples)
-    }
 }
 
 fn cpu(trial: &Trial, transport: Transport, name: &str) -> Result<Vec<Figure>> {
@@ -150,7 +95,7 @@ fn mib_at_rest(cache: &Cache) -> Result<f64> {
         cache.fleet(Transport::Ssh)?.join(1, 1, None)?;
     }
     sleep(SETTLE);
-    Ok(cache.pss_kib() / 1024.0)
+    Ok(cache.memory_kib() / 1024.0)
 }
 
 fn rest(trial: &Trial) -> Result<Vec<Figure>> {
@@ -161,14 +106,14 @@ fn session(trial: &Trial) -> Result<Vec<Figure>> {
     let (cache, ..) =
         trial.start(&Table::made_up(SESSION_TABLE, trial.scratch.join("small.json"))?)?;
     let mut fleet = cache.fleet(Transport::Ssh)?;
-    let mut pss_after = |routers| -> Result<f64> {
+    let mut memory_after = |routers| -> Result<f64> {
         fleet.join(routers, 4, None)?;
         fleet.run_for(SETTLE / 2)?;
-        Ok(cache.pss_kib())
+        Ok(cache.memory_kib())
     };
     let samples = trial.routers(400);
-    let before = pss_after(20)?;
-    let value = (pss_after(samples)? - before) / samples as f64;
+    let before = memory_after(20)?;
+    let value = (memory_after(samples)? - before) / samples as f64;
     Ok(vec![Figure {
         label: "Memory per SSH session after a load".into(),
         unit: "KiB",
@@ -261,29 +206,6 @@ fn update(trial: &Trial) -> Result<Vec<Figure>> {
     Ok(vec![Figure::time(format!("File replaced to {routers} routers up to date"), &samples, 50)])
 }
 
-/// The clock starts when a router of the upper cache holds the change, which the tier hears of at
-/// the same time.
-fn tier(trial: &Trial) -> Result<Vec<Figure>> {
-    let mut upper = Cache::start(trial.upstream, trial.table, trial.scratch)?;
-    let (held_above, _) = upper.first_load()?;
-    upper.expect(trial.update);
-    let mut lower = upper.start_below(trial.peer, trial.scratch)?;
-    let (held_below, _) = lower.first_load()?;
-    let (mut above, mut below) = (upper.fleet(Transport::Tcp)?, lower.fleet(Transport::Tcp)?);
-    above.join(1, 1, Some(held_above))?;
-    below.join(1, 1, Some(held_below))?;
-    let samples = trial.repeat(5, || {
-        let next = if above.all_hold(trial.table.content) { trial.update } else { trial.table };
-        below.run_for(SETTLE / 2)?;
-        upper.replace(next)?;
-        above.wait("the upper cache to serve the update", |fleet| fleet.all_hold(next.content))?;
-        let start = Instant::now();
-        below.wait("the update to cross the tier", |fleet| fleet.all_hold(next.content))?;
-        Ok(start.elapsed())
-    })?;
-    Ok(vec![Figure::time("Change at an upstream cache to a router behind one tier", &samples, 50)])
-}
-
 fn hold(trial: &Trial) -> Result<Vec<Figure>> {
     let routers = trial.routers(10_000);
     let (mut cache, mut fleet) = crowd(trial, Transport::Ssh, routers)?;
@@ -295,7 +217,11 @@ fn hold(trial: &Trial) -> Result<Vec<Figure>> {
     let idle = cache.cpu().saturating_sub(before).div_duration_f64(start.elapsed());
     Ok(vec![
         Figure::time(format!("{routers} SSH sessions: slower of two updates"), &updates, 100),
-        Figure::single(format!("{routers} SSH sessions: memory"), "MiB", cache.pss_kib() / 1024.0),
+        Figure::single(
+            format!("{routers} SSH sessions: memory"),
+            "MiB",
+            cache.memory_kib() / 1024.0,
+        ),
         Figure::single(format!("{routers} SSH sessions: idle CPU"), "%", idle * 100.0),
     ])
 }

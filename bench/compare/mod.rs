@@ -1,18 +1,19 @@
 //! The comparison: each measure, for each peer in turn.
 
 mod cache;
+mod changes;
 mod measures;
 mod peer;
 mod plot;
 pub mod report;
 pub mod sendfile;
 mod table;
+mod trial;
 mod usage;
 
 use crate::stats::rounded;
 use anyhow::{Context, Result, ensure};
 use clap::builder::PossibleValuesParser;
-use measures::Trial;
 use peer::{Kind, Peer};
 use report::{Failure, Report};
 use std::path::{Path, PathBuf};
@@ -20,6 +21,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{env, fs, num::NonZeroUsize};
 use table::Table;
+use trial::Trial;
 
 #[derive(clap::Args)]
 #[group(id = "compare")]
@@ -81,11 +83,11 @@ impl Args {
 
     fn tables(&self, scratch: &Path) -> Result<(Table, Table)> {
         let table = match &self.table {
-            Some(export) => Table::import(export, scratch.join("table.json"))?,
+            Some(export) => Table::import(export, None, scratch.join("table.json"))?,
             None => Table::made_up(self.vrps, scratch.join("table.json"))?,
         };
         let update = match &self.update {
-            Some(export) => Table::import(export, scratch.join("update.json"))?,
+            Some(export) => Table::import(export, Some(&table), scratch.join("update.json"))?,
             None => table.made_up_update(scratch.join("update.json"))?,
         };
         ensure!(table.content != update.content, "the update has the same VRPs as the table");

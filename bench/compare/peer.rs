@@ -39,6 +39,10 @@ impl Kind {
         matches!(self, Self::Vrpd | Self::Stayrtr)
     }
 
+    pub fn can_follow(self) -> bool {
+        matches!(self, Self::Vrpd | Self::Rtrtr)
+    }
+
     /// StayRTR reads the whole file at each poll, which would count against it in every measure.
     pub fn reloads_on_hangup(self) -> bool {
         self == Self::Stayrtr

@@ -1,6 +1,6 @@
 //! The results of a comparison, as Markdown and JSON.
 
-use super::{measures::Figure, peer::Kind, usage};
+use super::{peer::Kind, trial::Figure, usage};
 use crate::stats::rounded;
 use serde::Serialize;
 use std::{fmt, fs, path::Path};

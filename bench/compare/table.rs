@@ -66,14 +66,16 @@ pub fn parse(text: &str) -> Result<Vec<Vrp>> {
 
 pub struct Table {
     pub content: Content,
-    path: PathBuf,
+    pub path: PathBuf,
+    /// The seconds by which its expiry times were moved.
+    shift: u64,
 }
 
 impl Table {
     fn new(vrps: &[Vrp], path: PathBuf) -> Self {
         let mut content = Content::default();
         vrps.iter().for_each(|vrp| content.apply(&vrp.announcement()));
-        Self { content, path }
+        Self { content, path, shift: 0 }
     }
 
     /// The same table for the same size, every time.
@@ -100,7 +102,9 @@ impl Table {
         Self::write(&vrps, path)
     }
 
-    pub fn import(export: &Path, path: PathBuf) -> Result<Self> {
+    /// An update's expiry times are moved as far as those of `earlier`, so that the same ones
+    /// differ.
+    pub fn import(export: &Path, earlier: Option<&Table>, path: PathBuf) -> Result<Self> {
         let read = || -> Result<_> {
             let file = File::open(export)?;
             let mut text = String::new();
@@ -109,13 +113,15 @@ impl Table {
                 Some("gz") => flate2::read::MultiGzDecoder::new(file).read_to_string(&mut text)?,
                 _ => (&file).read_to_string(&mut text)?,
             };
-            Ok((parse(&text)?, move_expiry(&text)?))
+            let shift =
+                earlier.map_or_else(|| shift_to_present(&text), |earlier| Ok(earlier.shift))?;
+            Ok((parse(&text)?, move_expiry(&text, shift)?, shift))
         };
-        let (vrps, text) = read().with_context(|| {
+        let (vrps, text, shift) = read().with_context(|| {
             format!("cannot read {} as an rpki-client export", export.display())
         })?;
         fs::write(&path, text)?;
-        Ok(Self::new(&vrps, path))
+        Ok(Self { shift, ..Self::new(&vrps, path) })
     }
 
     /// Copies the table, built just now, and syncs it so that no cache pays for writing it back.
@@ -161,11 +167,14 @@ fn build_time(text: &str) -> Result<(usize, SystemTime)> {
     Ok((text.len() - rest.len(), humantime::parse_rfc3339(stamp).context("bad buildtime")?))
 }
 
-/// Moves expiry by the export's age and a day more: some caches drop expired VRPs, and all must
-/// serve the same table for the whole run.
-fn move_expiry(text: &str) -> Result<String> {
+/// The export's age and a day more: some caches drop expired VRPs, and all must serve the same
+/// table for the whole run.
+fn shift_to_present(text: &str) -> Result<u64> {
+    Ok(build_time(text)?.1.elapsed().unwrap_or_default().as_secs() + 86_400)
+}
+
+fn move_expiry(text: &str, shift: u64) -> Result<String> {
     const KEY: &str = "\"expires\":";
-    let shift = build_time(text)?.1.elapsed().unwrap_or_default().as_secs() + 86_400;
     let mut parts = text.split(KEY);
     let mut moved = String::from(parts.next().unwrap_or_default());
     for part in parts.map(str::trim_start) {

@@ -2,7 +2,9 @@
 //! nothing.
 
 use rustix::process::Pid;
+use std::collections::BTreeMap;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -73,8 +75,22 @@ fn total(root: Pid, file: &str, label: &str) -> f64 {
     family(root).iter().filter_map(number).sum::<u64>() as f64
 }
 
-pub fn pss_kib(root: Pid) -> f64 {
-    total(root, "smaps_rollup", "Pss:")
+/// PSS, and each file in memory once and whole, whether it is mapped or not.
+pub fn memory_kib(root: Pid) -> f64 {
+    let descriptors =
+        family(root).into_iter().flat_map(|process| entries(&process.directory.join("fd")));
+    let is_in_memory = |path: &PathBuf| {
+        fs::read_link(path).is_ok_and(|target| target.to_string_lossy().starts_with("/memfd:"))
+    };
+    let files = descriptors.filter(is_in_memory).filter_map(|path| fs::metadata(path).ok());
+    let blocks: BTreeMap<_, _> = files.map(|file| (file.ino(), file.blocks())).collect();
+    let unshared = total(root, "smaps_rollup", "Pss:") - total(root, "smaps_rollup", "Pss_Shmem:");
+    unshared + blocks.values().sum::<u64>() as f64 / 2.0
+}
+
+/// What has been written for the disk so far, in whole pages.
+pub fn written_kib(root: Pid) -> f64 {
+    total(root, "io", "write_bytes:") / 1024.0
 }
 
 /// The sum of each process's largest resident set, whether or not they coincided.

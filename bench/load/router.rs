@@ -34,6 +34,10 @@ pub struct Position {
 }
 
 impl Position {
+    pub fn serial_query(self) -> Vec<u8> {
+        [&[VERSION, kind::SERIAL_QUERY][..], &self.session, &[0, 0, 0, 12], &self.serial].concat()
+    }
+
     fn of(pdu: &[u8]) -> Self {
         Self { session: [pdu[2], pdu[3]], serial: [pdu[8], pdu[9], pdu[10], pdu[11]] }
     }
@@ -100,9 +104,7 @@ impl Router {
         self.incoming = self.held.map(|held| held.content).unwrap_or_default();
         Some(match self.held {
             None => vec![VERSION, kind::RESET_QUERY, 0, 0, 0, 0, 0, 8],
-            Some(Held { position: Position { session, serial }, .. }) => {
-                [&[VERSION, kind::SERIAL_QUERY][..], &session, &[0, 0, 0, 12], &serial].concat()
-            }
+            Some(held) => held.position.serial_query(),
         })
     }
 
