@@ -48,9 +48,9 @@ pub fn journal(input: &[u8]) -> bool {
     let mut file = journal::HEADER.to_vec();
     let mut rest = input;
     while let Some(len) = rest.first_chunk().map(|len| u64::from_be_bytes(*len) as usize)
-        && let Some(frame) = rest.split_off(..len.saturating_add(16))
+        && let Some(frame) = rest.split_off(..len.saturating_add(24))
     {
-        let frame = &frame[..len + 8];
+        let frame = &frame[..len + 16];
         file.extend([frame, &XxHash3_64::oneshot(frame).to_be_bytes()].concat());
     }
     let now = Now { wall: Timestamp(100), uptime: Default::default() };

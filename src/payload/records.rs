@@ -69,17 +69,22 @@ impl Records {
     pub fn for_each<T: Kind>(&self, mut visit: impl FnMut(Entry<T>)) {
         let mut overlay = self.overlay.entries::<T>();
         let mut next = overlay.next();
-        self.base.entries::<T>().for_each(|entry| {
-            let mut is_replaced = false;
-            while let Some(upper) = next.take_if(|upper| upper.order(&entry).is_le()) {
-                is_replaced = upper.order(&entry).is_eq();
-                Some(upper).filter(is_present).into_iter().for_each(&mut visit);
-                next = overlay.next();
-            }
-            if !is_replaced && is_present(&entry) {
-                visit(entry);
-            }
-        });
+        self.base.entries::<T>().for_each(
+            #[inline(always)]
+            |entry| {
+                let mut is_replaced = false;
+                while let Some(upper) = next.take_if(|upper| upper.order(&entry).is_le()) {
+                    is_replaced = upper.order(&entry).is_eq();
+                    if is_present(&upper) {
+                        visit(upper);
+                    }
+                    next = overlay.next();
+                }
+                if !is_replaced && is_present(&entry) {
+                    visit(entry);
+                }
+            },
+        );
         next.into_iter().chain(overlay).filter(is_present).for_each(visit);
     }
 

@@ -13,7 +13,7 @@ use super::supervisor::{Supervisor, WorkerEvent, WorkerId};
 use crate::config::{Config, Limits, Source};
 use crate::payload::validation::Validation;
 use crate::store::StateDir;
-use crate::view::{Attempt, Settings, SourceStatus};
+use crate::view::{Attempt, Settings, SourceSettings, SourceStatus};
 use crate::worker::messages::{
     Command, Report, SharedReport, SourceJob, VIEWS, ViewsJob, ViewsReport, ViewsUpdate,
 };
@@ -250,8 +250,10 @@ impl Pipeline {
             WorkerEvent::Report(Report::Views(report)) => self.hear_views(*report, now, events),
             WorkerEvent::Report(Report::Restored(mut restored)) => {
                 for source in &mut self.sources {
-                    let stored = restored.remove(&source.config.name);
-                    if let Some(stored) = stored.filter(|_| source.latest.layers.is_none()) {
+                    // Another reload may have come since the worker was told.
+                    let settings = SourceSettings::of(&source.config);
+                    let stored = restored.extract_if(.., |(own, _)| *own == settings).next();
+                    if let Some((_, stored)) = stored.filter(|_| source.latest.layers.is_none()) {
                         source.latest.report.data = stored.report.data;
                         source.latest.layers = stored.layers;
                     }
@@ -260,7 +262,11 @@ impl Pipeline {
             }
             WorkerEvent::Report(_) => {}
             WorkerEvent::Died(cause) => {
-                self.views.iter_mut().for_each(|view| view.status.last_error = Some(cause.clone()));
+                for view in &mut self.views {
+                    if view.lose_worker(&cause, now) {
+                        events.push(ViewEvent::Changed(view.served.clone()));
+                    }
+                }
             }
         }
     }

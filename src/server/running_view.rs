@@ -22,6 +22,10 @@ const MAX_DELTA_REQUESTS: usize = 8;
 const RETRY: Duration = Duration::from_millis(100);
 /// How long the status waits for its details before it shows the last ones.
 const DETAILS_PATIENCE: Duration = Duration::from_secs(3);
+/// Without a worker nothing expires. A view is then not ready after the first of these times, and
+/// has no table after the second.
+const UNREADY_AFTER: Duration = Duration::from_secs(10);
+const WITHDRAWN_AFTER: Duration = Duration::from_secs(3600);
 
 /// One view in the server.
 pub struct RunningView {
@@ -36,6 +40,9 @@ pub struct RunningView {
     blob_requests: Vec<(BlobKey, Numbered, PendingResult<WithFile<Encoding>>)>,
     retry_at: Option<Instant>,
     details_request: Option<(PendingResult<WithFile<Details>>, Instant)>,
+    /// Details that could not be had are not asked for again before this.
+    details_retry_at: Option<Instant>,
+    worker_lost_at: Option<Instant>,
     /// Plain and compressed.
     exports: [ExportSlot; 2],
 }
@@ -66,6 +73,8 @@ impl RunningView {
             blob_requests: Vec::new(),
             retry_at: None,
             details_request: None,
+            details_retry_at: None,
+            worker_lost_at: None,
             exports: Default::default(),
         }
     }
@@ -84,6 +93,8 @@ impl RunningView {
         }
         self.status = status;
         self.retry_at = None;
+        self.details_retry_at = None;
+        self.worker_lost_at = None;
         self.revision = table.as_ref().map_or(0, |table| table.revision);
         self.export_tag = table.as_ref().map(|table| table.export_tag.clone()).unwrap_or_default();
         for slot in &mut self.exports {
@@ -96,6 +107,16 @@ impl RunningView {
             self.served.publish(publication, now);
         }
         (self.status.is_settled && self.served.settle()) || is_new
+    }
+
+    /// Call at each death of the views' worker. Says whether the table is withdrawn.
+    pub fn lose_worker(&mut self, cause: &str, now: Instant) -> bool {
+        let absence = now - *self.worker_lost_at.get_or_insert(now);
+        self.status.last_error = Some(cause.into());
+        self.status.is_ready &= absence < UNREADY_AFTER;
+        let status = ViewStatus { is_settled: true, ..self.status.clone() };
+        let name = self.name().into();
+        absence >= WITHDRAWN_AFTER && self.hear(ViewReport { name, status, table: None }, now)
     }
 
     fn log(&self, publication: Option<&Publication>) {
@@ -149,7 +170,7 @@ impl RunningView {
 
     /// Takes in the worker's answers, and gives the blobs among them.
     pub fn collect(&mut self, now: Instant) -> Vec<(BlobKey, Encoded)> {
-        self.collect_details();
+        self.collect_details(now);
         self.exports.iter_mut().for_each(ExportSlot::collect);
         let mut arrived = Vec::new();
         for (key, serial, pending) in std::mem::take(&mut self.blob_requests) {
@@ -171,16 +192,18 @@ impl RunningView {
         arrived
     }
 
-    fn collect_details(&mut self) {
+    fn collect_details(&mut self, now: Instant) {
         let Some(answer) = self.details_request.as_ref().and_then(|(request, _)| request.take())
         else {
             return;
         };
         self.details_request = None;
+        self.details_retry_at = Some(now + DETAILS_PATIENCE);
         let Ok(WithFile(details, file)) = answer else { return };
         if let Ok(rules) = file.map(|file| sys::map_sealed(&file.0).map(Rc::new)).transpose() {
             self.details = details;
             self.rules = rules;
+            self.details_retry_at = None;
         }
     }
 
@@ -190,7 +213,7 @@ impl RunningView {
             self.details = Details::default();
             self.rules = None;
         }
-        if self.details.revision == self.revision {
+        if self.details.revision == self.revision || self.details_retry_at > Some(now) {
             return false;
         }
         if self.details_request.is_none() {
@@ -233,4 +256,34 @@ fn open_blob(answer: WithFile<Encoding>, number: u64) -> Result<Option<Rc<Blob>>
     let WithFile(Encoding::Blob(layout), file) = answer else { return Ok(None) };
     let blob = Blob::new(file.ok_or("the worker sent no file")?, layout, number);
     blob.map(|blob| Some(Rc::new(blob))).map_err(|error| error.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::{Location, Source};
+    use crate::payload::{Dataset, Now};
+    use crate::view::{Data, Event, Machine, Origin, Settings, State};
+    use crate::worker::messages::TableReport;
+
+    #[test]
+    fn a_table_without_a_worker_is_not_served_for_ever() {
+        let source = Source { name: "s".into(), ..Source::new(Location::File("s".into())) };
+        let origin = Origin { from: "s".into(), date: None, revision: String::new() };
+        let data = Data::new(Dataset::default(), origin, Now::read());
+        let events = vec![Event::Configure(Settings::of_source(&source)), Event::answer("s", data)];
+        let machine = Machine::evaluate(State::default(), events, Now::read());
+        let publication = machine.served_table("s").unwrap().publication;
+        let table = Some(TableReport { publication, revision: 1, export_tag: String::new() });
+        let status = ViewStatus { is_settled: true, is_ready: true, ..ViewStatus::default() };
+        let mut view = RunningView::new(ServedView::new("s"));
+        let start = Instant::now();
+        view.hear(ViewReport { name: "s".into(), status, table }, start);
+
+        let states = [Duration::ZERO, UNREADY_AFTER, WITHDRAWN_AFTER].map(|absence| {
+            view.lose_worker("died", start + absence);
+            (view.status.is_ready, view.served.publication().is_some())
+        });
+        assert_eq!(states, [(true, true), (false, true), (false, false)]);
+    }
 }

@@ -91,7 +91,7 @@ impl RuleIndex {
         by_prefix.chain([self.asn_filters.get(&vrp.asn())]).flatten().flatten().copied()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn filters_vrp(&self, vrp: &Vrp) -> bool {
         let has_filters = !self.prefix_filters.is_empty() || !self.asn_filters.is_empty();
         has_filters && self.vrp_filters(vrp).next().is_some()

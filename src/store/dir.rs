@@ -69,8 +69,13 @@ impl StateDir {
         self.0.join("ssh").join(format!("host_{kind}_key"))
     }
 
+    /// Only earlier releases write there.
+    pub(super) fn views(&self) -> PathBuf {
+        self.0.join("views")
+    }
+
     pub(super) fn view(&self, view: &str) -> PathBuf {
-        self.0.join("views").join(file_name(view))
+        self.views().join(file_name(view))
     }
 }
 

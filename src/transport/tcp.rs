@@ -90,7 +90,7 @@ impl Stream for Tcp {
         };
         let len = chunk.bytes.len().min(UNSENT_SHARED as usize);
         match rustix::fs::sendfile(&self.socket, file, Some(&mut (offset as u64)), len)? {
-            0 => Err(io::Error::other("the generation's file was cut short")),
+            0 => Err(io::Error::other("the blob's file was cut short")),
             sent => Ok(sent),
         }
     }

@@ -1,8 +1,8 @@
 //! A table as a function of its inputs: whole, or only for the records that a change touches.
 
 use std::cmp::Reverse;
+use std::mem;
 use std::sync::Arc;
-use std::{iter, mem};
 
 use itertools::Itertools;
 
@@ -56,7 +56,39 @@ impl Touched {
     }
 }
 
+/// Gathers VRPs that come in order into small tables.
+struct Runs<F> {
+    run: Vec<Vrp>,
+    visit: F,
+}
+
+impl<F: FnMut(Table)> Runs<F> {
+    /// Equal VRPs come one after another. Such a VRP is known only from an IRR if each is.
+    #[inline(always)]
+    fn add(&mut self, vrp: Vrp, is_irr: bool) {
+        if let Some(last) = self.run.last_mut() {
+            if last.address_bits() == vrp.address_bits() && last.marked_irr(false) == vrp {
+                *last = vrp.marked_irr(last.is_irr() && is_irr);
+                return;
+            }
+            if last.is_ipv6() != vrp.is_ipv6() || self.run.len() == RUN_LEN {
+                self.end_run();
+            }
+        }
+        self.run.push(vrp.marked_irr(is_irr));
+    }
+
+    fn end_run(&mut self) {
+        let run = mem::replace(&mut self.run, Vec::with_capacity(RUN_LEN));
+        (self.visit)(Table::new(run, vec![], vec![]));
+    }
+}
+
 impl Input {
+    fn vrps(&self) -> impl Iterator<Item = Entry<Vrp>> {
+        self.data.records.entries()
+    }
+
     pub fn is_live<T>(&self, entry: &Entry<T>, cutoff: Timestamp) -> bool {
         !self.check_expiry || entry.expires > cutoff
     }
@@ -89,56 +121,44 @@ impl TableInputs {
 
     /// The table's VRPs in order, a few of one address family at a time. That is much faster than
     /// to fill fresh memory with all of them.
-    pub fn for_each_run(&self, mut visit: impl FnMut(Table)) {
+    pub fn for_each_run(&self, visit: impl FnMut(Table)) {
         let rules = self.slurm.exceptions.index();
-        let mut run: Vec<Vrp> = Vec::new();
-        // Equal VRPs come one after another. Such a VRP is known only from an IRR if each is.
-        let mut add = |vrp: Vrp, is_irr: bool| {
-            if let Some(last) = run.last_mut() {
-                if last.marked_irr(false) == vrp {
-                    *last = vrp.marked_irr(last.is_irr() && is_irr);
-                    return;
-                }
-                if last.is_ipv6() != vrp.is_ipv6() || run.len() == RUN_LEN {
-                    visit(Table::new(
-                        mem::replace(&mut run, Vec::with_capacity(RUN_LEN)),
-                        vec![],
-                        vec![],
-                    ));
-                }
-            }
-            run.push(vrp.marked_irr(is_irr));
-        };
-        let mut assertions = rules.asserted_vrps().peekable();
-        let mut offer = |source: &Input, entry: Entry<Vrp>| {
-            while let Some(asserted) = assertions.next_if(|asserted| *asserted <= entry.record) {
-                add(asserted, false);
-            }
-            if source.is_live(&entry, self.cutoff) && !rules.filters_vrp(&entry.record) {
-                add(entry.record, source.is_irr && self.marks_irr);
-            }
-        };
-        // The others are merged into a pass over the largest source.
+        let mut runs = Runs { run: Vec::new(), visit };
+        // The rest is merged into a pass over the largest source.
         let sources = self.sources.iter();
         let mut sources = sources.sorted_by_key(|source| Reverse(source.data.metadata.counts.vrps));
         let largest = sources.next();
-        let others = sources.map(|source| iter::repeat(source).zip(source.data.records.entries()));
-        let mut others = others.kmerge_by(|a, b| Entry::<Vrp>::order(&a.1, &b.1).is_lt());
-        let mut next = others.next();
+        let of_other = |source| {
+            let entries = Input::vrps(source).filter(|entry| self.admits(source, entry));
+            entries.map(move |entry| (entry.record, source.is_irr && self.marks_irr))
+        };
+        let asserted = rules.asserted_vrps().map(|vrp| (vrp, false));
+        let mut rest = sources.map(of_other).kmerge().merge(asserted);
+        let mut next = rest.next();
         if let Some(largest) = largest {
-            largest.data.records.for_each(|entry: Entry<Vrp>| {
-                while let Some((source, other)) =
-                    next.take_if(|(_, other)| other.record <= entry.record)
-                {
-                    offer(source, other);
-                    next = others.next();
-                }
-                offer(largest, entry);
-            });
+            let is_irr = largest.is_irr && self.marks_irr;
+            largest.data.records.for_each(
+                #[inline(always)]
+                |entry: Entry<Vrp>| {
+                    while let Some((vrp, is_irr)) = next.take_if(|(vrp, _)| *vrp <= entry.record) {
+                        runs.add(vrp, is_irr);
+                        next = rest.next();
+                    }
+                    if self.admits(largest, &entry) {
+                        runs.add(entry.record, is_irr);
+                    }
+                },
+            );
         }
-        next.into_iter().chain(others).for_each(|(source, entry)| offer(source, entry));
-        assertions.for_each(|asserted| add(asserted, false));
-        visit(Table::new(run, vec![], vec![]));
+        next.into_iter().chain(rest).for_each(|(vrp, is_irr)| runs.add(vrp, is_irr));
+        runs.end_run();
+    }
+
+    /// Whether an entry has neither expired nor is filtered.
+    #[inline(always)]
+    fn admits(&self, source: &Input, entry: &Entry<Vrp>) -> bool {
+        source.is_live(entry, self.cutoff)
+            && !self.slurm.exceptions.index().filters_vrp(&entry.record)
     }
 
     /// The table without its VRPs.

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use itertools::Itertools;
 use log::Level;
 
-use super::select::{self, Candidate, Membership};
+use super::select::{self, Candidate};
 use super::source::{self, Follower, Log, Protected};
 use super::update::{Choice, Publisher, Transition};
 use super::{
@@ -296,7 +296,10 @@ impl Machine {
     fn protected_from(&self, id: SourceId) -> Protected {
         let name = &self.state.sources[&id].settings.name;
         let mut protected = Protected::default();
-        for view in self.settings.views.iter().filter(|view| view.sources.contains(name)) {
+        let is_fed = |view: &&ViewSettings| {
+            view.sources.contains(name) || self.in_use(&view.name).contains(&id)
+        };
+        for view in self.settings.views.iter().filter(is_fed) {
             let has_table = self.state.published(&view.name).is_some_and(|old| old.has_table);
             let sources = select::choose(&self.candidates(view));
             if has_table && !sources.is_empty() {
@@ -319,19 +322,18 @@ impl Machine {
     fn candidates(&self, view: &ViewSettings) -> Vec<Candidate> {
         let candidate = |(&id, stored): (&SourceId, &super::StoredSource)| {
             let follower = self.followers.get(&id);
-            let membership = match follower {
-                Some(_) if view.sources.contains(&stored.settings.name) => Membership::Listed,
-                Some(_) => Membership::Unlisted,
-                None => Membership::Removed,
-            };
-            let is_listed = membership == Membership::Listed;
+            let is_named = view.sources.contains(&stored.settings.name);
+            let is_listed = is_named && follower.is_some();
+            let successor = self.source_id(&stored.settings.name).filter(|_| is_named);
             let is_served = self.in_use(&view.name).contains(&id);
             (is_listed || is_served).then(|| Candidate {
                 id,
                 state: source::state(stored, follower, self.now),
                 preference: stored.settings.preference,
                 is_supplement: stored.settings.is_supplement,
-                membership,
+                is_listed,
+                awaits_successor: successor
+                    .is_some_and(|id| self.state.sources[&id].data.is_none()),
                 is_served,
                 is_answering: follower.is_some_and(Follower::is_answering),
                 is_awaited: is_listed && follower.is_some_and(|f| f.is_awaited(stored, self.now)),
@@ -358,7 +360,7 @@ impl Machine {
         if awaits_slurm && can_stay {
             // The rules that are being read may be meant for a source that is new.
             candidates.retain(|source| source.is_served);
-            candidates.iter_mut().for_each(|source| source.membership = Membership::Listed);
+            candidates.iter_mut().for_each(|source| source.is_listed = true);
         }
         // Routers that are being served get what there is. A first table waits to be whole.
         let is_first = !(can_stay || has_table && running.is_announced);
@@ -369,11 +371,18 @@ impl Machine {
         (choice, awaits_slurm || is_awaited)
     }
 
+    /// Whether the view would serve stored data while a source may be about to answer.
+    fn is_untried(&self, view: &ViewSettings) -> bool {
+        let candidates = self.candidates(view);
+        let chosen = select::choose(&candidates);
+        let is_stored = |source: &Candidate| chosen.contains(&source.id) && !source.is_answering;
+        candidates.iter().any(is_stored) && candidates.iter().any(|source| source.is_awaited)
+    }
+
     fn update_view(&mut self, view: &ViewSettings, before: &State, output: &mut Output) {
         let name = &view.name;
         let (mut choice, is_waiting) = self.choose(view);
-        let is_doubtful = self.provenance == Provenance::DamagedJournal
-            && self.candidates(view).iter().any(|c| c.is_awaited);
+        let is_doubtful = self.provenance == Provenance::DamagedJournal && self.is_untried(view);
         let old = before.published(name).filter(|old| old.has_table);
         let is_paused =
             !self.views[name].is_announced && old.is_some() && (is_waiting || is_doubtful);
@@ -412,7 +421,7 @@ impl Machine {
     }
 
     /// What routers are to be served while only `durable`, an earlier state, could be stored. That
-    /// lasts for as long as its data may be used.
+    /// lasts for as long as one of its sources may be used.
     pub fn durable_table(&self, view: &str, durable: &State) -> Option<ServedTable> {
         let newest = self.served_table(view)?;
         let published = durable.published(view)?;
@@ -420,8 +429,10 @@ impl Machine {
         if session_ids.is_same_block(&published.session_ids) && *serial == published.serial {
             return Some(newest);
         }
-        let mut sources = published.in_use.iter().filter_map(|id| durable.sources.get(id));
-        let is_usable = sources.all(|stored| source::state(stored, None, self.now).is_usable());
+        let sources = published.in_use.iter().filter_map(|id| durable.sources.get(id));
+        let mut makers = sources.filter(|stored| !stored.settings.is_supplement);
+        let is_usable = published.in_use.is_empty()
+            || makers.any(|stored| source::state(stored, None, self.now).is_usable());
         is_usable.then(|| ServedTable::new(published, durable.served(view)))
     }
 
@@ -458,13 +469,13 @@ impl Machine {
         let candidates = self.candidates(view);
         let makers = || candidates.iter().filter(|c| c.is_served && !c.is_supplement);
         let is_fresh = makers().any(|source| source.state <= SourceState::Disconnected);
-        let is_orphaned = makers().any(|source| source.membership == Membership::Removed)
+        let is_orphaned = makers().any(|source| !source.is_listed)
             && !candidates.iter().any(|source| source.is_awaited);
         let last_error = if slurm.is_none() && running.is_settled {
             Some("there is no good SLURM set yet".into())
         } else if is_orphaned {
             let text = "none of its sources can be used, so it still serves one that is no longer \
-                        configured";
+                        configured for it";
             Some(text.into())
         } else {
             None

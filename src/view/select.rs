@@ -46,7 +46,10 @@ pub struct Candidate {
     pub state: SourceState,
     pub preference: u32,
     pub is_supplement: bool,
-    pub membership: Membership,
+    /// Whether the view's configuration names it.
+    pub is_listed: bool,
+    /// Whether a listed source has taken over its name and has no data yet.
+    pub awaits_successor: bool,
     /// Whether it is part of the present table.
     pub is_served: bool,
     /// Whether its data is what it gave at its last attempt, in this run.
@@ -55,23 +58,9 @@ pub struct Candidate {
     pub is_awaited: bool,
 }
 
-/// How a source stands to a view's configuration.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Membership {
-    Listed,
-    /// It is configured, but no longer for this view.
-    Unlisted,
-    /// It is no longer configured at all.
-    Removed,
-}
-
 impl Candidate {
     fn rank(&self) -> (SourceState, u32) {
         (self.state, self.preference)
-    }
-
-    fn is_listed(&self) -> bool {
-        self.membership == Membership::Listed
     }
 
     /// Whether routers have records of it that may still be served.
@@ -87,7 +76,8 @@ pub fn choose(candidates: &[Candidate]) -> Vec<SourceId> {
     let is_added = |source: &&Candidate| {
         let is_dead_beside_live =
             source.state == SourceState::Disconnected && state == SourceState::Fresh;
-        let is_wanted = source.is_supplement && source.is_listed() && source.state.is_usable();
+        let is_wanted = source.is_supplement && (source.is_listed || source.awaits_successor);
+        let is_wanted = is_wanted && source.state.is_usable();
         is_wanted && state.has_usable_records() && !is_dead_beside_live
     };
     let supplements = candidates.iter().filter(is_added);
@@ -98,7 +88,7 @@ pub fn choose(candidates: &[Candidate]) -> Vec<SourceId> {
 
 /// Whether a table that could be made now would lack a source that is about to answer.
 pub fn is_incomplete(candidates: &[Candidate]) -> bool {
-    let best = best_of(candidates.iter().filter(|source| source.is_listed()));
+    let best = best_of(candidates.iter().filter(|source| source.is_listed));
     let is_missed = |source: &Candidate| {
         let would_count = best.first().is_none_or(|best| {
             source.is_supplement
@@ -114,9 +104,9 @@ fn choose_makers(candidates: &[Candidate]) -> Vec<Candidate> {
     let has_table = candidates.iter().any(Candidate::makes_table);
     // Data that is only stored must not displace what routers have, lest they go back in time.
     let is_eligible = |source: &&Candidate| source.is_served || source.is_answering || !has_table;
-    let listed = || candidates.iter().filter(|source| source.is_listed()).filter(is_eligible);
+    let listed = || candidates.iter().filter(|source| source.is_listed).filter(is_eligible);
     let best = best_of(listed());
-    let leaving = candidates.iter().filter(|source| source.makes_table() && !source.is_listed());
+    let leaving = candidates.iter().filter(|source| source.makes_table() && !source.is_listed);
     // A source that is being replaced stays for the moment that its successor needs.
     let is_successor = |source: &Candidate| {
         let would_count = best.first().is_none_or(|best| source.preference <= best.preference);
@@ -125,9 +115,9 @@ fn choose_makers(candidates: &[Candidate]) -> Vec<Candidate> {
     if candidates.iter().any(is_successor) {
         return best_of(listed().chain(leaving));
     }
-    let removed = best_of(leaving.filter(|source| source.membership == Membership::Removed));
+    let leaving = best_of(leaving);
     let has_records = best.first().is_some_and(|best| best.state.has_usable_records());
-    if has_records || removed.is_empty() { best } else { removed }
+    if has_records || leaving.is_empty() { best } else { leaving }
 }
 
 /// Of the usable sources in the best state, those with the lowest preference.

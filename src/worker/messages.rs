@@ -17,7 +17,8 @@ use crate::rtr::{Serial, Version};
 use crate::store::StateDir;
 use crate::view::validity::Question;
 use crate::view::{
-    Attempt, Publication, Retained, Settings, SourceReport, SourceStatus, ViewStatus,
+    Attempt, Publication, Retained, Settings, SourceReport, SourceSettings, SourceStatus,
+    ViewStatus,
 };
 
 /// From the server to a worker.
@@ -56,7 +57,7 @@ pub enum Report {
     Force,
     Views(Box<ViewsReport>),
     /// The stored data of each upstream cache, for its worker to resume from.
-    Restored(BTreeMap<String, SharedReport>),
+    Restored(Vec<(SourceSettings, SharedReport)>),
 }
 
 /// Pairs an answer with its request.

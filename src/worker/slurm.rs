@@ -15,6 +15,8 @@ use crate::store::{StateDir, journal};
 use crate::sys;
 use crate::view::{Settings, SlurmOutcome, SlurmReadings, SlurmSet, Texts, ViewSettings};
 
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+
 /// What a location gave, after its place among the view's.
 type Reading = (usize, Result<Texts, String>);
 
@@ -65,9 +67,13 @@ impl SlurmFollower {
 impl<F: Fn(SlurmOutcome, bool)> Collector<F> {
     fn poll(&self, place: usize, mut url: SlurmUrl, refresh: Duration, stopped: &Receiver<()>) {
         let mut last = Vec::new();
+        let mut retry = FIRST_RETRY;
         loop {
-            self.take(vec![(place, url.read().map_err(describe))], &mut last);
-            if stopped.recv_timeout(refresh) != Err(RecvTimeoutError::Timeout) {
+            let texts = url.read().map_err(describe);
+            let pause = if texts.is_ok() { refresh } else { retry.min(refresh) };
+            retry = if texts.is_ok() { FIRST_RETRY } else { 2 * pause };
+            self.take(vec![(place, texts)], &mut last);
+            if stopped.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
                 return;
             }
         }

@@ -1,7 +1,8 @@
 //! The journal's bytes: `magic (12) | format (4)`, and then frames.
 //!
-//! A frame is `length of its parts (8) | parts | XXH3-64 of the frame so far (8)`, and a part is
-//! `length (8) | bytes`. Integers are big-endian.
+//! A frame is `length of its parts (8) | that length inverted (8) | parts | XXH3-64 of the frame so
+//! far (8)`, and a part is `length (8) | bytes`. Integers are big-endian. The inverted copy tells a
+//! damaged length from a frame that was cut.
 
 use std::borrow::Cow;
 use std::hash::Hasher;
@@ -21,7 +22,7 @@ impl Frame<'_> {
     }
 
     pub fn len(&self) -> u64 {
-        self.parts_len() + 2 * NUMBER_LEN
+        self.parts_len() + 3 * NUMBER_LEN
     }
 
     pub fn write(&self, out: impl Write) -> io::Result<()> {
@@ -32,6 +33,7 @@ impl Frame<'_> {
             out.write_all(bytes)
         };
         write(&self.parts_len().to_be_bytes())?;
+        write(&(!self.parts_len()).to_be_bytes())?;
         for part in &self.0 {
             write(&(part.len() as u64).to_be_bytes())?;
             write(part)?;
@@ -63,11 +65,14 @@ impl<R: Read> Reader<R> {
     }
 
     pub fn next(&mut self) -> io::Result<Next> {
-        let Some(room) = self.left.checked_sub(2 * NUMBER_LEN) else {
+        let Some(room) = self.left.checked_sub(3 * NUMBER_LEN) else {
             return Ok(if self.left == 0 { Next::End } else { Next::Cut });
         };
         let mut hasher = XxHash3_64::new();
         let len = self.number(&mut hasher)?;
+        if self.number(&mut hasher)? != !len {
+            return Ok(Next::Damaged);
+        }
         if len > room {
             return Ok(Next::Cut);
         }

@@ -8,7 +8,9 @@ mod tests;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufReader, ErrorKind, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::thread;
+use std::time::Duration;
 
 use super::draft::{self, Draft};
 use super::stamp::Stamp;
@@ -22,6 +24,9 @@ pub use frame::HEADER;
 /// A new checkpoint is due once the entries exceed a third of the last one, and this many bytes.
 /// Checkpoints then cost at most three times what the entries do, and a start has little to replay.
 const MIN_ENTRIES_LEN: u64 = 256 << 10;
+/// A journal that cannot be read in this many more tries counts as damaged.
+const READ_RETRIES: usize = 4;
+const READ_PAUSE: Duration = Duration::from_millis(500);
 
 /// The journal, for the one process that writes it.
 pub struct Journal {
@@ -74,16 +79,20 @@ impl Appendable {
     }
 }
 
-fn read_file(path: &Path, now: Now) -> Result<(File, Contents), OpenError> {
-    let file = File::open(path).map_err(OpenError::of_open)?;
-    let len = file.metadata().map_err(OpenError::Io)?.len();
-    let contents = read(BufReader::new(&file), len, now)?;
+/// A journal counts as missing if an earlier release has run since it was written.
+fn read_file(dir: &StateDir, now: Now) -> Result<(File, Contents), OpenError> {
+    let file = File::open(dir.journal()).map_err(OpenError::of_open)?;
+    let meta = file.metadata().map_err(OpenError::Io)?;
+    if migration::last_written(dir) > meta.modified().ok() {
+        return Err(OpenError::Missing);
+    }
+    let contents = read(BufReader::new(&file), meta.len(), now)?;
     Ok((file, contents))
 }
 
 /// What is stored, for a process that only looks. What cannot be read counts as nothing.
 pub fn peek(dir: &StateDir, settings: &Settings, now: Now) -> State {
-    match read_file(&dir.journal(), now) {
+    match read_file(dir, now) {
         Ok((_, contents)) => contents.state,
         Err(OpenError::Missing) => migration::read(dir, settings, now).state,
         Err(_) => State::default(),
@@ -106,7 +115,14 @@ impl Journal {
             has_skipped: false,
             migrated: Vec::new(),
         };
-        match read_file(&path, now) {
+        let mut outcome = read_file(dir, now);
+        for _ in 0..READ_RETRIES {
+            let Err(OpenError::Io(error)) = &outcome else { break };
+            log::warn!("cannot read {}: {error}; trying again", path.display());
+            thread::sleep(READ_PAUSE);
+            outcome = read_file(dir, now);
+        }
+        match outcome {
             Ok((file, Contents { state, checkpoint_len, ending })) => {
                 // Its writer may have died before the last entry was durable.
                 let synced = file.sync_data().and_then(|()| draft::sync_entry(&path));
@@ -125,7 +141,7 @@ impl Journal {
                     if is_damaged { Provenance::DamagedJournal } else { Provenance::Journal },
                 ));
             }
-            Err(OpenError::Io(error)) => return Err(error),
+            Err(OpenError::Io(error)) => draft::set_aside(&path, &error.to_string()),
             Err(OpenError::Damaged(cause)) => draft::set_aside(&path, &cause),
             Err(OpenError::Missing) => {
                 let old = migration::read(dir, settings, now);

@@ -1,5 +1,4 @@
 use std::fs;
-use std::time::Duration;
 
 use super::*;
 use crate::config::{Location, Source};
@@ -59,6 +58,9 @@ fn every_cut_and_every_flipped_bit_gives_an_earlier_table_or_none() {
         let whole_entries = ends.iter().filter(|&&end| end <= at).count();
         let mut flipped = good.clone();
         flipped[at] ^= 1 << (at % 8);
+        if let Ok(read) = read(&flipped[..], flipped.len() as u64, NOW) {
+            assert!(read.ending == Ending::Damaged, "unnoticed at byte {at}");
+        }
         for bad in [&flipped[..], &good[..at]] {
             let table = read(bad, bad.len() as u64, NOW).map(|read| read.state.served("s").table());
             match whole_entries.checked_sub(1) {
@@ -79,6 +81,14 @@ fn a_small_change_is_a_small_append_and_checkpoints_bound_the_file() {
     assert!(!lengths.is_sorted(), "no checkpoint was written");
     assert!(lengths.iter().all(|&len| len < checkpoint + MIN_ENTRIES_LEN + 100_000), "{lengths:?}");
     assert_eq!(rig.stored_table(), numbered(14_500..34_500));
+}
+
+#[test]
+fn a_journal_that_cannot_be_read_is_set_aside() {
+    let rig = Rig::new();
+    fs::create_dir_all(rig.dir.journal()).unwrap();
+    assert!(Journal::open(&rig.dir, &Settings::default(), NOW).is_ok());
+    assert!(rig.dir.tables().join("journal.damaged").exists());
 }
 
 #[test]

@@ -6,6 +6,7 @@ pub mod files;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use itertools::Itertools;
 
@@ -41,6 +42,14 @@ pub fn read(dir: &StateDir, settings: &Settings, now: Now) -> Migration {
         migration.read_view(&dir.view(&view.name), view, now);
     }
     migration
+}
+
+/// When a release without a journal last stored a table here.
+pub fn last_written(dir: &StateDir) -> Option<SystemTime> {
+    let views = fs::read_dir(dir.views()).ok()?.flatten();
+    views
+        .filter_map(|view| fs::metadata(view.path().join("generation")).ok()?.modified().ok())
+        .max()
 }
 
 /// Removes what has been migrated, and the directories that are then empty.

@@ -365,7 +365,9 @@ impl History {
         if status.held.is_some() {
             note(&mut self.coverage, "a hold", true);
             assert!(is_too_much || known.held_since.is_some(), "a hold of an ordinary update");
-            assert!(views().any(|view| serving[&view].is_some()), "a hold over nothing");
+            let is_served = self.oracle.serving.values().flatten().any(|old| old.contains(&place));
+            let has_table = views().any(|view| serving[&view].is_some());
+            assert!(is_served || has_table, "a hold over nothing");
             assert!(!is_forced && !known.is_hold_over(self.time), "a hold that does not end");
             known.held_since.get_or_insert(self.time.real);
             return;

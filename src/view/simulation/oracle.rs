@@ -220,8 +220,7 @@ impl Oracle {
                 .collect(),
         );
         note(seen, "stored data kept out", makers != best(listed.clone()));
-        let removed =
-            best(staying.into_iter().filter(|place| self.known[place].removed.is_some()).collect());
+        let removed = best(&staying - listed);
         if makers.iter().all(|place| state(place) == EMPTY) && !removed.is_empty() {
             note(seen, "a removed source", true);
             makers = removed;
@@ -233,8 +232,14 @@ impl Oracle {
             DISCONNECTED => table_state != FRESH,
             state => state < UNUSABLE,
         };
+        let has_empty_namesake = |old: &usize| {
+            let name = self.known[old].source.name;
+            let mut sources = listed.iter().map(|place| &self.known[place]);
+            sources.any(|new| new.source.name == name && new.good.is_none())
+        };
+        let replaced = served.iter().copied().filter(has_empty_namesake);
         note(seen, "a supplement", listed.iter().any(is_added));
-        makers.extend(listed.iter().copied().filter(is_added));
+        makers.extend(listed.iter().copied().chain(replaced).filter(is_added));
         Some(makers)
     }
 

@@ -237,14 +237,14 @@ impl Worker {
     }
 
     fn report_restored(&mut self) {
-        let mut restored = BTreeMap::new();
+        let mut restored = Vec::new();
         let sources = self.machine.state().sources.values();
         for source in sources.filter(|s| s.settings.is_upstream && s.removed.is_none()) {
             let name = source.settings.name.clone();
             if source.data.is_some() && self.machine.is_pending(&name) {
                 let mut report =
                     SourceReport { data: source.data.clone(), ..SourceReport::default() };
-                restored.insert(name.clone(), SharedReport::new(&mut report));
+                restored.push((source.settings.clone(), SharedReport::new(&mut report)));
                 self.records.extend(report.data.map(|data| (name, data.records)));
             }
         }

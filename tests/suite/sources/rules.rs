@@ -149,3 +149,18 @@ fn a_blob_is_made_only_for_a_version_in_use() {
     assert_eq!(daemon.router(1).load(), &numbered(1..20_001));
     assert_eq!(blobs(), 1);
 }
+
+#[test]
+fn a_view_keeps_its_source_while_the_one_that_it_is_given_has_no_data() {
+    let (web, mut daemon) = (Web::http(), Daemon::new());
+    web.set("/new", Reply::new(503, ""));
+    daemon.write_export(&numbered([1]));
+    let sources = [SOURCE, &source("new", &web.url("/new"))].concat();
+    let config = |name| format!("{sources}\n[[view]]\nname = 'default'\nsources = ['{name}']");
+    start(&mut daemon, &config("export"));
+    wait_to_serve(&daemon, &numbered([1]));
+    reload(&mut daemon, &config("new"));
+    assert_eq!(served(&daemon), Some(numbered([1])));
+    web.set("/new", Reply::ok(made_at(now(), &numbered([2]))));
+    wait_to_serve(&daemon, &numbered([2]));
+}

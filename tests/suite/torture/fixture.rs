@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::clock;
 use crate::slurm::slurm;
-use crate::support::daemon::Daemon;
+use crate::support::daemon::{Daemon, JOURNAL, TCP};
 use crate::support::export::{Table, aspa, key, visible, vrp};
 use crate::support::router::{Router, State};
 use crate::support::{DEADLINE, pdu, run, wait_for};
@@ -125,4 +125,19 @@ fn take_up(fixture: &str) {
     assert_deltas_lead_to(&daemon, serial, &table);
     assert!(!daemon.log().contains("damaged"));
     daemon.stop(Signal::TERM);
+}
+
+/// As after an upgrade, a return to the earlier release and a second upgrade.
+#[test]
+fn files_of_an_earlier_release_count_if_they_are_newer_than_the_journal() {
+    let other = Daemon::serving(&Table::from([vrp("192.0.2.0/24", 24, 1)]), TCP);
+    let mut daemon = copy_of("state-1");
+    fs::create_dir(daemon.path("state/tables")).unwrap();
+    fs::copy(other.path(JOURNAL), daemon.path(JOURNAL)).unwrap();
+    let journal = fs::File::options().append(true).open(daemon.path(JOURNAL)).unwrap();
+    journal.set_modified(std::time::SystemTime::UNIX_EPOCH).unwrap();
+    let config = fs::read_to_string(daemon.path("vrpd.toml")).unwrap();
+    daemon.write("vrpd.toml", config.replace(UPSTREAM, "127.83.23.3:18323"));
+    daemon.start();
+    assert_eq!(daemon.wait_for_table(), FIRST_SERIAL + 2);
 }

@@ -95,13 +95,14 @@ fn nothing_can_change_a_response_under_way() {
 fn set_serial(journal: &Path, serial: u32) {
     let bytes = fs::read(journal).unwrap();
     let (header, frame) = bytes.split_at(16);
-    let json_len = u64::from_be_bytes(frame[8..16].try_into().unwrap()) as usize;
-    let (json, other_parts) = frame[16..frame.len() - 8].split_at(json_len);
+    let json_len = u64::from_be_bytes(frame[16..24].try_into().unwrap()) as usize;
+    let (json, other_parts) = frame[24..frame.len() - 8].split_at(json_len);
     let mut entry: Value = serde_json::from_slice(json).unwrap();
     entry["state"]["views"]["default"]["published"]["serial"] = serial.into();
     let json = entry.to_string().into_bytes();
     let parts = [&(json.len() as u64).to_be_bytes(), &json[..], other_parts].concat();
-    let frame = [&(parts.len() as u64).to_be_bytes(), &parts[..]].concat();
+    let len = parts.len() as u64;
+    let frame = [&len.to_be_bytes(), &(!len).to_be_bytes(), &parts[..]].concat();
     fs::write(journal, [header, &frame, &XxHash3_64::oneshot(&frame).to_be_bytes()].concat())
         .unwrap();
 }
