@@ -9,6 +9,7 @@ use super::{Content, SessionId, Version};
 const BLOCK: u16 = 12;
 /// A start takes up to two runs, so a version 0 router can resume after half as many starts.
 const MAX_RUNS: usize = 64;
+const MAX_SKIPPED: usize = 32_768;
 
 /// A block with an ID for each version and content, so that a router never resumes one kind of
 /// table with the deltas of another.
@@ -75,13 +76,16 @@ impl SessionIds {
 
     /// Moves on with a serial that follows the last one.
     pub fn advance(&mut self) {
-        while let Some(run) = self.runs.last_mut() {
+        for tries in 0.. {
+            let Some((run, earlier)) = self.runs.split_last_mut() else { return };
             run.last = run.last.wrapping_add(1);
             if run.last == run.first {
                 run.first = run.first.wrapping_add(1);
             }
             let id = run.last;
-            if !self.is_reserved(id) {
+            // After many serials, hardly any ID is new.
+            let is_used = tries < MAX_SKIPPED && earlier.iter().any(|run| run.contains(id));
+            if !self.is_reserved(id) && !is_used {
                 return;
             }
         }
@@ -116,6 +120,14 @@ mod tests {
     use std::collections::HashSet;
 
     use super::*;
+
+    #[test]
+    fn a_run_passes_over_the_ids_of_an_earlier_one() {
+        let runs = vec![Run { first: 500, last: 502 }, Run { first: 499, last: 499 }];
+        let mut ids = SessionIds { first: 100, runs };
+        ids.advance();
+        assert_eq!(ids.current(Version::V0, Content::ALL), SessionId(503));
+    }
 
     #[test]
     fn version_0_goes_through_every_free_id_before_it_repeats_one() {
