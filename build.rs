@@ -3,6 +3,10 @@
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
+    // The linker exports the other overrides of src/transport/ssh/libssh by itself.
+    for option in ["--undefined", "--export-dynamic-symbol"] {
+        println!("cargo::rustc-link-arg-bins=-Wl,{option}=gss_indicate_mechs");
+    }
     let probe =
         pkg_config::Config::new().atleast_version("0.9.7").cargo_metadata(false).probe("libssh");
     if probe.is_err() {

@@ -5,9 +5,11 @@
 mod ca;
 mod cli;
 mod config;
+mod confine;
 mod format;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
+mod launcher;
 mod logging;
 mod payload;
 mod rtr;
@@ -20,6 +22,7 @@ mod transport;
 #[cfg(feature = "rpki")]
 mod validator;
 mod view;
+mod wire;
 mod worker;
 
 pub use cli::main;

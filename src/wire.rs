@@ -1,4 +1,4 @@
-//! Messages between the server and a worker: lines of JSON on a Unix socket, with descriptors.
+//! Messages between vrpd's processes: lines of JSON on a Unix socket, with descriptors.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -26,6 +26,18 @@ thread_local! {
 /// A descriptor in a message. It travels beside the JSON, which has `true` in its place.
 #[derive(Clone, Debug)]
 pub struct Attachment(pub Arc<OwnedFd>);
+
+impl Attachment {
+    pub fn into_owned(self) -> io::Result<OwnedFd> {
+        Arc::try_unwrap(self.0).or_else(|shared| shared.try_clone())
+    }
+}
+
+impl From<OwnedFd> for Attachment {
+    fn from(file: OwnedFd) -> Attachment {
+        Attachment(Arc::new(file))
+    }
+}
 
 impl Serialize for Attachment {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -128,6 +140,16 @@ impl Incoming {
         Ok(Some(message?))
     }
 
+    /// Reads from a blocking socket until there is a message.
+    pub fn wait_for<T: DeserializeOwned>(&mut self, socket: impl AsFd) -> io::Result<T> {
+        loop {
+            match self.next()? {
+                Some(message) => return Ok(message),
+                None => self.receive(&socket)?,
+            }
+        }
+    }
+
     /// The bytes and the descriptors of a message that is not yet whole.
     pub fn backlog(&self) -> (usize, usize) {
         (self.partial.len(), self.files.len())
@@ -154,10 +176,7 @@ mod tests {
         }
         let mut incoming = Incoming::default();
         for count in counts {
-            while !incoming.has_message() {
-                incoming.receive(&receiver).unwrap();
-            }
-            let message: Vec<(u8, Attachment)> = incoming.next().unwrap().unwrap();
+            let message: Vec<(u8, Attachment)> = incoming.wait_for(&receiver).unwrap();
             assert_eq!(message.len(), usize::from(count));
             for (number, file) in message {
                 assert_eq!(sys::map_sealed(&file.0).unwrap()[..], [number]);

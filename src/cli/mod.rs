@@ -32,7 +32,8 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::logging::printable;
-use crate::worker;
+use crate::sys::watchdog;
+use crate::{launcher, server, worker};
 
 /// An RPKI-to-Router cache
 #[derive(Parser)]
@@ -79,6 +80,8 @@ enum Command {
     /// Print a completion script for a shell
     Completions(completions::Args),
     #[command(hide = true)]
+    Launcher,
+    #[command(hide = true)]
     Worker {
         /// Only for the process list
         label: String,
@@ -87,8 +90,11 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    if let Some(peer) = watchdog::stuck_at() {
+        return exit_code(server::resume(peer));
+    }
     let command = stayrtr::Args::by_name().map_or_else(|| Cli::parse().command, Command::Stayrtr);
-    let outcome: Result<()> = match command {
+    exit_code(match command {
         Command::Serve(args) => serve::run(args),
         Command::Check(args) => check::run(args),
         Command::Refresh(args) => refresh::run(args),
@@ -107,8 +113,12 @@ pub fn main() -> ExitCode {
         Command::Ca(args) => ca::run(args),
         Command::Manual(args) => manual::run(args),
         Command::Completions(args) => completions::run(args),
+        Command::Launcher => launcher::run(),
         Command::Worker { .. } => worker::run(),
-    };
+    })
+}
+
+fn exit_code(outcome: Result<()>) -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,

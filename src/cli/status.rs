@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use super::daemon::Daemon;
 use super::table::{self, age, or_dash};
+use crate::confine::Confinement;
 use crate::logging::{counted, printable};
 use crate::server::status::model::Status;
 
@@ -100,7 +101,8 @@ pub fn run(args: Args) -> Result<()> {
     let behind = (behind > 0).then(|| {
         format!("{} behind; `vrpd sessions --behind` says why", counted(behind, "router"))
     });
-    for (at, problem) in status.problems().iter().chain(&behind).enumerate() {
+    let unconfined = status.confinement.and_then(Confinement::warning);
+    for (at, problem) in status.problems().iter().chain(&behind).chain(&unconfined).enumerate() {
         writeln!(out, "{}! {}", if at == 0 { "\n" } else { "" }, printable(problem))?;
     }
     Ok(())

@@ -4,8 +4,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::Config;
+use super::{Config, Secret};
 use crate::format::text;
+
+/// Private keys by their paths.
+pub type KeyTexts = BTreeMap<PathBuf, Secret>;
 
 /// A configuration with the text of the key files that it names, so that the server need not read
 /// them.
@@ -13,6 +16,9 @@ use crate::format::text;
 pub struct LoadedConfig {
     pub config: Config,
     files: BTreeMap<PathBuf, String>,
+    /// Host keys that were made but could not be stored. They must outlast a reload.
+    pub unsaved_keys: KeyTexts,
+    pub warnings: Vec<String>,
 }
 
 impl LoadedConfig {
@@ -21,7 +27,7 @@ impl LoadedConfig {
         for path in config.key_files() {
             files.insert(path.clone(), text::read_file(path)?);
         }
-        Ok(LoadedConfig { config, files })
+        Ok(LoadedConfig { config, files, unsaved_keys: KeyTexts::new(), warnings: vec![] })
     }
 
     pub fn add(&mut self, path: PathBuf, text: String) {

@@ -28,7 +28,7 @@ pub use check::check_source;
 pub use config_source::{Base, ConfigSource};
 pub use limits::Limits;
 pub use listen::{Authentication, Listen, Protection, Transport};
-pub use loaded::LoadedConfig;
+pub use loaded::{KeyTexts, LoadedConfig};
 pub use location::{Location, Url};
 pub use paths::default_socket;
 pub use router::Router;

@@ -9,7 +9,7 @@ use base64::alphabet::{STANDARD, URL_SAFE};
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use crate::sys;
+use crate::confine::opener;
 
 const MAX_FILE_MIB: u64 = 64;
 const BYTE_ORDER_MARK: char = '\u{feff}';
@@ -51,7 +51,7 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
 pub fn read_file(path: impl AsRef<Path>) -> Result<String> {
     let path = path.as_ref();
     let read = || {
-        let file = sys::open_at_once(path)?;
+        let file = opener::open(path)?;
         ensure!(file.metadata()?.is_file(), "not a regular file");
         let mut bytes = Vec::new();
         file.take((MAX_FILE_MIB << 20) + 1).read_to_end(&mut bytes)?;

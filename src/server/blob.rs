@@ -8,7 +8,7 @@ use memmap2::Mmap;
 use super::large_file::LargeFile;
 use crate::rtr::blob::Layout;
 use crate::sys;
-use crate::worker::wire::Attachment;
+use crate::wire::Attachment;
 
 /// A shorter blob is sent from its mapping, which saves a descriptor.
 const SENDFILE_LEN: usize = 256 << 10;

@@ -2,23 +2,30 @@
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
-use std::os::fd::OwnedFd;
-use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
-use std::process::{self, Stdio};
 
 use mio::net::UnixStream;
 use mio::{Interest, Registry, Token};
+use rustix::process::{Pid, Signal, kill_process};
 
+use super::launcher::Launcher;
+use crate::wire::{Incoming, Outgoing};
 use crate::worker::messages::{Command, Report};
-use crate::worker::wire::{Incoming, Outgoing};
 
 const MAX_REPORT_LEN: usize = 64 << 20;
 const MAX_REPORT_FILES: usize = 1024;
 const READS_PER_TURN: usize = 16;
 
+/// What is known of a worker's process.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Process {
+    Starting,
+    Running(Pid),
+    /// It has been waited for, so its ID may be another's.
+    Ended,
+}
+
 pub struct Child {
-    process: process::Child,
+    pub process: Process,
     socket: UnixStream,
     unsent: VecDeque<Outgoing>,
     received: Incoming,
@@ -28,21 +35,16 @@ pub struct Child {
 }
 
 impl Child {
-    pub fn spawn(label: &str, token: Token, registry: &Registry) -> io::Result<Child> {
-        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
-        ours.set_nonblocking(true)?;
-        let mut socket = UnixStream::from_std(ours);
+    pub fn spawn(
+        label: &str,
+        token: Token,
+        registry: &Registry,
+        launcher: &mut Launcher,
+    ) -> io::Result<Child> {
+        let mut socket = UnixStream::from_std(launcher.start_worker(label)?);
         registry.register(&mut socket, token, Interest::READABLE | Interest::WRITABLE)?;
-        // In a process group of its own, it is spared a Ctrl-C that is meant for the server.
-        let process = process::Command::new(executable()?)
-            .arg0("vrpd")
-            .args(["worker", "--", label])
-            .stdin(OwnedFd::from(theirs))
-            .stdout(Stdio::null())
-            .process_group(0)
-            .spawn()?;
         Ok(Child {
-            process,
+            process: Process::Starting,
             socket,
             unsent: VecDeque::new(),
             received: Incoming::default(),
@@ -90,6 +92,10 @@ impl Child {
             while let Some(report) = self.received.next()? {
                 match report {
                     Report::Done => self.unacknowledged = self.unacknowledged.saturating_sub(1),
+                    Report::Started(id) if self.process == Process::Starting => {
+                        self.process =
+                            Pid::from_raw(id.max(0)).map_or(Process::Ended, Process::Running);
+                    }
                     report => reports.push(report),
                 }
             }
@@ -101,18 +107,9 @@ impl Child {
         Ok(())
     }
 
-    /// Kills the worker and what it has started. The caller waits for it.
-    pub fn kill(self) -> process::Child {
-        let group = rustix::process::Pid::from_child(&self.process);
-        let _ = rustix::process::kill_process_group(group, rustix::process::Signal::KILL);
-        self.process
+    /// Gives the process to wait for. One that is still starting ends when it finds no server.
+    pub fn kill(self) -> Option<Pid> {
+        let Process::Running(id) = self.process else { return None };
+        kill_process(id, Signal::KILL).ok().map(|()| id)
     }
-}
-
-/// Through /proc it is this very build, even after an upgrade has replaced the file.
-/// Under valgrind that link leads to valgrind, which corrects it only for those who read it.
-fn executable() -> io::Result<PathBuf> {
-    let is_valgrind =
-        std::env::var("LD_PRELOAD").is_ok_and(|libraries| libraries.contains("/vgpreload_core"));
-    if is_valgrind { std::env::current_exe() } else { Ok("/proc/self/exe".into()) }
 }

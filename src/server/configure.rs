@@ -2,91 +2,53 @@
 //! changes at once.
 
 use std::collections::BTreeMap;
-use std::net::{Shutdown, SocketAddr};
+use std::net::SocketAddr;
 use std::rc::Rc;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use mio::Interest;
-use mio::net::TcpListener;
-use socket2::SockRef;
 
 use super::access::Endpoint;
 use super::listener::Listener;
 use super::session::Session;
+use super::sockets::{SocketChoice, Sockets};
 use super::status::model::Outcome;
 use super::token::Key;
-use super::{Server, access, descriptors, status};
-use crate::config::{Config, LoadedConfig};
+use super::{Server, access, descriptors};
+use crate::config::LoadedConfig;
 use crate::logging;
 use crate::transport::tcp;
-
-/// Where a listener of the new configuration gets its socket.
-enum SocketChoice {
-    Kept(usize),
-    New(TcpListener),
-}
+use crate::wire::Attachment;
 
 impl Server {
-    pub(super) fn configure(&mut self, loaded: LoadedConfig) -> Result<Outcome> {
+    /// `status_socket` is the one at the configuration's path, if that is new.
+    pub(super) fn configure(
+        &mut self,
+        loaded: LoadedConfig,
+        status_socket: Option<Attachment>,
+    ) -> Result<Outcome> {
         let served_views = self.pipeline.served_views(&loaded.config);
         let (endpoints, warnings) = access::endpoints(&loaded, &served_views)?;
         let config = loaded.config;
-        let status_listeners =
-            status::StatusListeners::prepare(&self.status_listeners, &config, &mut self.ports)?;
-        let (choices, leaving) = self.choose_sockets(&config)?;
+        let Sockets { listeners, leaving, http } = self.choose_sockets(&config)?;
 
         logging::set_level(config.log.level);
-        self.status_listeners.commit(status_listeners, self.poll.registry());
+        let launcher = &mut self.pipeline.supervisor.launcher;
+        self.status_listeners.set_unix(&config, status_socket, launcher, self.poll.registry());
+        http.into_iter().for_each(|http| self.status_listeners.set_tcp(http, self.poll.registry()));
+        self.reloads.unsaved_keys = loaded.unsaved_keys;
         let mut outcome = Outcome::default();
-        warnings.into_iter().for_each(|warning| outcome.warn(warning));
-        let replacements = self.install_listeners(choices, leaving, endpoints, &mut outcome);
+        loaded.warnings.into_iter().chain(warnings).for_each(|warning| outcome.warn(warning));
+        let replacements = self.install_listeners(listeners, leaving, endpoints, &mut outcome);
+        for address in config.addresses().filter(|&address| tcp::is_absent(address)) {
+            let ip = address.ip();
+            outcome.warn(format!("this host lacks the address {ip}; it is served once it appears"));
+        }
         self.limits = descriptors::fit(&config, self.limits);
         self.pipeline.configure(&config, &served_views);
         self.config = config;
         self.review_sessions(&replacements, &mut outcome);
         Ok(outcome)
-    }
-
-    /// Also gives the keys of the listeners that are no longer wanted.
-    fn choose_sockets(&mut self, config: &Config) -> Result<(Vec<SocketChoice>, Vec<usize>)> {
-        let mut leaving: Vec<_> = self.listeners.iter().map(|(key, _)| key).collect();
-        leaving.sort_by_key(|&key| self.listeners[key].place);
-        let mut kept = vec![None; config.listeners.len()];
-        // With port 0 several have one address, so like is paired with like first.
-        for is_exact in [true, false] {
-            for (listen, choice) in
-                config.listeners.iter().zip(&mut kept).filter(|(_, choice)| choice.is_none())
-            {
-                let at = leaving.iter().position(|&key| {
-                    let old = &self.listeners[key].endpoint.listen;
-                    let is_alike = old.address == listen.address
-                        && (old.transport == listen.transport || old.address.port() != 0);
-                    let is_alike = is_alike || self.listeners[key].address == listen.address;
-                    if is_exact { old == listen } else { is_alike }
-                });
-                *choice = at.map(|at| leaving.remove(at));
-            }
-        }
-        // A socket that stops listening stays bound, and no longer keeps a new one off its port.
-        let is_in_the_way =
-            |old: &&Listener| config.addresses().any(|new| new.port() == old.address.port());
-        let paused: Vec<_> =
-            leaving.iter().map(|&key| &self.listeners[key]).filter(is_in_the_way).collect();
-        paused.iter().for_each(|old| _ = SockRef::from(&old.socket).shutdown(Shutdown::Read));
-        let choices = config.listeners.iter().zip(kept).map(|(listen, kept)| match kept {
-            Some(key) => Ok(SocketChoice::Kept(key)),
-            None => {
-                let socket = tcp::listen(self.ports.take(listen.address, config)?);
-                socket
-                    .map(SocketChoice::New)
-                    .with_context(|| format!("cannot listen on {}", listen.address))
-            }
-        });
-        let choices = choices.collect::<Result<_>>();
-        if choices.is_err() {
-            paused.iter().for_each(|old| _ = SockRef::from(&old.socket).listen(tcp::BACKLOG));
-        }
-        Ok((choices?, leaving))
     }
 
     /// Gives the endpoint that succeeds each old one that keeps its socket.
@@ -128,7 +90,7 @@ impl Server {
             };
             let listener = &mut self.listeners[key];
             listener.place = place;
-            if let Err(error) = listener.rekey(old.as_ref().map_or(&[], |old| &old.signatures)) {
+            if let Err(error) = listener.rekey(old.as_ref().map(|old| &old.signatures[..])) {
                 // Better closed than open to unsigned connections.
                 outcome.problems.push(format!("closed {listener}: {error:#}"));
                 log::error!("closed {listener}: {error:#}");

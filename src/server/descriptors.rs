@@ -19,8 +19,10 @@ pub fn fit(config: &Config, before: ConnectionLimits) -> ConnectionLimits {
         + PER_SOURCE * config.sources.len()
         + PER_VIEW * config.all_views().len();
     let wanted = config.limits.sessions.saturating_add(owned + RESERVE) as u64;
-    let hard = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
-    let limit = hard.min(wanted.max(1024));
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let hard = maximum.unwrap_or(u64::MAX);
+    // It is never lowered, since more sessions may be connected than a new limit allows.
+    let limit = hard.min(wanted.max(current.unwrap_or(u64::MAX)));
     let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(limit), maximum: Some(hard) });
     let limit = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
     let room = limit.saturating_sub(owned + (limit / 8).clamp(LEAST_RESERVE, RESERVE)).max(1);

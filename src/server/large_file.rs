@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
-use crate::worker::wire::Attachment;
+use crate::wire::Attachment;
 
 thread_local! {
     static DROPPED: RefCell<Vec<Attachment>> = const { RefCell::new(Vec::new()) };

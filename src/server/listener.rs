@@ -7,14 +7,16 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use mio::Registry;
-use mio::net::TcpListener;
+use mio::net::{TcpListener, TcpStream};
 
 use super::access::Endpoint;
 use super::sessions::Sessions;
 use super::stats::{Counter, Refusal};
+use crate::config::Protection;
 use crate::transport::{signature, tcp};
 
-const ACCEPTS_PER_TURN: usize = 32;
+/// The time that one listener gets in one round of the loop.
+const TIME_SLICE: Duration = Duration::from_micros(150);
 /// Meanwhile connections wait in the kernel's backlog.
 const PAUSE: Duration = Duration::from_millis(20);
 
@@ -34,12 +36,22 @@ pub struct Listener {
     /// When to accept next, if connections may be waiting.
     pub due: Option<Instant>,
     is_failing: bool,
+    /// Whether connections may be waiting that were made before the socket had its TCP keys.
+    has_unchecked: bool,
 }
 
 impl Listener {
     pub fn new(socket: TcpListener, endpoint: Rc<Endpoint>) -> Listener {
         let address = socket.local_addr().unwrap_or(endpoint.listen.address);
-        Listener { socket, address, endpoint, place: 0, due: None, is_failing: false }
+        Listener {
+            socket,
+            address,
+            endpoint,
+            place: 0,
+            due: None,
+            is_failing: false,
+            has_unchecked: true,
+        }
     }
 
     pub fn accept(
@@ -49,7 +61,8 @@ impl Listener {
         registry: &Registry,
         now: Instant,
     ) {
-        for _ in 0..ACCEPTS_PER_TURN {
+        let end = Instant::now() + TIME_SLICE;
+        while Instant::now() < end {
             let is_full = sessions.len() >= limits.sessions;
             let is_crowded =
                 sessions.logins() >= limits.logins || (is_full && sessions.logins() > 0);
@@ -65,7 +78,7 @@ impl Listener {
                 Ok((socket, peer)) => {
                     self.is_failing = false;
                     let peer = tcp::canonical(peer);
-                    if let Err(cause) = self.screen(peer.ip()) {
+                    if let Err(cause) = self.screen(&socket, peer.ip()) {
                         Counter::Refused(Refusal::Address).bump();
                         log::warn!("refused {peer} on {self}: {cause}");
                     } else if sessions.len() >= limits.sessions {
@@ -81,6 +94,7 @@ impl Listener {
                     }
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    self.has_unchecked = false;
                     self.due = None;
                     return;
                 }
@@ -100,8 +114,11 @@ impl Listener {
     }
 
     /// Before any handshake. Whether a balancer's router is allowed shows only in its header.
-    fn screen(&self, address: IpAddr) -> Result<(), &'static str> {
-        self.endpoint.signature_of(address)?;
+    fn screen(&self, socket: &TcpStream, address: IpAddr) -> Result<(), &'static str> {
+        let key = self.endpoint.signature_of(address)?.filter(|_| self.has_unchecked);
+        if key.is_some_and(|key| !key.renew_on(socket, self.address, address)) {
+            return Err("it connected without a signature before the tcp-key was set");
+        }
         if self.endpoint.is_balancer(address) {
             Ok(())
         } else {
@@ -109,11 +126,16 @@ impl Listener {
         }
     }
 
-    /// Gives the socket its endpoint's TCP keys in place of `old`, and drops the connections that
-    /// wait from before.
-    pub fn rekey(&self, old: &[signature::Key]) -> anyhow::Result<()> {
-        if old != self.endpoint.signatures {
-            signature::replace(&self.socket, self.address, old, &self.endpoint.signatures)?;
+    /// Gives the socket its endpoint's TCP keys in place of `old`. Connections that wait from
+    /// before are dropped, unless they can be checked: systemd keeps a socket and its keys through
+    /// a restart.
+    pub fn rekey(&self, old: Option<&[signature::Key]>) -> anyhow::Result<()> {
+        let new = &self.endpoint.signatures;
+        if old.unwrap_or_default() == new {
+            return Ok(());
+        }
+        signature::replace(&self.socket, self.address, old.unwrap_or_default(), new)?;
+        if old.is_some() || new.iter().any(|key| key.protection == Protection::Ao) {
             (0..tcp::BACKLOG).map_while(|_| self.socket.accept().ok()).for_each(drop);
         }
         Ok(())

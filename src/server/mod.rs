@@ -5,8 +5,11 @@ mod blob;
 mod child;
 mod configure;
 mod descriptors;
+mod handover;
 mod large_file;
+mod launcher;
 mod listener;
+mod log_relay;
 mod outbox;
 mod pending_result;
 mod pipeline;
@@ -17,6 +20,8 @@ mod running_view;
 mod served_view;
 mod session;
 mod sessions;
+mod sockets;
+mod start;
 mod stats;
 pub mod status;
 mod stop;
@@ -28,26 +33,28 @@ use std::io::ErrorKind;
 use std::rc::Rc;
 use std::time::Instant;
 
-use anyhow::Result;
-use mio::{Events, Interest, Poll};
-use sd_notify::NotifyState;
+use anyhow::{Result, ensure};
+use mio::{Events, Poll};
 use signal_hook_mio::v1_0::Signals;
 use slab::Slab;
 
-use crate::config::{Config, ConfigSource, LoadedConfig};
+use crate::config::{Config, LoadedConfig};
+use crate::confine::Confinement;
 use crate::logging;
 use crate::payload::Timestamp;
-use crate::store::StateDir;
-use crate::transport::ssh;
-use crate::worker::{self, slurm::Occasion};
+use crate::sys::watchdog::Watchdog;
+use crate::wire::Attachment;
 use listener::{ConnectionLimits, Listener};
+use log_relay::LogRelay;
 use pipeline::{Pipeline, ViewEvent};
 use ports::Ports;
 pub use privileges::find_user;
 use reload::Reloads;
 use served_view::ServedView;
 use sessions::Sessions;
+pub use start::{resume, run};
 use stats::Lag;
+use systemd::ServiceManager;
 use token::Key;
 
 /// Responses to this many serials may be under way. An older one is cut off, which bounds the
@@ -61,48 +68,20 @@ pub(crate) struct Server {
     limits: ConnectionLimits,
     listeners: Slab<Listener>,
     sessions: Sessions,
+    /// It is dropped before the workers are waited for.
+    log_relay: Option<LogRelay>,
     pipeline: Pipeline,
     ports: Ports,
     status_listeners: status::StatusListeners,
     reloads: Reloads,
+    service_manager: ServiceManager,
+    /// Set once the server is confined.
+    confinement: Option<Confinement>,
     lag: Lag,
     started: Timestamp,
     /// Set once the server is stopping.
     stop_deadline: Option<Instant>,
-}
-
-/// Serves until a signal says to stop.
-pub fn run(config_source: ConfigSource, mut loaded: LoadedConfig) -> Result<()> {
-    let mut signals = Signals::new([libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGCHLD])?;
-    let mut ports = Ports::new(&loaded.config)?;
-    if let Some(user) = privileges::wanted(&loaded.config)? {
-        ports.reserve(&loaded.config)?;
-        privileges::drop_to(&user, &loaded.config)?;
-    }
-    let state = StateDir::new(&loaded.config.state_dir());
-    let _lock = state.lock()?;
-    worker::slurm::require(&loaded.config, Occasion::Start)?;
-    ssh::provide_host_keys(&mut loaded, &state)?;
-    let mut server = Server {
-        poll: Poll::new()?,
-        config: Config::default(),
-        limits: ConnectionLimits::default(),
-        listeners: Slab::new(),
-        sessions: Sessions::default(),
-        pipeline: Pipeline::new(state),
-        ports,
-        status_listeners: status::StatusListeners::default(),
-        reloads: Reloads::new(config_source),
-        lag: Lag::new(),
-        started: Timestamp::now(),
-        stop_deadline: None,
-    };
-    server.poll.registry().register(&mut signals, Key::Signals.into(), Interest::READABLE)?;
-    server.configure(loaded)?;
-    systemd::tell(NotifyState::Ready);
-    server.serve(&mut signals)?;
-    systemd::tell(NotifyState::Stopping);
-    Ok(())
+    state_lock: Attachment,
 }
 
 /// Reads all keys as the server would, and gives its warnings.
@@ -117,16 +96,18 @@ pub fn check_access(loaded: &LoadedConfig) -> Result<Vec<String>> {
 }
 
 impl Server {
-    fn serve(&mut self, signals: &mut Signals) -> Result<()> {
+    fn serve(&mut self, signals: &mut Signals, watchdog: Watchdog) -> Result<()> {
         let (mut events, mut clients) = (Events::with_capacity(1024), status::Clients::default());
-        let (mut watchdog, mut start) = (systemd::Watchdog::new(), Instant::now());
+        let mut start = Instant::now();
+        let mut clients_wait_until = None;
         loop {
+            watchdog.feed();
             let now = Instant::now();
             self.lag.note_round(start, now);
             let due = [
                 self.next_work(now),
-                clients.next_work(now),
-                watchdog.ping(now),
+                clients_wait_until.or(clients.next_work(now)),
+                self.service_manager.run(now),
                 logging::summarise(now),
                 self.stop_deadline,
             ];
@@ -150,7 +131,7 @@ impl Server {
                         for signal in signals.pending() {
                             match signal {
                                 libc::SIGHUP => drop(self.start_reload()),
-                                libc::SIGCHLD => {}
+                                libc::SIGCHLD => self.pipeline.supervisor.reap(),
                                 _ => drop(self.begin_stop(false)),
                             }
                         }
@@ -158,8 +139,14 @@ impl Server {
                 }
             }
             self.work(start);
-            clients.run(self, start);
+            let relay = self.log_relay.as_mut().filter(|_| clients.next_work(start).is_some());
+            clients_wait_until = relay.and_then(|relay| relay.catches_up_at(start));
+            if clients_wait_until.is_none() {
+                clients.run(self, start);
+            }
             self.pipeline.send(start);
+            let is_lost = self.pipeline.supervisor.launcher.is_lost;
+            ensure!(!is_lost, "the launcher and its spare have died, so no worker can be started");
             let is_quiet = self.sessions.len() == 0 && !clients.is_writing();
             if self.stop_deadline.is_some_and(|deadline| is_quiet || start >= deadline) {
                 return Ok(());
@@ -186,7 +173,7 @@ impl Server {
         }
         // The blobs for a new serial are being made while routers are notified.
         self.pipeline.send(now);
-        self.finish_reloads();
+        self.finish_reload();
         for (_, listener) in &mut self.listeners {
             if listener.due.is_some_and(|due| due <= now) {
                 listener.accept(&mut self.sessions, self.limits, self.poll.registry(), now);

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use mio::Registry;
 
 use super::large_file::{self, LargeFile};
+use super::launcher::Launcher;
 use super::running_view::RunningView;
 use super::served_view::{BlobKey, Encoded, ServedView};
 use super::supervisor::{Supervisor, WorkerEvent, WorkerId};
@@ -17,6 +18,7 @@ use crate::view::{Attempt, Settings, SourceSettings, SourceStatus};
 use crate::worker::messages::{
     Command, Report, SharedReport, SourceJob, VIEWS, ViewsJob, ViewsReport, ViewsUpdate,
 };
+use crate::worker::policy;
 
 /// How long a source's worker is kept from starting while the stored state is read. An upstream
 /// cache needs that state to resume, and the others would compete with it for the processor.
@@ -56,8 +58,8 @@ pub enum ViewEvent {
 }
 
 impl Pipeline {
-    pub fn new(state: StateDir) -> Self {
-        let mut supervisor = Supervisor::default();
+    pub fn new(state: StateDir, launcher: Launcher) -> Self {
+        let mut supervisor = Supervisor::new(launcher);
         Pipeline {
             views_worker: supervisor.spawn(VIEWS.into(), Instant::now()),
             supervisor,
@@ -196,8 +198,14 @@ impl Pipeline {
             return;
         }
         if !self.untold.is_empty() && self.supervisor.is_idle(worker) {
-            let update = Box::new(std::mem::take(&mut self.untold));
-            self.supervisor.tell(worker, &Command::Update(update));
+            let grants = self.untold.job.as_ref().and_then(policy::grants_of_views);
+            match grants.map(|grants| self.supervisor.launcher.start_opener(grants)).transpose() {
+                Ok(opener) => {
+                    let update = ViewsUpdate { opener, ..std::mem::take(&mut self.untold) };
+                    self.supervisor.tell(worker, &Command::Update(Box::new(update)));
+                }
+                Err(error) => log::error!("cannot start an opener for the views: {error}"),
+            }
         }
         self.views.iter_mut().for_each(|view| view.request_blobs(&mut self.supervisor, now));
         if !dropped.is_empty() {
@@ -210,12 +218,18 @@ impl Pipeline {
         let name = source.config.name.clone();
         let mut new = match event {
             WorkerEvent::Started => {
+                let grants = policy::grants_of_source(&source.config);
+                let opener = match self.supervisor.launcher.start_opener(grants) {
+                    Ok(opener) => opener,
+                    Err(error) => return self.supervisor.give_up(source.worker, &error),
+                };
                 let is_upstream = source.config.from.is_upstream();
                 let job = SourceJob {
                     state: self.state.clone(),
                     source: source.config.clone(),
                     limits: source.limits.clone(),
                     last: if is_upstream { source.latest.clone() } else { SharedReport::default() },
+                    opener,
                 };
                 self.supervisor.tell(source.worker, &Command::Follow(Box::new(job)));
                 return;

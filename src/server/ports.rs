@@ -1,19 +1,22 @@
 //! Where listening TCP sockets come from: systemd, binding ahead of giving up root, or binding now.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::{Context, Result};
-use socket2::Socket;
+use socket2::{SockRef, Socket};
 
 use super::systemd;
 use crate::config::Config;
-use crate::transport::tcp;
+use crate::transport::tcp::{self, address_of};
+use crate::wire::Attachment;
 
 pub struct Ports {
     /// These stay, since they could not be bound again.
     from_systemd: Vec<Socket>,
-    reserved: Vec<Socket>,
+    /// Each with its address in the configuration.
+    reserved: Vec<(SocketAddr, Socket)>,
 }
 
 impl Ports {
@@ -29,10 +32,35 @@ impl Ports {
         Ok(Ports { from_systemd, reserved: vec![] })
     }
 
+    /// From a handover.
+    pub fn inherit(
+        from_systemd: Vec<Attachment>,
+        bound: Vec<(SocketAddr, Attachment)>,
+    ) -> io::Result<Ports> {
+        let open = |socket: Attachment| socket.into_owned().map(Socket::from);
+        let reserved = bound.into_iter().map(|(address, socket)| Ok((address, open(socket)?)));
+        Ok(Ports {
+            from_systemd: from_systemd.into_iter().map(open).collect::<io::Result<_>>()?,
+            reserved: reserved.collect::<io::Result<_>>()?,
+        })
+    }
+
+    pub fn of_systemd(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.from_systemd.iter().map(AsFd::as_fd)
+    }
+
+    /// Whether a socket takes the address families that a new one on its address would.
+    pub fn suits(&self, socket: BorrowedFd, config: &Config) -> bool {
+        let is_wildcard = |address: &SocketAddr| address.ip() == Ipv6Addr::UNSPECIFIED;
+        let Some(address) = address_of(socket).filter(is_wildcard) else { return true };
+        let is_given = self.of_systemd().any(|given| address_of(given) == Some(address));
+        is_given || SockRef::from(&socket).only_v6().ok() == Some(config.is_ipv6_only(address))
+    }
+
     pub fn reserve(&mut self, config: &Config) -> Result<()> {
         for address in config.addresses().filter(|address| address.port() != 0) {
             let socket = self.take(address, config)?;
-            self.reserved.push(socket);
+            self.reserved.push((address, socket));
         }
         Ok(())
     }
@@ -40,8 +68,8 @@ impl Ports {
     /// A socket that is bound to `address`.
     pub fn take(&mut self, address: SocketAddr, config: &Config) -> Result<Socket> {
         let is_it = |socket: &Socket| address_of(socket) == Some(address);
-        if let Some(at) = self.reserved.iter().position(is_it) {
-            return Ok(self.reserved.swap_remove(at));
+        if let Some(place) = self.reserved.iter().position(|(own, _)| *own == address) {
+            return Ok(self.reserved.remove(place).1);
         }
         let socket = match self.from_systemd.iter().find(|socket| is_it(socket)) {
             Some(socket) => socket.try_clone(),
@@ -53,8 +81,4 @@ impl Ports {
             if is_denied { " (a port below 1024 needs root or CAP_NET_BIND_SERVICE)" } else { "" };
         socket.with_context(|| format!("cannot listen on {address}{hint}"))
     }
-}
-
-fn address_of(socket: &Socket) -> Option<SocketAddr> {
-    socket.local_addr().ok()?.as_socket()
 }

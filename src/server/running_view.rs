@@ -13,6 +13,7 @@ use super::supervisor::{FromAnswer, Supervisor, WithFile};
 use crate::rtr::cache::Body;
 use crate::sys;
 use crate::view::{Publication, ViewStatus};
+use crate::wire::Attachment;
 use crate::worker::messages::{Details, Encoding, TableRequest, ViewReport, WorkerRequest};
 
 /// The deltas that are being made at one time. The rest wait in the server, where a new serial can
@@ -33,7 +34,7 @@ pub struct RunningView {
     pub status: ViewStatus,
     pub details: Details,
     /// The JSON of the SLURM rules that belongs to `details`.
-    pub rules: Option<Rc<Mmap>>,
+    pub rules: Option<Rc<Rules>>,
     /// The present table's; see [`crate::worker::messages::TableReport`].
     pub export_tag: String,
     revision: u64,
@@ -45,6 +46,12 @@ pub struct RunningView {
     worker_lost_at: Option<Instant>,
     /// Plain and compressed.
     exports: [ExportSlot; 2],
+}
+
+/// The JSON of a view's SLURM rules.
+pub struct Rules {
+    pub json: Mmap,
+    _file: LargeFile,
 }
 
 /// `/rpki.json`, ready to be sent.
@@ -200,7 +207,10 @@ impl RunningView {
         self.details_request = None;
         self.details_retry_at = Some(now + DETAILS_PATIENCE);
         let Ok(WithFile(details, file)) = answer else { return };
-        if let Ok(rules) = file.map(|file| sys::map_sealed(&file.0).map(Rc::new)).transpose() {
+        let open = |file: Attachment| {
+            sys::map_sealed(&file.0).map(|json| Rc::new(Rules { json, _file: file.into() }))
+        };
+        if let Ok(rules) = file.map(open).transpose() {
             self.details = details;
             self.rules = rules;
             self.details_retry_at = None;

@@ -17,12 +17,12 @@ use super::session::{Priority, Session, Turn};
 use super::stats::Counter;
 use super::supervisor::Supervisor;
 use super::token::Key;
-use crate::sys;
+use crate::sys::{self, watchdog};
 
 /// The time that each lane gets in one round of the loop. A turn that has begun is finished.
 const TIME_SLICES: [(Priority, Duration); 3] = [
     (Priority::Prompt, Duration::from_micros(3000)),
-    (Priority::Login, Duration::from_micros(500)),
+    (Priority::Login, Duration::from_micros(150)),
     (Priority::Bulk, Duration::from_micros(500)),
 ];
 /// How long a login must have been idle before it is dropped to make room, if it has never spoken
@@ -198,7 +198,9 @@ impl Sessions {
         slot.is_queued = false;
         let was_serving = slot.session.is_serving();
         // Whatever a router's bytes do to a library, they must cost no other router its session.
+        watchdog::note_peer(Some(slot.session.peer.ip()));
         let turn = panic::catch_unwind(AssertUnwindSafe(|| slot.session.turn(now)));
+        watchdog::note_peer(None);
         let turn = match turn
             .unwrap_or_else(|_| Err(io::Error::other("a bug in vrpd; please report it")))
         {

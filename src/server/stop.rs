@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Server;
+use super::handover::Handover;
 use crate::logging::counted;
 use crate::rtr::ErrorCode;
 
@@ -21,6 +22,7 @@ impl Server {
             }
         };
         let all = self.sessions.len();
+        Handover::discard();
         self.listeners.clear();
         self.sessions.drop_unless(|session| {
             error.is_some_and(|(code, text)| session.close_with_error(code, text, now))

@@ -2,19 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
-use std::process;
 use std::time::{Duration, Instant};
 
 use mio::Registry;
+use rustix::process::Pid;
 use serde::de::DeserializeOwned;
 use slab::Slab;
 
-use super::child::Child;
+use super::child::{Child, Process};
+use super::launcher::Launcher;
 use super::pending_result::PendingResult;
 use super::stats::Counter;
 use super::token::Key;
-use crate::worker::messages::{Answer, Command, Report, RequestId, WorkerRequest};
-use crate::worker::wire::Attachment;
+use crate::sys;
+use crate::wire::Attachment;
+use crate::worker::messages::{Answer, Command, RELOADS, Report, RequestId, WorkerRequest};
 
 const FIRST_RESTART: Duration = Duration::from_millis(100);
 const LAST_RESTART: Duration = Duration::from_secs(30);
@@ -22,6 +24,7 @@ const LAST_RESTART: Duration = Duration::from_secs(30);
 const REAP_TIME: Duration = Duration::from_secs(2);
 /// How long a worker that was started for a request stays for more.
 const IDLE_TIME: Duration = Duration::from_secs(5);
+const LAUNCH_RETRY: Duration = Duration::from_millis(10);
 const MAX_REQUESTS: usize = 4096;
 
 /// Names a worker, through all the processes that it may have.
@@ -58,11 +61,21 @@ struct RequestQueue {
     last_id: RequestId,
 }
 
+impl RequestQueue {
+    fn fail(&mut self, cause: &str) {
+        let recipients = std::mem::take(&mut self.recipients).into_values();
+        recipients.for_each(|recipient| recipient(Err(format!("the worker {cause}"))));
+        self.unsent.clear();
+    }
+}
+
 struct Worker {
     label: String,
     requests: RequestQueue,
     /// For one that was started for a request: when it last answered.
     last_busy: Option<Instant>,
+    /// For one that needs no owner: what each of its processes is told first.
+    job: Option<Command>,
     child: Option<Child>,
     /// When to start the child, or else when to give it up as hung.
     due: Instant,
@@ -79,20 +92,31 @@ pub enum WorkerEvent {
 }
 
 /// All workers.
-#[derive(Default)]
 pub struct Supervisor {
     workers: Slab<Worker>,
-    /// Killed and not yet waited for, with the label of those that were not meant to end.
-    dying: Vec<(process::Child, Option<String>)>,
+    /// The labels of the processes that have failed and are not yet waited for.
+    dying: Vec<(Pid, String)>,
+    pub launcher: Launcher,
     pub timeout: Duration,
 }
 
 impl Supervisor {
+    pub fn new(launcher: Launcher) -> Supervisor {
+        Supervisor { workers: Slab::new(), dying: Vec::new(), launcher, timeout: Duration::ZERO }
+    }
+
+    /// For a worker that always has the same job, and ends by itself after the server.
+    pub fn spawn_lasting(&mut self, label: String, job: Command) {
+        let WorkerId(key) = self.spawn(label, Instant::now());
+        self.workers[key].job = Some(job);
+    }
+
     pub fn spawn(&mut self, label: String, at: Instant) -> WorkerId {
         WorkerId(self.workers.insert(Worker {
             label,
             requests: RequestQueue::default(),
             last_busy: None,
+            job: None,
             child: None,
             due: at,
             started: None,
@@ -107,8 +131,15 @@ impl Supervisor {
         }
     }
 
+    /// Ends a process that cannot be given its job. Another is started after a pause.
+    pub fn give_up(&mut self, id: WorkerId, error: &std::io::Error) {
+        let worker = &mut self.workers[id.0];
+        worker.child.take().map(Child::kill);
+        worker.schedule_restart(&format!("did not start: {error}"), Instant::now());
+    }
+
     pub fn stop(&mut self, id: WorkerId) {
-        self.dying.extend(self.workers.remove(id.0).child.map(|child| (child.kill(), None)));
+        self.workers.remove(id.0).child.map(Child::kill);
     }
 
     pub fn ask<T: FromAnswer>(&mut self, request: WorkerRequest) -> PendingResult<T> {
@@ -175,59 +206,88 @@ impl Supervisor {
         self.workers
             .iter()
             .map(|(_, worker)| if is_urgent(worker) { now } else { worker.due })
+            .chain(self.launcher.has_unsent().then_some(now + LAUNCH_RETRY))
             .min()
     }
 
     pub fn run(&mut self, registry: &Registry, now: Instant) -> Vec<(WorkerId, WorkerEvent)> {
+        self.launcher.flush();
         let mut all_events = Vec::new();
         let mut finished = Vec::new();
         for (key, worker) in &mut self.workers {
             let mut events = Vec::new();
-            let failure = worker.supervise(key, registry, now, self.timeout, &mut events).err();
+            let heard = worker.supervise(now, self.timeout, &mut events);
+            let started = heard.and_then(|()| {
+                if worker.child.is_none() && now >= worker.due {
+                    worker.due = now + self.timeout;
+                    worker.start(key, registry, &mut self.launcher, now)?;
+                    events.push(WorkerEvent::Started);
+                }
+                Ok(())
+            });
+            let failure = started.err();
             if let Some(cause) = &failure {
                 Counter::WorkerFailures.bump();
-                let recipients = std::mem::take(&mut worker.requests.recipients).into_values();
-                recipients.for_each(|recipient| recipient(Err(format!("the worker {cause}"))));
-                worker.requests.unsent.clear();
+                worker.requests.fail(cause);
             }
             if let Some(last_busy) = worker.last_busy {
                 failure
                     .iter()
                     .for_each(|cause| log::error!("the worker for {} {cause}", worker.label));
-                let is_unused =
-                    worker.requests.recipients.is_empty() && now >= last_busy + IDLE_TIME;
+                let is_spent = worker.label == RELOADS || now >= last_busy + IDLE_TIME;
+                let is_unused = worker.requests.recipients.is_empty() && is_spent;
                 finished.extend((failure.is_some() || is_unused).then_some(WorkerId(key)));
                 continue;
             }
             if let Some(cause) = failure {
-                let killed = worker.child.take().map(Child::kill);
-                self.dying.extend(killed.map(|process| (process, Some(worker.label.clone()))));
+                let killed = worker.child.take().and_then(Child::kill);
+                self.dying.extend(killed.map(|id| (id, worker.label.clone())));
                 worker.schedule_restart(&cause, now);
                 events.push(WorkerEvent::Died(format!("its worker {cause}")));
             }
             all_events.extend(events.into_iter().map(|event| (WorkerId(key), event)));
         }
         finished.into_iter().for_each(|id| self.stop(id));
-        self.reap();
         all_events
     }
 
-    fn reap(&mut self) {
-        self.dying.retain_mut(|(process, label)| {
-            let ended = process.try_wait();
-            if let (Ok(Some(status)), Some(label)) = (&ended, label) {
+    /// Waits for every child that has ended, be it a worker or an orphan that has fallen to us.
+    pub fn reap(&mut self) {
+        while let Ok(Some((id, status))) = sys::reap(None) {
+            let mut label =
+                self.dying.extract_if(.., |(own, _)| *own == id).next().map(|own| own.1);
+            for (_, worker) in &mut self.workers {
+                if let Some(child) =
+                    worker.child.as_mut().filter(|c| c.process == Process::Running(id))
+                {
+                    child.process = Process::Ended;
+                    label = Some(worker.label.clone());
+                }
+            }
+            if let Some(label) = label {
                 log::info!("the old worker for {label} has ended with {status}");
             }
-            matches!(ended, Ok(None))
-        });
+        }
     }
 }
 
 impl Worker {
-    fn supervise(
+    fn start(
         &mut self,
         key: usize,
         registry: &Registry,
+        launcher: &mut Launcher,
+        now: Instant,
+    ) -> Result<(), String> {
+        self.started = Some(now);
+        let child = Child::spawn(&self.label, Key::Child(key).into(), registry, launcher);
+        let child = self.child.insert(child.map_err(|error| format!("did not start: {error}"))?);
+        self.job.iter().for_each(|job| child.send(job));
+        Ok(())
+    }
+
+    fn supervise(
+        &mut self,
         now: Instant,
         timeout: Duration,
         events: &mut Vec<WorkerEvent>,
@@ -247,19 +307,11 @@ impl Worker {
                     _ => format!("failed: {error}"),
                 })
             }
-            _ if now < self.due => Ok(()),
-            Some(_) => {
+            Some(_) if now >= self.due => {
                 let timeout = humantime::format_duration(timeout);
                 Err(format!("hung for longer than worker-timeout ({timeout})"))
             }
-            None => {
-                self.started = Some(now);
-                self.due = now + timeout;
-                let spawned = Child::spawn(&self.label, Key::Child(key).into(), registry);
-                self.child = Some(spawned.map_err(|error| format!("did not start: {error}"))?);
-                events.push(WorkerEvent::Started);
-                Ok(())
-            }
+            _ => Ok(()),
         }
     }
 
@@ -267,7 +319,13 @@ impl Worker {
     fn hear(&mut self, report: Report, now: Instant, timeout: Duration) -> Option<WorkerEvent> {
         match report {
             Report::Log(level, text) => log::log!(level, "{text}"),
-            Report::Alive(longer) => self.due = now + timeout + longer,
+            Report::Alive(longer) if self.child.is_some() => self.due = now + timeout + longer,
+            Report::Renew => {
+                log::debug!("renewing the worker for {}", self.label);
+                self.child.take().map(Child::kill);
+                self.requests.fail("was renewed");
+                self.due = now;
+            }
             Report::Answer(id, answer) => {
                 self.last_busy = self.last_busy.and(Some(now));
                 self.requests.recipients.remove(&id)?(answer);
@@ -293,12 +351,17 @@ impl Worker {
 
 impl Drop for Supervisor {
     fn drop(&mut self) {
-        self.dying
-            .extend(self.workers.drain().filter_map(|worker| Some((worker.child?.kill(), None))));
+        let workers = self.workers.drain().filter(|worker| worker.job.is_none());
+        workers.filter_map(|worker| worker.child).for_each(|child| _ = child.kill());
+        self.launcher.flush();
+        self.launcher.dismiss();
         let end = Instant::now() + REAP_TIME;
-        while !self.dying.is_empty() && Instant::now() < end {
-            std::thread::sleep(Duration::from_millis(1));
-            self.reap();
+        while let Some(group) = self.launcher.group().filter(|_| Instant::now() < end) {
+            match sys::reap(Some(group)) {
+                Ok(Some(_)) => {}
+                Ok(None) => std::thread::sleep(Duration::from_millis(1)),
+                Err(_) => return,
+            }
         }
     }
 }

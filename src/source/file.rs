@@ -10,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::watch::{Writer, WriterWatch, revision};
 use super::{Fetched, Fetcher};
+use crate::confine::opener;
 use crate::payload::Timestamp;
 use crate::view::Origin;
 use crate::{format, sys};
@@ -50,7 +51,7 @@ impl FileFetcher {
     }
 
     fn read(&mut self, known: Option<&str>) -> Result<Fetched> {
-        let file = sys::open_at_once(&self.path)?;
+        let file = opener::open(&self.path)?;
         let meta = file.metadata()?;
         ensure!(meta.is_file(), "not a regular file");
         let current = revision(&meta);
@@ -61,7 +62,7 @@ impl FileFetcher {
         let writer = self.watch.writer();
         let has_rested =
             self.seen.1.elapsed() >= SETTLE || i64::from(Timestamp::now().0) - meta.ctime() > 2;
-        let is_open = writer == Writer::Writing || sys::has_writer(&file);
+        let is_open = sys::has_writer(&file).unwrap_or(writer == Writer::Writing);
         let is_settled = !is_open && (has_rested || writer == Writer::MovedIntoPlace);
         if !is_settled
             && (std::mem::replace(&mut self.is_tried, true) || !ends_like_json(&file, &meta))

@@ -10,10 +10,13 @@ use anyhow::{Context, Result, ensure};
 
 use super::watch::{DirectoryWatch, revision};
 use crate::config::{Location, SlurmOptions, Url};
+use crate::confine::opener;
 use crate::format::text;
 use crate::transport::http::{Client, Settings};
 use crate::view::{SlurmSet, Texts, ViewSettings};
 
+/// Of the files in a directory that count.
+pub const EXTENSIONS: [&str; 2] = ["slurm", "json"];
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_DOWNLOAD: u64 = 64 << 20;
 /// A change is read once it has stood for this long, so that an editor's save is over.
@@ -117,11 +120,11 @@ fn files(path: &Path) -> std::io::Result<Vec<PathBuf>> {
     if !path.is_dir() {
         return Ok(vec![path.to_owned()]);
     }
-    let mut files =
-        fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?;
+    let mut files = opener::list(path)?;
     files.retain(|file| {
-        let name = file.file_name().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
-        !name.starts_with('.') && (name.ends_with(".slurm") || name.ends_with(".json"))
+        let is_hidden = file.file_name().unwrap_or_default().as_encoded_bytes().starts_with(b".");
+        let extension = file.extension().unwrap_or_default();
+        !is_hidden && EXTENSIONS.iter().any(|wanted| extension.eq_ignore_ascii_case(wanted))
     });
     files.sort();
     Ok(files)

@@ -43,11 +43,17 @@ pub struct WriterWatch {
     path: PathBuf,
     target: Option<(PathBuf, OwnedFd)>,
     writer: Writer,
+    /// How often the file is open. Setting its time looks like a write, but needs no opening.
+    opens: usize,
+    /// Its length when the watch began, until a writer is seen to finish. One that had opened it
+    /// earlier shows by a change of this.
+    first_len: Option<u64>,
 }
 
 impl WriterWatch {
     pub fn new(path: &Path) -> Self {
-        WriterWatch { path: path.to_owned(), target: None, writer: Writer::Unknown }
+        let path = path.to_owned();
+        WriterWatch { path, target: None, writer: Writer::Unknown, opens: 0, first_len: None }
     }
 
     /// Becomes readable when something happens in the file's directory.
@@ -59,6 +65,8 @@ impl WriterWatch {
         let target = fs::canonicalize(&self.path).unwrap_or_else(|_| self.path.clone());
         if self.target.as_ref().is_none_or(|(watched, _)| *watched != target) {
             self.writer = Writer::Unknown;
+            self.opens = 0;
+            self.first_len = len(&target);
             self.target = watch_parent(&target).map(|inotify| (target, inotify));
         }
         let Some((target, inotify)) = &self.target else { return Writer::Unknown };
@@ -72,11 +80,22 @@ impl WriterWatch {
             if event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()))
                 == target.file_name()
             {
-                self.writer = match event.events() {
-                    ReadFlags::MODIFY => Writer::Writing,
-                    ReadFlags::MOVED_TO => Writer::MovedIntoPlace,
-                    _ => Writer::Unknown,
-                };
+                match event.events() {
+                    ReadFlags::OPEN => self.opens += 1,
+                    ReadFlags::CLOSE_NOWRITE => self.opens = self.opens.saturating_sub(1),
+                    ReadFlags::MODIFY => {
+                        let has_grown = self.first_len.is_some() && self.first_len != len(target);
+                        let is_written = self.opens > 0 || has_grown;
+                        self.writer = if is_written { Writer::Writing } else { self.writer };
+                    }
+                    kind => {
+                        let is_moved = kind == ReadFlags::MOVED_TO;
+                        self.writer =
+                            if is_moved { Writer::MovedIntoPlace } else { Writer::Unknown };
+                        self.opens = 0;
+                        self.first_len = None;
+                    }
+                }
             }
         }
         if is_lost {
@@ -89,8 +108,13 @@ impl WriterWatch {
 
 fn watch_parent(path: &Path) -> Option<OwnedFd> {
     let inotify = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).ok()?;
-    inotify::add_watch(&inotify, path.parent()?, CHANGES).ok()?;
+    let events = CHANGES | WatchFlags::OPEN | WatchFlags::CLOSE_NOWRITE;
+    inotify::add_watch(&inotify, path.parent()?, events).ok()?;
     Some(inotify)
+}
+
+fn len(path: &Path) -> Option<u64> {
+    fs::metadata(path).ok().map(|meta| meta.len())
 }
 
 /// Tells that something has happened to some files or directories, where inotify can.

@@ -1,5 +1,6 @@
 use std::fs::{DirBuilder, File, TryLockError};
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -11,9 +12,7 @@ use serde::{Deserialize, Serialize};
 pub struct StateDir(PathBuf);
 
 /// Held for as long as the process may write.
-pub struct Lock {
-    _file: File,
-}
+pub type Lock = OwnedFd;
 
 impl StateDir {
     pub fn new(path: &Path) -> Self {
@@ -26,7 +25,7 @@ impl StateDir {
         create_dir(&self.0).with_context(context)?;
         let file = File::open(&self.0).with_context(context)?;
         match file.try_lock() {
-            Ok(()) => Ok(Lock { _file: file }),
+            Ok(()) => Ok(file.into()),
             Err(TryLockError::WouldBlock) => bail!(
                 "the state directory {} is locked by another vrpd; stop that one, or choose \
                  another state-dir",
@@ -39,9 +38,11 @@ impl StateDir {
     /// Waits for an earlier worker to be gone, so that a serial has one author.
     pub fn lock_journal(&self) -> io::Result<Lock> {
         create_dir(&self.tables())?;
+        // The directory may be new. A disk that cannot sync will fail the journal too.
+        let _ = File::open(&self.0).and_then(|dir| dir.sync_all());
         let file = File::open(self.tables())?;
         file.lock()?;
-        Ok(Lock { _file: file })
+        Ok(file.into())
     }
 
     /// The directory of the journal, and of exports while they are in use.
@@ -79,7 +80,14 @@ impl StateDir {
     }
 }
 
-pub(super) fn create_dir(path: &Path) -> io::Result<()> {
+/// Whether an error comes from a disk that takes no new files.
+pub fn is_unwritable(error: &anyhow::Error) -> bool {
+    use io::ErrorKind::{PermissionDenied, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+    let kind = error.downcast_ref::<io::Error>().map(io::Error::kind);
+    matches!(kind, Some(PermissionDenied | QuotaExceeded | ReadOnlyFilesystem | StorageFull))
+}
+
+pub fn create_dir(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o750).create(path)
 }
 

@@ -15,7 +15,7 @@ mod stamp;
 mod writer;
 
 pub use container::OpenError;
-pub use dir::StateDir;
+pub use dir::{StateDir, create_dir, is_unwritable};
 pub use draft::replace;
 #[cfg(feature = "rpki")]
 pub use draft::sync_entry;

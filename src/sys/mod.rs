@@ -3,9 +3,12 @@
 
 #[cfg(feature = "rpki")]
 pub mod child;
+mod lease;
+mod process;
 mod sealed;
 mod tcp_option;
 mod thread;
+pub mod watchdog;
 
 use std::fs::File;
 use std::io;
@@ -13,6 +16,8 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
+pub use lease::has_writer;
+pub use process::{fork, reap};
 pub use sealed::{MemoryFile, map_sealed, sealed_copy};
 pub use tcp_option::set_tcp_option;
 pub use thread::spawn_thread;
@@ -50,21 +55,9 @@ pub fn utc_offset(at: u32) -> i32 {
     }
 }
 
-/// Whether some process has the file open for writing. Only its owner and root can tell; others get
-/// `false`.
-pub fn has_writer(file: &File) -> bool {
-    const F_SETSIG: libc::c_int = 10;
-    let fd = file.as_raw_fd();
-    // SAFETY: these commands take no pointers. The lease is given up at once, and should a
-    // writer break it meanwhile, the signal is one that is ignored by default.
-    unsafe {
-        libc::fcntl(fd, F_SETSIG, libc::SIGURG);
-        let is_refused = libc::fcntl(fd, libc::F_SETLEASE, libc::F_RDLCK) != 0;
-        let has_writer =
-            is_refused && io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock;
-        libc::fcntl(fd, libc::F_SETLEASE, libc::F_UNLCK);
-        has_writer
-    }
+/// A path at which this process can open a file that has no name.
+pub fn descriptor_path(file: &impl AsFd) -> String {
+    format!("/proc/self/fd/{}", file.as_fd().as_raw_fd())
 }
 
 /// Maps a file of the state directory.

@@ -1,7 +1,7 @@
 //! Blocking connections to other caches, for workers and commands.
 
 use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,10 +13,12 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 use super::pem::{self, Pem};
 use super::{signature, ssh};
 use crate::config::{Source, Url};
+use crate::confine::opener;
 use crate::format::text;
 
 /// For each step of connecting and logging in, unless the source's timeout is shorter.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(60);
 /// An upstream that has vanished is noticed after four of these.
 const KEEPALIVE: Duration = Duration::from_secs(10);
 
@@ -40,7 +42,10 @@ pub(super) fn tcp(url: &Url, source: &Source, timeout: Duration) -> Result<TcpSt
     let secret =
         source.tcp_key.as_ref().map(|key| key.bytes(|path| text::read_file(path))).transpose()?;
     let mut outcome = Err(anyhow!("its name has no address"));
-    for address in url.host_and_port()?.to_socket_addrs().context("cannot resolve its name")? {
+    let (host, port) = url.host_and_port()?;
+    for address in
+        opener::resolve(host, port, RESOLVE_TIMEOUT).context("cannot resolve its name")?
+    {
         outcome = outcome.or_else(|_| dial(address, secret.as_deref(), timeout));
     }
     let socket = outcome?;

@@ -8,6 +8,7 @@ pub mod signature;
 pub mod ssh;
 pub mod tcp;
 pub mod tls;
+pub mod unix;
 
 use std::io;
 use std::net::{SocketAddr, TcpStream};

@@ -1,6 +1,6 @@
 //! Certificates and private keys in PEM, for either end of a TLS connection.
 
-use std::fs;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,6 +10,8 @@ use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 use rustls::{InconsistentKeys, RootCertStore};
+
+use crate::confine::opener;
 
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
@@ -28,7 +30,9 @@ impl Pem {
     }
 
     pub fn read(path: &Path) -> Result<Pem> {
-        let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+        let mut bytes = Vec::new();
+        let read = opener::open(path).and_then(|mut file| file.read_to_end(&mut bytes));
+        read.with_context(|| format!("cannot read {}", path.display()))?;
         Ok(Pem::new(path, &String::from_utf8_lossy(&bytes)))
     }
 
@@ -85,7 +89,7 @@ impl Pem {
 
 /// The system's authorities, or those that `SSL_CERT_FILE` and `SSL_CERT_DIR` name.
 pub fn system_roots() -> Result<Vec<CertificateDer<'static>>> {
-    let roots = rustls_native_certs::load_native_certs().certs;
+    let roots = opener::system_roots()?;
     ensure!(
         !roots.is_empty(),
         "the system trusts no authority; install ca-certificates or set ca-file"

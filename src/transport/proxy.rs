@@ -68,7 +68,7 @@ impl Stream for Proxied {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(Login::Waiting),
             peeked => peeked?,
         };
-        self.is_silent = false;
+        self.is_silent &= len == 0;
         let Some((len, router)) = parse(&buffer[..len]).map_err(io::Error::other)? else {
             return Ok(Login::Waiting);
         };

@@ -45,7 +45,12 @@ pub fn replace(socket: &impl AsFd, bound: SocketAddr, old: &[Key], new: &[Key]) 
         sys::set_tcp_option(socket, name, &value).map_err(|error| explain(key, &error))
     };
     old.iter().filter(|key| !new.contains(key)).try_for_each(|key| apply(key, false))?;
-    new.iter().filter(|key| !old.contains(key)).try_for_each(|key| apply(key, true))
+    // A socket that has outlived another run may have the key already.
+    let add = |key| {
+        apply(key, true)
+            .or_else(|error| apply(key, false).and_then(|()| apply(key, true)).or(Err(error)))
+    };
+    new.iter().filter(|key| !old.contains(key)).try_for_each(add)
 }
 
 impl Key {
@@ -59,6 +64,17 @@ impl Key {
             recv_id: 0,
             algorithm: AoAlgorithm::default(),
         }
+    }
+
+    /// Puts this key in the place of the one that a connection from `peer` has. Says whether it had
+    /// one, which the kernel tells only by deleting it. A TCP-AO key is left alone.
+    pub fn renew_on(&self, connection: &impl AsFd, bound: SocketAddr, peer: IpAddr) -> bool {
+        let own = Key { prefix: peer.into(), ..self.clone() };
+        let apply = |is_added| {
+            let (name, value) = own.option(bound, is_added);
+            sys::set_tcp_option(connection, name, &value).is_ok()
+        };
+        self.protection == Protection::Ao || (apply(false) && apply(true))
     }
 
     /// The structures of linux/tcp.h, which the libc crate does not have.

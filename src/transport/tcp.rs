@@ -15,7 +15,9 @@ pub const BACKLOG: i32 = 65_535;
 const KEEPALIVE_PROBES: u32 = 5;
 /// Unsent bytes that the kernel may hold. Those of sendfile are pages that all routers share.
 const UNSENT_SHARED: u32 = 1 << 20;
-const UNSENT_COPIED: u32 = 64 << 10;
+/// Half of this must exceed a segment, which is 64 KiB on loopback. Otherwise one that waits to be
+/// filled would keep the socket from taking the bytes that fill it.
+const UNSENT_COPIED: u32 = 132 << 10;
 
 /// A socket that is bound but not yet listening. `[::]` takes IPv4 too unless `is_ipv6_only`.
 pub fn bind(address: SocketAddr, is_ipv6_only: bool) -> io::Result<Socket> {
@@ -24,8 +26,28 @@ pub fn bind(address: SocketAddr, is_ipv6_only: bool) -> io::Result<Socket> {
     if address.is_ipv6() {
         socket.set_only_v6(is_ipv6_only)?;
     }
+    // An anycast or VRRP address may come later.
+    if is_absent(address) {
+        if address.is_ipv6() {
+            socket.set_freebind_v6(true)?
+        } else {
+            socket.set_freebind_v4(true)?
+        }
+    }
     socket.bind(&address.into())?;
     Ok(socket)
+}
+
+/// Whether the host does not have the address.
+pub fn is_absent(mut address: SocketAddr) -> bool {
+    address.set_port(0);
+    let bound = Socket::new(Domain::for_address(address), Type::STREAM, None)
+        .and_then(|socket| socket.bind(&address.into()));
+    bound.is_err_and(|error| error.kind() == io::ErrorKind::AddrNotAvailable)
+}
+
+pub fn address_of(socket: impl AsFd) -> Option<SocketAddr> {
+    SockRef::from(&socket).local_addr().ok()?.as_socket()
 }
 
 pub fn listen(socket: Socket) -> io::Result<mio::net::TcpListener> {
@@ -78,7 +100,7 @@ impl Stream for Tcp {
         }
         let mut buffer = [0; READ_LEN];
         let len = self.socket.read(&mut buffer).inspect_err(|_| self.is_readable = false)?;
-        self.is_silent = false;
+        self.is_silent &= len == 0;
         into.extend(&buffer[..len]);
         Ok(len)
     }

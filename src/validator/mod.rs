@@ -34,8 +34,10 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::confine::{self, Policy, Role};
 use crate::payload::validation::{Rejection, Validation};
 use crate::payload::{Dataset, Timestamp};
+use crate::store;
 pub use limits::Limits;
 use profile::Clock;
 use walk::Walk;
@@ -83,6 +85,23 @@ impl Run {
 
     fn points(&self) -> Option<PathBuf> {
         self.cache.as_ref().map(|cache| cache.join("points"))
+    }
+}
+
+/// What a process may touch that does nothing but validate. This makes the cache's directory.
+pub fn policy(cache: PathBuf, mirror: Option<PathBuf>) -> Policy {
+    let _ = store::create_dir(&cache);
+    // The number of threads follows the control group's share of the processors.
+    let limits = ["/proc", "/sys/fs/cgroup"].map(PathBuf::from);
+    let rsync = fetch::rsync_program().unwrap_or("/usr/bin/rsync".into());
+    if confine::is_script(&rsync) {
+        log::warn!("{} is a script, so the validator may read and run any file", rsync.display());
+    }
+    Policy {
+        read: confine::libraries().into_iter().chain(limits).chain(mirror).collect(),
+        write: vec![cache, "/dev/null".into()],
+        execute: confine::program(rsync),
+        ..Policy::new(Role::Validator)
     }
 }
 

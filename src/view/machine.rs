@@ -424,7 +424,8 @@ impl Machine {
     /// lasts for as long as one of its sources may be used.
     pub fn durable_table(&self, view: &str, durable: &State) -> Option<ServedTable> {
         let newest = self.served_table(view)?;
-        let published = durable.published(view)?;
+        // Session IDs that were never stored cannot come back after a restart.
+        let Some(published) = durable.published(view) else { return Some(newest) };
         let Publication { session_ids, serial, .. } = &newest.publication;
         if session_ids.is_same_block(&published.session_ids) && *serial == published.serial {
             return Some(newest);

@@ -1,14 +1,15 @@
 //! What the server and its workers tell each other.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
 use rustix::fs::fstat;
 use serde::{Deserialize, Serialize};
 
-use super::wire::Attachment;
-use crate::config::{ConfigSource, Limits, Location, Secret, SlurmOptions, Source};
+use crate::config::{ConfigSource, KeyTexts, Limits, Location, Secret, SlurmOptions, Source};
+use crate::confine::opener::Grants;
 use crate::payload::validation::Validation;
 use crate::payload::{Packed, Records};
 use crate::rtr::blob::Layout;
@@ -20,6 +21,7 @@ use crate::view::{
     Attempt, Publication, Retained, Settings, SourceReport, SourceSettings, SourceStatus,
     ViewStatus,
 };
+use crate::wire::Attachment;
 
 /// From the server to a worker.
 #[derive(Debug, Serialize, Deserialize)]
@@ -35,18 +37,26 @@ pub enum Command {
     /// Files that the server is done with. The last to close a large one has to wait while it is
     /// freed, and that must not be the server.
     Close(Vec<Attachment>),
+    /// Be the opener of whichever worker is given this socket.
+    Open(Grants),
+    /// Copy from this pipe to standard error.
+    CopyLog(Attachment),
 }
 
 impl Command {
     /// Whether [`Report::Done`] follows once it has had its effect.
     pub fn is_acknowledged(&self) -> bool {
-        !matches!(self, Command::Ask(..) | Command::Close(_))
+        matches!(self, Command::Follow(_) | Command::Refresh { .. } | Command::Update(_))
     }
 }
 
 /// From a worker to the server.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Report {
+    /// Comes first, before the worker has read anything, with its process ID.
+    Started(i32),
+    /// Its confinement no longer fits its job, so another process is to take over at once.
+    Renew,
     Log(log::Level, String),
     /// The worker is not hung, though it may now be silent for this much longer than usual.
     Alive(Duration),
@@ -69,10 +79,20 @@ pub struct RequestId(pub u64);
 pub enum WorkerRequest {
     /// Gives the place of the first hash that is of this password, if any is.
     Verify { password: Secret, hashes: Vec<Secret> },
-    /// Gives a [`crate::config::LoadedConfig`].
-    Load { config_source: ConfigSource, state: StateDir, sources: Vec<Source> },
+    /// Gives a [`crate::config::LoadedConfig`], and the status socket if that is a new one.
+    Load(ReloadJob),
     /// About the table of the view with this name.
     Table(String, TableRequest),
+}
+
+/// How to read the configuration again, and what the running one has.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ReloadJob {
+    pub config_source: ConfigSource,
+    pub state: StateDir,
+    pub sources: Vec<Source>,
+    pub status_socket: Option<PathBuf>,
+    pub unsaved_keys: KeyTexts,
 }
 
 /// A question about a table, for the worker that has it.
@@ -90,13 +110,15 @@ pub enum TableRequest {
 
 /// The label of the worker that maintains the views.
 pub const VIEWS: &str = "views";
+/// The label of the worker that reads the configuration. Each reload needs a new one.
+pub const RELOADS: &str = "reloads";
 
 impl WorkerRequest {
     /// Each kind has a worker of its own, so that none waits for another.
     pub fn worker(&self) -> &'static str {
         match self {
             WorkerRequest::Verify { .. } => "passwords",
-            WorkerRequest::Load { .. } => "reloads",
+            WorkerRequest::Load(_) => RELOADS,
             WorkerRequest::Table(..) => VIEWS,
         }
     }
@@ -111,7 +133,7 @@ pub struct Answer {
 
 impl Answer {
     pub fn new(value: impl Serialize, file: Option<std::os::fd::OwnedFd>) -> Result<Answer> {
-        let file = file.map(|file| Attachment(file.into()));
+        let file = file.map(Attachment::from);
         Ok(Answer { value: serde_json::to_value(value)?, file })
     }
 }
@@ -150,6 +172,7 @@ pub struct SourceJob {
     pub limits: Limits,
     /// For an upstream cache, what to resume from.
     pub last: SharedReport,
+    pub opener: Attachment,
 }
 
 /// What a source's worker has to say after an attempt.
@@ -212,6 +235,8 @@ impl SharedReport {
 pub struct ViewsUpdate {
     /// Present in the first update, and after a reload.
     pub job: Option<ViewsJob>,
+    /// For that job's SLURM.
+    pub opener: Option<Attachment>,
     pub sources: BTreeMap<String, SharedReport>,
     pub forced: BTreeSet<String>,
     pub rereads_slurm: bool,

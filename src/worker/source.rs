@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use super::link::{Link, report};
+use super::link::{Link, renew_if_outdated, report};
 use super::messages::{Command, Report, SharedReport, SourceJob, SourceUpdate};
 use crate::config::Source;
+use crate::confine::Enforced;
 use crate::payload::{Now, Timestamp};
 use crate::source::{self, Fetched, Fetcher};
 use crate::sys;
@@ -28,7 +29,7 @@ struct Follower {
     retry: Duration,
 }
 
-pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
+pub fn follow(job: SourceJob, mut link: Link, enforced: &Enforced) -> Result<()> {
     let rpki_cache = job.state.rpki_cache(&job.source.name);
     let mut follower = Follower {
         fetcher: source::fetcher(&job.source, &job.limits, Some(rpki_cache))?,
@@ -42,6 +43,10 @@ pub fn follow(job: SourceJob, mut link: Link) -> Result<()> {
     loop {
         let is_asked_for = command.is_some();
         if follower.fetcher.is_due() || is_asked_for || Instant::now() >= follower.next_fetch {
+            // A new process would not know that the operator has forced this.
+            if !matches!(command, Some(Command::Refresh { force: true })) {
+                renew_if_outdated(enforced);
+            }
             let outcome = follower.fetch(is_asked_for);
             if follower.conclude(outcome) {
                 follower.send_report();

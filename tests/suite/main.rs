@@ -2,9 +2,11 @@
 
 mod access;
 mod commands;
+mod confinement;
 mod deltas;
 mod deployment;
 mod dump;
+mod environment;
 mod formats;
 mod global_table;
 mod limits;
@@ -22,7 +24,6 @@ mod rpki;
 mod slurm;
 mod sources;
 mod ssh;
-mod ssh_keys;
 mod status;
 mod stayrtr;
 mod support;

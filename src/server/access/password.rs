@@ -110,7 +110,7 @@ pub enum Progress {
     Wait(Instant),
     /// Have a worker run this, and call again.
     Delegate(Box<WorkerRequest>, PendingResult<Option<usize>>),
-    RouteValidity(Option<Rc<Verifier>>),
+    Checked(Option<Rc<Verifier>>),
 }
 
 impl Attempt {
@@ -130,12 +130,12 @@ impl Attempt {
                 None => Progress::Wait(now + POLL),
                 Some(Ok(Some(at))) if at < self.candidates.len() => {
                     self.candidates[at].known.set(Some(Digest::of(&self.password.0)));
-                    Progress::RouteValidity(Some(self.candidates[at].clone()))
+                    Progress::Checked(Some(self.candidates[at].clone()))
                 }
                 Some(_) => self.refuse(now),
             },
             Stage::Refusing(at) if now < *at => Progress::Wait(*at),
-            Stage::Refusing(_) => Progress::RouteValidity(None),
+            Stage::Refusing(_) => Progress::Checked(None),
         }
     }
 
@@ -153,7 +153,7 @@ impl Attempt {
             .iter()
             .find(|one| one.known.get().is_some_and(|known| known.equals(&given)))
         {
-            return Progress::RouteValidity(Some(right.clone()));
+            return Progress::Checked(Some(right.clone()));
         }
         NEXT_CHECKS.with_borrow_mut(|checks| {
             if checks.len() == checks.capacity() {

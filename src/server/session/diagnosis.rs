@@ -53,7 +53,7 @@ impl Session {
         match self.was_sent_aspas && is_recent {
             true => {
                 "; it had just been sent ASPAs, so if it expects an older layout, set \
-                 max-version = 1 for it"
+                 max-version = 1 and answer-lower = true on its listener"
             }
             false => "",
         }
@@ -79,8 +79,8 @@ impl Session {
             Phase::Serving if has_left => log::info!("{self}: {cause}{hint}"),
             Phase::Serving => log::warn!("{self}: disconnected: {cause}"),
             // Health checks connect and leave all day.
-            phase if has_left && (self.stream.is_silent() || *phase == Phase::Probe) => {
-                log::debug!("{self}: closed without a word")
+            phase if self.stream.is_silent() || *phase == Phase::Probe => {
+                log::debug!("{self}: gone without a word: {cause}")
             }
             _ => {
                 Counter::FailedLogins(self.endpoint.listen.transport).bump();

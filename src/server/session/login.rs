@@ -85,7 +85,7 @@ impl Session {
             Progress::Delegate(request, pending_result) => {
                 return Some(Turn::Delegate(request, pending_result));
             }
-            Progress::RouteValidity(verifier) => match (self.attempt.take()?.user, verifier) {
+            Progress::Checked(verifier) => match (self.attempt.take()?.user, verifier) {
                 (user, Some(verifier)) => {
                     self.judge(Credentials::Password { user, verifier }, true)
                 }

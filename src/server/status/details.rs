@@ -4,11 +4,10 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use memmap2::Mmap;
-
 use super::answer::Answer;
 use super::http::{Body, JSON, Response};
 use super::{Server, report};
+use crate::server::running_view::Rules;
 
 /// A stream of updates must not keep an answer from being given.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -48,9 +47,9 @@ pub fn status(server: &Server) -> Response {
         match pieces.pop_front() {
             Some(Piece::Json(json)) => out.extend(json),
             Some(Piece::Rules(rules, start)) => {
-                let end = rules.len().min(start + SLICE);
-                out.extend(&rules[start..end]);
-                if end < rules.len() {
+                let end = rules.json.len().min(start + SLICE);
+                out.extend(&rules.json[start..end]);
+                if end < rules.json.len() {
                     pieces.push_front(Piece::Rules(rules, end));
                 }
             }
@@ -65,5 +64,5 @@ pub fn status(server: &Server) -> Response {
 enum Piece {
     Json(Vec<u8>),
     /// From this offset on.
-    Rules(Rc<Mmap>, usize),
+    Rules(Rc<Rules>, usize),
 }

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use serde::{Deserialize, Serialize};
 
 use crate::config::Transport;
+use crate::confine::Confinement;
 use crate::payload::validation::Validation;
 use crate::payload::{Counts, Skipped, Timestamp};
 use crate::rtr::{Serial, SessionId, Version};
@@ -23,6 +24,7 @@ pub struct Status {
     pub max_sessions: usize,
     /// The longest round of the loop in about the last minute.
     pub loop_lag_seconds: f64,
+    pub confinement: Option<Confinement>,
     pub http: Option<SocketAddr>,
     pub last_reload: Option<Reload>,
     pub views: Vec<View>,

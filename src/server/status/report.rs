@@ -31,7 +31,8 @@ pub fn status(server: &Server) -> model::Status {
         views: server.pipeline.views.iter().map(|running| view(running, server, now)).collect(),
         sources,
         loop_lag_seconds: server.lag.longest().as_secs_f64(),
-        http: server.status_listeners.http,
+        confinement: server.confinement,
+        http: server.status_listeners.http(),
         last_reload: server.reloads.last.clone(),
         listeners: listeners.into_iter().map(listener).collect(),
     }

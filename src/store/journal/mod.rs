@@ -209,8 +209,6 @@ impl Journal {
         // From here on it is not known which file the name stands for, unless all goes well.
         let replaced = self.file.take();
         draft.commit()?;
-        // The directory may be new, too.
-        self.path.parent().map_or(Ok(()), draft::sync_entry)?;
         self.file = Some(file);
         drop(replaced);
         Ok(())

@@ -7,8 +7,13 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use ureq::config::Config;
 use ureq::http::Uri;
-use ureq::unversioned::resolver::{DefaultResolver, ResolvedSocketAddrs, Resolver};
+use ureq::unversioned::resolver::{ResolvedSocketAddrs, Resolver};
 use ureq::unversioned::transport::NextTimeout;
+
+use crate::confine::opener;
+
+/// All that ureq has room for.
+const MAX_ADDRESSES: usize = 16;
 
 type AddressCheck = fn(IpAddr) -> io::Result<()>;
 
@@ -35,13 +40,23 @@ impl Resolver for Screen {
     fn resolve(
         &self,
         uri: &Uri,
-        config: &Config,
+        _: &Config,
         timeout: NextTimeout,
     ) -> Result<ResolvedSocketAddrs, ureq::Error> {
-        let addresses = DefaultResolver::default().resolve(uri, config, timeout)?;
-        if let Some(check) = self.0 {
-            addresses.iter().try_for_each(|address| check(address.ip()))?;
+        let usual_port = if uri.scheme_str() == Some("https") { 443 } else { 80 };
+        let host = uri.host().ok_or(ureq::Error::HostNotFound)?;
+        let found =
+            match opener::resolve(host, uri.port_u16().unwrap_or(usual_port), *timeout.after) {
+                Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                    return Err(ureq::Error::Timeout(timeout.reason));
+                }
+                found => found?,
+            };
+        let mut addresses = self.empty();
+        for address in found.into_iter().take(MAX_ADDRESSES) {
+            self.0.map_or(Ok(()), |check| check(address.ip()))?;
+            addresses.push(address);
         }
-        Ok(addresses)
+        if addresses.is_empty() { Err(ureq::Error::HostNotFound) } else { Ok(addresses) }
     }
 }

@@ -12,6 +12,7 @@ use super::keys::for_libssh;
 use super::{PublicKey, SUBSYSTEM};
 use crate::config::{Source, Url};
 use crate::format::text;
+use crate::sys;
 use crate::transport::client::{Connection, tcp};
 
 /// A pin names one key, and a host may have one of each kind.
@@ -31,7 +32,12 @@ pub fn connect(url: &Url, source: &Source, timeout: Duration) -> Result<SshClien
             let key = key.map_err(|_| {
                 anyhow!("{} is no private key, or has a passphrase", path.display())
             })?;
-            session.userauth_publickey(None, &key)?
+            // libssh 0.10 signs with RSA only once it has read which hashes the server takes. That
+            // comes before the answer to any request.
+            match session.userauth_none(None)? {
+                AuthStatus::Success => AuthStatus::Success,
+                _ => session.userauth_publickey(None, &key)?,
+            }
         }
         (_, Some(path)) => session
             .userauth_password(None, Some(text::read_file(path)?.trim_end_matches(['\r', '\n'])))?,
@@ -61,9 +67,13 @@ fn meet(url: &Url, source: &Source, timeout: Duration) -> Result<Session> {
             .any(|family| kinds.contains(family))
     };
     kinds.sort_by_key(|kinds| !kinds.is_some_and(is_named));
+    let known_hosts =
+        source.known_hosts.as_ref().map(text::read_file).transpose()?.unwrap_or_default();
+    // libssh takes only a path, and a worker can open none but this.
+    let copy = sys::sealed_copy("known-hosts", known_hosts.as_bytes())?;
     let (mut shown, mut failure) = (Vec::new(), None);
     for kinds in kinds {
-        let session = match handshake(url, source, timeout, kinds) {
+        let session = match handshake(url, source, timeout, kinds, sys::descriptor_path(&copy)) {
             Err(error) if error.to_string().contains("server host key algo") => {
                 failure = Some(error);
                 continue;
@@ -73,6 +83,7 @@ fn meet(url: &Url, source: &Source, timeout: Duration) -> Result<Session> {
         let hash =
             session.get_server_public_key()?.get_public_key_hash(PublicKeyHashType::Sha256)?;
         let key = format!("SHA256:{}", BASE64_STANDARD_NO_PAD.encode(hash));
+        ensure!(!is_revoked(&key, &known_hosts), "its host key ({key}) is revoked in known-hosts");
         if pins.contains(&key)
             || (source.known_hosts.is_some() && session.is_known_server()? == KnownHosts::Ok)
         {
@@ -89,22 +100,32 @@ fn meet(url: &Url, source: &Source, timeout: Duration) -> Result<Session> {
     }
 }
 
+/// libssh passes over such lines. A key that is revoked for one host is trusted for none.
+fn is_revoked(key: &str, known_hosts: &str) -> bool {
+    known_hosts.lines().any(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        ["@revoked", _, _, listed, ..] => {
+            PublicKey::from_base64(listed).is_some_and(|listed| listed.fingerprint() == key)
+        }
+        _ => false,
+    })
+}
+
 fn handshake(
     url: &Url,
     source: &Source,
     timeout: Duration,
     kinds: Option<&str>,
+    known_hosts: String,
 ) -> Result<Session> {
     let (host, port) = url.host_and_port()?;
-    let known_hosts =
-        source.known_hosts.as_ref().map_or("/dev/null".into(), |path| path.display().to_string());
     let options = [
         SshOption::ProcessConfig(false),
         SshOption::Hostname(host.into()),
         SshOption::Port(port),
         SshOption::User(Some(url.user().unwrap_or("rpki").into())),
         SshOption::Timeout(timeout),
-        SshOption::KnownHosts(Some(known_hosts.replace('%', "%%"))),
+        SshOption::SshDir(Some("/dev/null".into())),
+        SshOption::KnownHosts(Some(known_hosts)),
         SshOption::GlobalKnownHosts(Some("/dev/null".into())),
     ];
     let session = Session::new()?;

@@ -1,8 +1,10 @@
 //! Public keys, and the host's own keys.
 
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use aws_lc_rs::encoding::AsBigEndian;
@@ -11,29 +13,11 @@ use base64::prelude::*;
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::pki_types::pem::PemObject;
 
-use super::libssh::{Algorithms, Bind, KeyKind, PrivateKey};
-use crate::config::{Listen, LoadedConfig, Transport};
+use super::libssh::algorithms::{LEGACY, MODERN, MODULI};
+use super::libssh::{Bind, KeyKind, PrivateKey};
+use crate::config::{KeyTexts, Listen, LoadedConfig, Secret, Transport};
 use crate::store::{self, StateDir};
-
-/// Without the large Diffie-Hellman groups, each of which would stop the loop for 20 to 140 ms
-/// before any login.
-const ALGORITHMS: Algorithms = Algorithms {
-    key_exchange: "curve25519-sha256,curve25519-sha256@libssh.org,ecdh-sha2-nistp256,ecdh-sha2-nistp384,\
-        ecdh-sha2-nistp521,diffie-hellman-group14-sha256",
-    ciphers: "aes128-gcm@openssh.com,aes256-gcm@openssh.com,chacha20-poly1305@openssh.com,aes128-ctr,\
-        aes192-ctr,aes256-ctr",
-    macs: "hmac-sha2-256-etm@openssh.com,hmac-sha2-512-etm@openssh.com,hmac-sha2-256,hmac-sha2-512",
-    signatures: "ssh-ed25519,ecdsa-sha2-nistp256,ecdsa-sha2-nistp384,ecdsa-sha2-nistp521,rsa-sha2-512,\
-        rsa-sha2-256",
-};
-
-/// What old IOS XR and the like need, after all that is better.
-const LEGACY: Algorithms = Algorithms {
-    key_exchange: "diffie-hellman-group14-sha1,diffie-hellman-group1-sha1",
-    ciphers: "aes256-cbc,aes192-cbc,aes128-cbc,3des-cbc",
-    macs: "hmac-sha1",
-    signatures: "ssh-rsa",
-};
+use crate::sys;
 
 /// RSA is for routers that know nothing else; at 3,072 bits each of their logins would stop the
 /// loop for 10 ms.
@@ -88,8 +72,7 @@ pub struct Host {
 
 impl Host {
     pub fn new(listen: &Listen, loaded: &LoadedConfig) -> Result<Host> {
-        let algorithms =
-            if listen.legacy_algorithms { &[ALGORITHMS, LEGACY][..] } else { &[ALGORITHMS] };
+        let algorithms = if listen.legacy_algorithms { &[MODERN, LEGACY][..] } else { &[MODERN] };
         let takes_passwords = listen.password.is_some()
             || loaded.config.routers.iter().any(|router| router.password.is_some());
         let mut host = Host {
@@ -97,6 +80,14 @@ impl Host {
             takes_passwords,
             keys: vec![],
         };
+        if listen.legacy_algorithms {
+            static FILE: LazyLock<io::Result<OwnedFd>> =
+                LazyLock::new(|| sys::sealed_copy("moduli", MODULI.as_bytes()));
+            let file =
+                FILE.as_ref().map_err(|error| anyhow!("cannot store the moduli: {error}"))?;
+            // libssh 0.9 lacks the option, and takes the system's primes.
+            let _ = host.bind.set_moduli(&sys::descriptor_path(file));
+        }
         for path in &listen.host_keys {
             host.add(loaded.text(path)?).with_context(|| format!("host key {}", path.display()))?;
         }
@@ -165,8 +156,12 @@ fn public_half(key: &PrivateKey) -> Result<PublicKey> {
 }
 
 /// Gives the SSH listeners that name no host keys those of the state directory, which are made
-/// once.
-pub fn provide_host_keys(loaded: &mut LoadedConfig, state: &StateDir) -> Result<()> {
+/// once. `unsaved` are those that were made before and could not be stored.
+pub fn provide_host_keys(
+    loaded: &mut LoadedConfig,
+    state: &StateDir,
+    unsaved: &KeyTexts,
+) -> Result<()> {
     let is_keyless =
         |listen: &Listen| listen.transport == Transport::Ssh && listen.host_keys.is_empty();
     if !loaded.config.listeners.iter().any(is_keyless) {
@@ -176,7 +171,11 @@ pub fn provide_host_keys(loaded: &mut LoadedConfig, state: &StateDir) -> Result<
     for (name, kind) in GENERATED {
         let path = state.host_key(name);
         let text = match fs::read_to_string(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => generate(&path, kind),
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                let earlier = unsaved.get(&path).and_then(|text| PrivateKey::parse(&text.0));
+                let key = earlier.or_else(|| PrivateKey::generate(kind));
+                key.context("libssh cannot make it").and_then(|key| save(&key, &path, loaded))
+            }
             read => read.map_err(Into::into),
         };
         loaded.add(path.clone(), text.with_context(|| format!("host key {}", path.display()))?);
@@ -188,13 +187,24 @@ pub fn provide_host_keys(loaded: &mut LoadedConfig, state: &StateDir) -> Result<
     Ok(())
 }
 
-fn generate(path: &Path, kind: KeyKind) -> Result<String> {
-    let key = PrivateKey::generate(kind).context("libssh cannot make it")?;
-    let (text, public) = (key.to_text().context("libssh cannot write it")?, public_half(&key)?);
+/// Gives the key's text. Where the disk takes no new file, there is a warning in its place.
+fn save(key: &PrivateKey, path: &Path, loaded: &mut LoadedConfig) -> Result<String> {
+    let text = key.to_text().context("libssh cannot write it")?;
+    let public = public_half(key)?;
     let line = format!("{} {} vrpd\n", public.kind(), BASE64_STANDARD.encode(&public.0));
-    store::replace(&path.with_extension("pub"), line.as_bytes(), 0o644)?;
-    store::replace(path, text.as_bytes(), 0o600)?;
-    log::info!("made the host key {}", path.display());
+    let saved = store::replace(&path.with_extension("pub"), line.as_bytes(), 0o644)
+        .and_then(|()| store::replace(path, text.as_bytes(), 0o600));
+    match saved.map_err(anyhow::Error::from) {
+        Ok(()) => log::info!("made the host key {}", path.display()),
+        Err(error) if store::is_unwritable(&error) => {
+            loaded.warnings.push(format!(
+                "cannot store the host key {}: {error}; routers will see another after a restart",
+                path.display()
+            ));
+            loaded.unsaved_keys.insert(path.to_owned(), Secret(text.clone()));
+        }
+        Err(error) => return Err(error),
+    }
     Ok(text)
 }
 

@@ -14,12 +14,14 @@ use super::{Chunk, Credential, Login, READ_LEN, Stream, would_block};
 use crate::config::Secret;
 pub use authorized_keys::AuthorizedKeys;
 pub use keys::{Host, PublicKey, provide_host_keys};
-use libssh::{Request, Session};
+use libssh::{Output, Request, Session};
 
 const SUBSYSTEM: &str = "rpki-rtr";
-/// libssh keeps buffers in proportion to the largest write. Twice this saves a fifth of the
-/// processor time and costs half as much memory again, for as long as the session lasts.
-const WRITE_LEN: usize = 16_000;
+/// With its framing and the longest MAC, a packet just fits a buffer of 32 KiB.
+const WRITE_LEN: usize = 32_600;
+/// These clients choose how to sign with RSA as soon as they have NEWKEYS, and choose wrongly unless
+/// EXT_INFO has come with it. They send their own NEWKEYS without waiting for ours.
+const HASTY_BANNER: &str = "SSH-2.0-libssh_0.10.";
 /// BIRD takes at most 4,096 bytes from its channel each time its socket wakes it, and so strands
 /// the end of a large last packet. The last bytes of a response therefore go in small packets.
 const TAIL_LEN: usize = 8192;
@@ -29,8 +31,10 @@ const MAX_ATTEMPTS: u8 = 20;
 const MAX_PASSWORDS: u8 = 3;
 /// The time that SHA-crypt takes grows with the square of this.
 const MAX_PASSWORD_LEN: usize = 256;
-/// What a router may send before it is let in, or while it takes nothing of what libssh owes it.
-const MAX_UNTRUSTED_INPUT: u64 = 256 << 10;
+/// What a router may send before it is let in, and later while it takes nothing of what libssh owes
+/// it.
+const MAX_LOGIN_INPUT: u64 = 64 << 10;
+const MAX_UNANSWERED_INPUT: u64 = 256 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
@@ -50,6 +54,11 @@ pub struct Ssh {
     stage: Stage,
     attempts: u8,
     passwords: u8,
+    takes_passwords: bool,
+    /// The user who has been prompted for a password.
+    prompted: Option<String>,
+    /// The input when libssh last had no request queued. It also reads while it writes.
+    input_when_idle: u64,
     /// The traffic when `pump` or `login` last looked.
     seen: (u64, u64),
     /// The input when nothing was last waiting to be sent.
@@ -67,6 +76,9 @@ impl Ssh {
             stage: Stage::KeyExchange,
             attempts: 0,
             passwords: 0,
+            takes_passwords: host.takes_passwords,
+            prompted: None,
+            input_when_idle: 0,
             seen: (0, 0),
             input_when_flushed: 0,
             queued_at: None,
@@ -79,7 +91,9 @@ impl Ssh {
         if self.stage == Stage::Serving && self.is_flushed() {
             self.input_when_flushed = traffic.0;
         }
-        if traffic.0 - self.input_when_flushed > MAX_UNTRUSTED_INPUT {
+        let most =
+            if self.stage == Stage::Serving { MAX_UNANSWERED_INPUT } else { MAX_LOGIN_INPUT };
+        if traffic.0 - self.input_when_flushed > most {
             return Err(io::Error::other("too much input that leads nowhere"));
         }
         Ok(std::mem::replace(&mut self.seen, traffic) != traffic)
@@ -92,6 +106,7 @@ impl Ssh {
                 return Err(io::Error::other("too many attempts"));
             }
         }
+        let prompted = self.prompted.take();
         match (self.stage, request) {
             (Stage::Authentication, Request::PublicKey { user, key, is_proven }) => {
                 if let Some(key) = PublicKey::from_base64(&key) {
@@ -105,14 +120,24 @@ impl Ssh {
                 return Ok(Login::Asks(Credential::None { user }));
             }
             (Stage::Authentication, Request::Password { user, password }) => {
-                self.passwords += 1;
-                if self.passwords > MAX_PASSWORDS || password.len() > MAX_PASSWORD_LEN {
-                    return Err(io::Error::other("too many passwords, or too long a one"));
-                }
-                self.stage = Stage::Judging { is_probe: false };
-                return Ok(Login::Asks(Credential::Password { user, password: Secret(password) }));
+                return self.try_password(user, password);
             }
-            (Stage::Channel, Request::OpenSession) => self.session.grant(),
+            (Stage::Authentication, Request::Interactive { user }) if self.takes_passwords => {
+                self.prompted = Some(user);
+                self.session.grant();
+            }
+            (Stage::Authentication, Request::InteractiveAnswer(password)) => match prompted {
+                Some(user) => return self.try_password(user, password),
+                None => self.session.refuse(),
+            },
+            (Stage::Channel, Request::OpenSession) => {
+                self.session.grant();
+                if self.session.max_packet() == 0 {
+                    return Err(io::Error::other(
+                        "its maximum packet size leaves no room for data",
+                    ));
+                }
+            }
             (Stage::Channel, Request::Subsystem(name)) if name == SUBSYSTEM => {
                 self.session.grant();
                 self.stage = Stage::Serving;
@@ -127,6 +152,24 @@ impl Ssh {
         Ok(Login::Working)
     }
 
+    fn try_password(&mut self, user: String, password: String) -> io::Result<Login> {
+        self.passwords += 1;
+        if self.passwords > MAX_PASSWORDS || password.len() > MAX_PASSWORD_LEN {
+            return Err(io::Error::other("too many passwords, or too long a one"));
+        }
+        self.stage = Stage::Judging { is_probe: false };
+        Ok(Login::Asks(Credential::Password { user, password: Secret(password) }))
+    }
+
+    /// Says whether the first key exchange is over.
+    fn exchange_keys(&mut self) -> io::Result<bool> {
+        let holds_newkeys = self.banner().is_some_and(|banner| banner.starts_with(HASTY_BANNER));
+        self.session.output = Output { holds_newkeys, ..Output::default() };
+        let is_over = self.session.exchange_keys();
+        self.session.output = Output::default();
+        is_over
+    }
+
     fn refuse(&mut self, wanted: &str) -> Login {
         self.session.refuse();
         Login::Refused(format!("asked for {wanted}, but only the subsystem {SUBSYSTEM} is served"))
@@ -138,15 +181,18 @@ impl Stream for Ssh {
         match self.stage {
             Stage::Serving => return Ok(Login::Done),
             Stage::Judging { .. } => return Ok(Login::Waiting),
-            Stage::KeyExchange if self.session.exchange_keys()? => {
-                self.stage = Stage::Authentication;
-                return Ok(Login::Working);
+            Stage::KeyExchange => {
+                if self.exchange_keys()? {
+                    self.stage = Stage::Authentication;
+                    return Ok(Login::Working);
+                }
             }
-            Stage::KeyExchange => {}
             Stage::Authentication | Stage::Channel => {
                 if let Some(request) = self.session.poll()? {
+                    self.has_moved()?;
                     return self.handle(request);
                 }
+                self.session.check_login()?;
             }
         }
         Ok(if self.has_moved()? { Login::Working } else { Login::Waiting })
@@ -183,7 +229,11 @@ impl Stream for Ssh {
     fn pump(&mut self) -> io::Result<bool> {
         // The next poll refuses whatever this one finds.
         let has_request = self.session.poll()?.is_some();
-        Ok(self.has_moved()? || has_request)
+        let was_idle = self.input_when_idle == self.session.traffic().0;
+        if !has_request {
+            self.input_when_idle = self.session.traffic().0;
+        }
+        Ok(self.has_moved()? || has_request || !was_idle)
     }
 
     fn read(&mut self, into: &mut Vec<u8>) -> io::Result<usize> {
@@ -194,16 +244,28 @@ impl Stream for Ssh {
     }
 
     fn write(&mut self, chunk: &Chunk) -> io::Result<usize> {
-        // libssh would buffer all that the router's window allows.
-        if !self.is_flushed() {
+        let (received, sent) = self.session.traffic();
+        // libssh would buffer all that the router's window allows, and queue all that it asks.
+        if !self.is_flushed() || received != self.input_when_idle {
             return would_block();
         }
-        let most = match (chunk.bytes.len() + chunk.following).saturating_sub(TAIL_LEN) {
+        let before_tail = (chunk.bytes.len() + chunk.following).saturating_sub(TAIL_LEN);
+        let most = match before_tail {
             0 => TAIL_WRITE_LEN,
-            before_tail => before_tail.min(WRITE_LEN),
+            1..=WRITE_LEN => before_tail,
+            // The last large packet is a whole one, so that all pages of the buffers are released.
+            _ => WRITE_LEN.min(before_tail - WRITE_LEN),
         };
-        let sent = self.session.traffic().1;
-        let written = self.session.write(&chunk.bytes[..chunk.bytes.len().min(most)])?;
+        let len = chunk.bytes.len().min(most);
+        self.session.output = Output {
+            has_more: before_tail > len && self.session.window()? > len,
+            releases_buffers: before_tail <= WRITE_LEN,
+            holds_newkeys: false,
+        };
+        let written = self.session.write(&chunk.bytes[..len]);
+        // Whatever libssh sends later by itself must leave at once.
+        self.session.output.has_more = false;
+        let written = written?;
         if written == 0 {
             return would_block();
         }

@@ -1,13 +1,14 @@
 //! Trees of files: a mirror, or the copy of an rsync module.
 
 use std::fs;
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 
 use super::Bounds;
+use crate::confine::opener;
 use crate::sys;
 
 pub fn read(root: &Path, place: &str, most: u64) -> Result<Bytes> {
@@ -15,7 +16,12 @@ pub fn read(root: &Path, place: &str, most: u64) -> Result<Bytes> {
         place.split('/').all(|part| !matches!(part, "" | "." | "..")),
         "its URI has an empty or dot segment"
     );
-    let file = sys::open_at_once(&root.join(place))?;
+    let path = root.join(place);
+    let file = match sys::open_at_once(&path) {
+        // A link in a mirror may lead out of what this process may read by itself.
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => opener::open(&path),
+        opened => opened,
+    }?;
     let metadata = file.metadata()?;
     ensure!(metadata.is_file(), "it is not a regular file");
     ensure!(metadata.len() <= most, "it is larger than {most} bytes");

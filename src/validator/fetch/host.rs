@@ -1,12 +1,12 @@
 //! Which hosts a certificate may send us to. Anyone with address space can publish one.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
-use std::sync::mpsc;
-use std::thread;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+
+use crate::confine::opener;
 
 const LOCAL_DOMAINS: [&str; 5] =
     [".localhost", ".local", ".localdomain", ".internal", ".home.arpa"];
@@ -77,11 +77,8 @@ pub fn resolve(
     allow_local: bool,
     patience: Duration,
 ) -> Result<Vec<SocketAddr>> {
-    let ((sender, answer), question) = (mpsc::channel(), (name.to_owned(), port));
-    thread::Builder::new().spawn(move || sender.send(question.to_socket_addrs()).ok())?;
-    let answer =
-        answer.recv_timeout(patience).unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
-    let addresses: Vec<_> = answer.with_context(|| format!("cannot resolve {name}"))?.collect();
+    let addresses = opener::resolve(name, port, patience);
+    let addresses = addresses.with_context(|| format!("cannot resolve {name}"))?;
     if !allow_local {
         addresses.iter().try_for_each(|address| check_address(address.ip()))?;
     }

@@ -25,6 +25,7 @@ use super::ca::digest;
 use super::{Settings, UNUSED_FOR};
 use crate::transport::http::{self, Client};
 use bounds::Bounds;
+pub use rsync::program as rsync_program;
 
 const RRDP_DIR: &str = "rrdp";
 const RSYNC_DIR: &str = "rsync";

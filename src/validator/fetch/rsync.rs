@@ -1,8 +1,9 @@
 //! Fetching with the system's rsync.
 
 use std::io::{ErrorKind, Read};
+use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
@@ -14,6 +15,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, Signal, kill_process_group};
 
 use super::{Bounds, files, host};
+use crate::confine::{self, Policy, Role};
 use crate::sys;
 
 const PORT: u16 = 873;
@@ -28,6 +30,12 @@ const TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 /// Exit codes.
 const NO_CONNECTION: [i32; 2] = [10, 35];
 const SOME_FILES_MISSED: [i32; 2] = [23, 24];
+
+/// The first rsync on the search path.
+pub fn program() -> Option<PathBuf> {
+    let path = env::var_os("PATH").unwrap_or("/usr/bin:/bin".into());
+    env::split_paths(&path).map(|dir| dir.join("rsync")).find(|file| file.is_file())
+}
 
 /// A file that could not be had fails only the CA whose manifest lists it.
 pub fn module(bounds: &Bounds, deadline: Instant, uri: &uri::Rsync, dir: &Path) -> Result<()> {
@@ -75,8 +83,7 @@ impl Transfer<'_> {
         // time.
         let mut addresses = addresses.iter().take(ADDRESSES_TRIED).peekable();
         while let Some(address) = addresses.next() {
-            let (status, output) =
-                self.watch(self.spawn(&format!("rsync://{address}/{place}"))?)?;
+            let (status, output) = self.run_confined(*address, &place)?;
             match status.code() {
                 Some(code) if code == 0 || self.tolerated.contains(&code) => return Ok(()),
                 Some(code) if NO_CONNECTION.contains(&code) && addresses.peek().is_some() => {}
@@ -88,17 +95,42 @@ impl Transfer<'_> {
         bail!("{name} has no address")
     }
 
+    /// A thread's confinement passes to the program that it starts.
+    fn run_confined(&self, address: SocketAddr, place: &str) -> Result<(ExitStatus, String)> {
+        let program = program().context("cannot run rsync; is it installed?")?;
+        let policy = Policy {
+            read: confine::libraries(),
+            write: vec![self.dir.to_owned(), "/dev/null".into()],
+            execute: confine::program(program.clone()),
+            port: Some(address.port()),
+            role: Role::Rsync,
+        };
+        let run = || {
+            // What the operator's own wrapper needs is not known.
+            if !confine::is_script(&program) {
+                policy.enforce();
+            }
+            self.watch(self.spawn(&program, &format!("rsync://{address}/{place}"))?)
+        };
+        let ended = thread::scope(|scope| scope.spawn(run).join());
+        if let Err(error) = files::check_size(self.dir, self.bounds) {
+            let _ = fs::remove_dir_all(self.dir);
+            return Err(error);
+        }
+        ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
     /// Without --links, --devices and --specials, only regular files and directories arrive.
-    fn spawn(&self, source: &str) -> Result<Child> {
+    fn spawn(&self, program: &Path, source: &str) -> Result<Child> {
         let silence = self.bounds.silence.as_secs().max(1);
-        let mut command = Command::new("rsync");
+        let mut command = Command::new(program);
         command
             .args([
                 "--times",
                 "--omit-dir-times",
                 "--modify-window=-1",
                 "--no-motd",
-                "--chmod=D750,F640",
+                "--chmod=D700,F600",
             ])
             .args([format!("--contimeout={silence}"), format!("--timeout={silence}")])
             .arg(format!("--max-size={}", self.bounds.object_bytes))
@@ -113,9 +145,7 @@ impl Transfer<'_> {
             .stdout(Stdio::null())
             .stderr(Stdio::piped())
             .process_group(0);
-        sys::child::end_with_parent(&mut command)
-            .spawn()
-            .context("cannot run rsync; is it installed?")
+        sys::child::end_with_parent(&mut command).spawn().context("cannot run rsync")
     }
 
     fn watch(&self, mut child: Child) -> Result<(ExitStatus, String)> {
@@ -123,10 +153,6 @@ impl Transfer<'_> {
         if ended.is_err() {
             let _ = kill_process_group(Pid::from_child(&child), Signal::KILL);
             let _ = child.wait();
-        }
-        if let Err(error) = files::check_size(self.dir, self.bounds) {
-            let _ = fs::remove_dir_all(self.dir);
-            return Err(error);
         }
         ended
     }

@@ -11,9 +11,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result};
 
-use super::link::{HEARTBEAT, Link, report};
+use super::link::{HEARTBEAT, Link, renew_if_outdated, report};
 use super::messages::{Command, Report, SharedReport, ViewsJob, ViewsUpdate, WorkerRequest};
+use super::policy;
 use super::slurm::SlurmFollower;
+use crate::confine::{Enforced, opener};
 use crate::payload::{Now, Packed, Records};
 use crate::store::journal::Journal;
 use crate::sys;
@@ -35,6 +37,7 @@ struct Worker {
     job: ViewsJob,
     machine: Machine,
     journal: Journal,
+    enforced: Enforced,
     reporter: Reporter,
     inputs: Sender<Input>,
     /// The records that each source last reported.
@@ -60,8 +63,11 @@ pub fn maintain(first: ViewsUpdate, link: Link) -> Result<()> {
     // Without the directory there is no journal either, and writing one reports the cause.
     let _lock = job.state.lock_journal();
     let now = Now::read();
-    let (journal, provenance) = Journal::open(&job.state, &job.settings, now)
+    let (mut journal, provenance) = Journal::open(&job.state, &job.settings, now)
         .with_context(|| format!("cannot read {}", job.state.journal().display()))?;
+    // The files of an earlier release can be removed only before the confinement.
+    let _ = journal.write(&journal.durable().clone(), &BTreeMap::new());
+    let enforced = policy::of_views(&job).enforce();
     let machine = Machine::new(journal.durable().clone(), provenance, now, fastrand::Rng::new());
     let tables = Arc::new(Tables::default());
     let (sender, inputs) = mpsc::channel();
@@ -72,6 +78,7 @@ pub fn maintain(first: ViewsUpdate, link: Link) -> Result<()> {
         job,
         machine,
         journal,
+        enforced,
         reporter: Reporter::new(tables),
         inputs: sender,
         records: BTreeMap::new(),
@@ -93,7 +100,7 @@ fn listen(mut link: Link, mut dispatcher: Dispatcher, updates: &Sender<Input>) {
                 }
             }
             Command::Close(files) => dispatcher.close(files),
-            Command::Follow(_) | Command::Refresh { .. } => {}
+            _ => {}
         }
     }
 }
@@ -169,6 +176,7 @@ impl Worker {
     }
 
     fn take_update(&mut self, update: ViewsUpdate, events: &mut Vec<Event>) {
+        update.opener.into_iter().for_each(opener::connect);
         if let Some(job) = update.job {
             let is_configured =
                 |name: &String| job.settings.sources.iter().any(|s| s.name == *name);
@@ -217,9 +225,12 @@ impl Worker {
             Ok(()) if earlier.is_some() => log::info!("{} is written again", path.display()),
             Ok(()) => {}
             Err(error) => {
+                renew_if_outdated(&self.enforced);
                 let cause = format!("cannot write {}: {error}", path.display());
                 if earlier.as_ref() != Some(&cause) {
-                    log::error!("{cause}; routers keep what they have, and get no new serial");
+                    log::error!(
+                        "{cause}; a view with a stored table serves that, and no new serial"
+                    );
                 }
                 self.write_failure = Some((cause, Instant::now() + WRITE_RETRY));
             }

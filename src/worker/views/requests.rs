@@ -28,11 +28,11 @@ use crate::sys::{self, MemoryFile};
 use crate::view::ServedTable;
 use crate::view::lookup::RouteValidator;
 use crate::view::validity::Basis;
+use crate::wire::Attachment;
 use crate::worker::link::report;
 use crate::worker::messages::{
     Answer, Details, Encoding, Report, RequestId, RuleTotals, TableReport, TableRequest,
 };
-use crate::worker::wire::Attachment;
 
 /// Ample time for the server to close its own descriptor of a file that it has handed over.
 const CLOSE_DELAY: Duration = Duration::from_millis(100);

@@ -1,15 +1,18 @@
 //! TCP-MD5, and TCP-AO as far as this kernel goes.
 
 use std::io::ErrorKind;
-use std::net::IpAddr;
+use std::net::{IpAddr, TcpListener};
+use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 use socket2::Socket;
 
 use super::client::{Client, bound, enter};
 use super::{MAPPED, Site, TRANSPORTS, listen, listen_on};
-use crate::support::DEADLINE;
-use crate::support::daemon::SOURCE;
+use crate::support::daemon::{Daemon, SOURCE, TCP, VRPD};
+use crate::support::export::sample;
+use crate::support::router::Router;
+use crate::support::{DEADLINE, connect};
 
 /// For its `setsockopt`, which would otherwise need `unsafe` here.
 #[path = "../../../src/sys/tcp_option.rs"]
@@ -142,4 +145,27 @@ fn tcp_ao_is_enforced_or_else_refused_at_the_start() {
     } else {
         expect(&Site::serving(&config), "tcp", &[("127.0.1.1", None, false)]);
     }
+}
+
+/// As when systemd keeps the socket through a restart.
+#[test]
+fn a_signed_connection_that_waits_in_a_passed_socket_is_served_and_an_unsigned_one_is_not() {
+    let listener = Socket::from(TcpListener::bind("127.0.0.1:0").unwrap());
+    let address = listener.local_addr().unwrap().as_socket().unwrap();
+    let _unsigned = connect(address);
+    sign(&listener, address.ip(), "shared");
+    let socket = bound("127.0.0.1");
+    sign(&socket, address.ip(), "shared");
+    socket.connect(&address.into()).unwrap();
+    socket.set_read_timeout(Some(DEADLINE)).unwrap();
+
+    let mut daemon = Daemon::new();
+    daemon.write_export(&sample());
+    let listen = TCP.replace("127.0.0.1:0", &address.to_string());
+    daemon.configure(&format!("{listen}{}\n{SOURCE}", shared("'127.0.0.0/8'")));
+    let script = "LISTEN_PID=$$ LISTEN_FDS=1 exec $0 serve -c vrpd.toml 3<&0 </dev/null";
+    daemon.set_command(&["sh", "-c", script, VRPD]);
+    daemon.spawn_with(OwnedFd::from(listener).into());
+    assert_eq!(Router::new(socket, 2).load(), &sample());
+    daemon.wait_for_log("it connected without a signature");
 }

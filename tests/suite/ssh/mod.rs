@@ -1,5 +1,9 @@
 //! The SSH transport.
 
+mod extremes;
+mod keys;
+mod logins;
+
 use std::io::{Read, Write};
 use std::thread;
 

@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 use super::export::{self, Table};
 use super::router::Router;
-use super::{DEADLINE, connect, wait_for, wait_until};
+use super::{DEADLINE, connect, run, wait_for, wait_until};
 
 pub const VRPD: &str = env!("CARGO_BIN_EXE_vrpd");
 
@@ -77,15 +77,32 @@ impl Daemon {
         self.command = command.iter().map(|word| word.to_string()).collect();
     }
 
+    /// Compiles C code in the directory.
+    pub fn compile(&self, code: &str, options: &[&str]) {
+        self.write("code.c", code);
+        run(Command::new("cc").arg("code.c").args(options).current_dir(self.dir()), "gcc");
+    }
+
+    /// Has every process load C code, from the next start and until the next `configure`.
+    pub fn preload(&mut self, code: &str) {
+        self.compile(code, &["-shared", "-fPIC", "-o", "preload.so"]);
+        let setting = format!("LD_PRELOAD={}", self.path("preload.so").display());
+        self.command.splice(..0, ["env".into(), setting]);
+    }
+
     /// Starts the process without waiting for it. All its runs share one log.
     pub fn spawn(&mut self) {
+        self.spawn_with(Stdio::null());
+    }
+
+    pub fn spawn_with(&mut self, input: Stdio) {
         assert!(self.child.is_none(), "already running");
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
         let mut command = Command::new(&self.command[0]);
         command.args(&self.command[1..]).current_dir(self.dir()).env_remove("RUST_LOG");
         command
             .env_remove("NOTIFY_SOCKET")
-            .stdin(Stdio::null())
+            .stdin(input)
             .stdout(log.try_clone().unwrap())
             .stderr(log);
         self.child = Some(command.spawn().unwrap());

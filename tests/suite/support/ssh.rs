@@ -22,7 +22,6 @@ pub struct Key {
 }
 
 impl Key {
-    /// Ed25519, because libssh 0.10 clients often fail to offer an RSA key.
     pub fn generate(path: PathBuf) -> Self {
         Self::generate_with(path, &["-t", "ed25519"])
     }

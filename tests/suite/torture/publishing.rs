@@ -63,7 +63,7 @@ const DISK_STEPS: [Step; 6] = [
     (WORKERS[1], RENAME, true),
 ];
 const OTHER_STEPS: [Step; 4] = [
-    (WORKERS[0], "openat", false),
+    (WORKERS[0], "read", false),
     (WORKERS[0], "write", false),
     (WORKERS[0], "sendmsg", false),
     (WORKERS[1], "sendmsg", false),

@@ -139,3 +139,16 @@ fn tcp_md5_needs_the_right_key() {
     lower.write("md5.key", "right\n");
     wait_to_serve(&lower, &sample());
 }
+
+#[test]
+fn ssh_refuses_a_revoked_host_key_whatever_else_names_it() {
+    let (upper, key) = ssh::serving(&sample(), SSH);
+    let Cache::Ssh { key, known_hosts, .. } = Cache::ssh(&upper, &key) else { unreachable!() };
+    let own = host_key(&upper, "ed25519");
+    let listed = fs::read_to_string(&known_hosts).unwrap();
+    upper.write("known_hosts", format!("{listed}@revoked * {}", own.public()));
+    let keys = format!("ssh-key = {key:?}\nknown-hosts = {known_hosts:?}\n");
+    for pin in [String::new(), format!("host-keys = ['{}']", own.fingerprint())] {
+        is_refused(&ssh_source(&upper, &(keys.clone() + &pin)), "is revoked in known-hosts");
+    }
+}

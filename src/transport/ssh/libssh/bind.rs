@@ -3,6 +3,7 @@ use std::ptr::{null, null_mut};
 
 use libssh_rs::sys::{self, ssh_bind_options_e as Opt};
 
+use super::algorithms::Algorithms;
 use super::{init, last_error, owned, public_base64};
 
 #[derive(Clone, Copy)]
@@ -78,14 +79,6 @@ impl Drop for PrivateKey {
     }
 }
 
-/// Lists of names with commas between.
-pub struct Algorithms {
-    pub key_exchange: &'static str,
-    pub ciphers: &'static str,
-    pub macs: &'static str,
-    pub signatures: &'static str,
-}
-
 /// The host keys and algorithms that sessions copy. It has no socket.
 pub struct Bind(pub(super) sys::ssh_bind);
 
@@ -120,6 +113,13 @@ impl Bind {
             unsafe { bind.set(option, list.as_ptr().cast()) }?;
         }
         Ok(bind)
+    }
+
+    /// Names the file of primes for group exchange, which is read at each such exchange.
+    pub fn set_moduli(&mut self, path: &str) -> Result<(), String> {
+        let path = CString::new(path).map_err(|error| error.to_string())?;
+        // SAFETY: this option copies a C string.
+        unsafe { self.set(Opt::SSH_BIND_OPTIONS_MODULI, path.as_ptr().cast()) }
     }
 
     /// Replaces any key of the same kind.

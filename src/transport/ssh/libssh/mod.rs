@@ -1,15 +1,20 @@
 //! A safe face for the server side of the system's libssh, which libssh-rs binds but does not wrap.
 #![allow(unsafe_code)]
 
+pub mod algorithms;
 mod bind;
+mod overrides;
+mod request;
 mod session;
 
 use std::ffi::{CStr, c_char, c_void};
 
 use libssh_rs::sys;
 
-pub use bind::{Algorithms, Bind, KeyKind, PrivateKey};
-pub use session::{Request, Session};
+pub use bind::{Bind, KeyKind, PrivateKey};
+pub use overrides::Output;
+pub use request::Request;
+pub use session::Session;
 
 fn init() {
     static ONCE: std::sync::Once = std::sync::Once::new();

@@ -10,39 +10,16 @@ use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
 use std::ptr::null_mut;
 use std::rc::Rc;
 
-use libssh_rs::sys::{
-    self, ssh_channel_requests_e, ssh_options_e, ssh_publickey_state_e, ssh_requests_e,
-};
+use libssh_rs::sys::{self, ssh_options_e};
 
-use super::{Bind, borrowed, last_error, public_base64};
+use super::algorithms::LEGACY;
+use super::{Bind, Output, Request, borrowed, last_error};
 
 /// Unread channel data that a router may pile up: about ten thousand queries.
 const MAX_INPUT: usize = 128 << 10;
-const MAX_USER_LEN: usize = 128;
-
-pub enum Request {
-    NoCredential {
-        user: String,
-    },
-    Password {
-        user: String,
-        password: String,
-    },
-    /// `key` is in Base64. libssh has checked the signature, if there was one.
-    PublicKey {
-        user: String,
-        key: String,
-        is_proven: bool,
-    },
-    /// Any other attempt to log in, or a key with a wrong signature.
-    OtherLogin,
-    OpenSession,
-    Subsystem(String),
-    /// A shell or a command.
-    Program,
-    /// All else, for which libssh's default reply is right: yes to a service, no to the rest.
-    Other,
-}
+/// libssh 0.10 keeps this much of a router's maximum packet size for itself, and loops for ever if
+/// nothing is left.
+const PACKET_OVERHEAD: u32 = 10;
 
 /// What libssh holds pointers to. It is only ever shared, because callbacks run inside any call.
 struct Shared {
@@ -58,6 +35,19 @@ pub struct Session {
     /// The request that awaits its answer.
     message: sys::ssh_message,
     shared: Rc<Shared>,
+    /// For the packets that are sent from now on.
+    pub output: Output,
+}
+
+/// How libssh's channel begins, in every release. It has no function that gives the last member.
+#[repr(C)]
+struct ChannelStart {
+    session: sys::ssh_session,
+    local: [u32; 4],
+    remote_channel: u32,
+    remote_window: u32,
+    remote_eof: c_int,
+    remote_max_packet: u32,
 }
 
 impl Session {
@@ -76,7 +66,8 @@ impl Session {
             input: RefCell::default(),
             overflowed: Cell::new(false),
         });
-        let session = Session { raw, channel: null_mut(), message: null_mut(), shared };
+        let output = Output::default();
+        let session = Session { raw, channel: null_mut(), message: null_mut(), shared, output };
         // SAFETY: session and bind are live, the strings are C strings, and the counters outlive
         // the session.
         unsafe {
@@ -94,7 +85,8 @@ impl Session {
             }
             sys::ssh_set_blocking(raw, 0);
             sys::ssh_set_counters(raw, session.shared.counters.get(), null_mut());
-            let passwords = if takes_passwords { sys::SSH_AUTH_METHOD_PASSWORD } else { 0 };
+            let passwords = sys::SSH_AUTH_METHOD_PASSWORD | sys::SSH_AUTH_METHOD_INTERACTIVE;
+            let passwords = if takes_passwords { passwords } else { 0 };
             sys::ssh_set_auth_methods(raw, (sys::SSH_AUTH_METHOD_PUBLICKEY | passwords) as c_int);
         }
         Ok(session)
@@ -103,7 +95,7 @@ impl Session {
     /// Polls the socket once, and says whether the first key exchange is over.
     pub fn exchange_keys(&mut self) -> io::Result<bool> {
         // SAFETY: the session is live.
-        let result = unsafe { sys::ssh_handle_key_exchange(self.raw) };
+        let result = self.output.during(|| unsafe { sys::ssh_handle_key_exchange(self.raw) });
         self.check(result).map(|()| result != sys::SSH_AGAIN)
     }
 
@@ -111,60 +103,25 @@ impl Session {
     pub fn poll(&mut self) -> io::Result<Option<Request>> {
         self.refuse();
         // SAFETY: the session is live.
-        self.message = unsafe { sys::ssh_message_get(self.raw) };
+        self.message = self.output.during(|| unsafe { sys::ssh_message_get(self.raw) });
         if self.message.is_null() { self.check(0).map(|()| None) } else { Ok(Some(self.request())) }
     }
 
+    /// Fails if libssh has dropped a login request without an answer, for which the router would
+    /// wait in vain.
+    pub fn check_login(&self) -> io::Result<()> {
+        // SAFETY: the session is live.
+        let code = unsafe { sys::ssh_get_error_code(self.raw.cast()) };
+        self.check(if code == sys::ssh_error_types_e_SSH_FATAL as c_int {
+            sys::SSH_ERROR
+        } else {
+            0
+        })
+    }
+
     fn request(&self) -> Request {
-        let message = self.message;
-        // SAFETY: the message is live, and each accessor is used only on its own type of message.
-        unsafe {
-            let (kind, subtype) =
-                (sys::ssh_message_type(message) as u32, sys::ssh_message_subtype(message) as u32);
-            let is_channel = |request: ssh_channel_requests_e| {
-                kind == ssh_requests_e::SSH_REQUEST_CHANNEL as u32 && subtype == request as u32
-            };
-            if kind == ssh_requests_e::SSH_REQUEST_AUTH as u32 {
-                let user = borrowed(sys::ssh_message_auth_user(message))
-                    .unwrap_or_default()
-                    .chars()
-                    .take(MAX_USER_LEN)
-                    .collect();
-                if subtype == sys::SSH_AUTH_METHOD_PUBLICKEY
-                    && let Some(key) = public_base64(sys::ssh_message_auth_pubkey(message))
-                {
-                    let state = sys::ssh_message_auth_publickey_state(message);
-                    let is_proven = state == ssh_publickey_state_e::SSH_PUBLICKEY_STATE_VALID;
-                    if is_proven || state == ssh_publickey_state_e::SSH_PUBLICKEY_STATE_NONE {
-                        return Request::PublicKey { user, key, is_proven };
-                    }
-                }
-                match subtype {
-                    sys::SSH_AUTH_METHOD_NONE => Request::NoCredential { user },
-                    sys::SSH_AUTH_METHOD_PASSWORD => Request::Password {
-                        user,
-                        password: borrowed(sys::ssh_message_auth_password(message))
-                            .unwrap_or_default(),
-                    },
-                    _ => Request::OtherLogin,
-                }
-            } else if kind == ssh_requests_e::SSH_REQUEST_CHANNEL_OPEN as u32
-                && subtype == sys::ssh_channel_type_e::SSH_CHANNEL_SESSION as u32
-            {
-                Request::OpenSession
-            } else if is_channel(ssh_channel_requests_e::SSH_CHANNEL_REQUEST_SUBSYSTEM) {
-                Request::Subsystem(
-                    borrowed(sys::ssh_message_channel_request_subsystem(message))
-                        .unwrap_or_default(),
-                )
-            } else if is_channel(ssh_channel_requests_e::SSH_CHANNEL_REQUEST_SHELL)
-                || is_channel(ssh_channel_requests_e::SSH_CHANNEL_REQUEST_EXEC)
-            {
-                Request::Program
-            } else {
-                Request::Other
-            }
-        }
+        // SAFETY: the session and the message are live.
+        unsafe { Request::read(self.raw, self.message) }
     }
 
     /// Grants the last request. A second channel is refused all the same.
@@ -182,8 +139,22 @@ impl Session {
                 }
                 Request::PublicKey { .. }
                 | Request::Password { .. }
+                | Request::InteractiveAnswer(_)
                 | Request::NoCredential { .. } => {
                     sys::ssh_message_auth_reply_success(self.message, 0);
+                }
+                Request::Interactive { .. } => {
+                    let mut prompt = c"Password: ".as_ptr();
+                    let mut echo = 0;
+                    let blank = c"".as_ptr();
+                    sys::ssh_message_auth_interactive_request(
+                        self.message,
+                        blank,
+                        blank,
+                        1,
+                        &mut prompt,
+                        &mut echo,
+                    );
                 }
                 Request::OpenSession if self.channel.is_null() => {
                     self.channel = sys::ssh_message_channel_request_open_reply_accept(self.message);
@@ -238,22 +209,42 @@ impl Session {
         }
     }
 
-    /// Writes as much as the router's window allows; nothing during a key exchange.
-    pub fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        // SAFETY: the channel is checked to be open, and `len` is within `bytes`.
+    /// The most data that the router takes in one packet.
+    pub fn max_packet(&self) -> usize {
+        // SAFETY: a channel is larger than this start of it, and any bits are valid in its members.
+        // Two of them are compared with what libssh says, in case a release has moved them.
+        let size = unsafe {
+            let start = self.channel.cast::<ChannelStart>().as_ref();
+            let is_laid_out = |start: &&ChannelStart| {
+                start.session == self.raw
+                    && start.remote_window == sys::ssh_channel_window_size(self.channel)
+            };
+            start.filter(is_laid_out).map_or(u32::MAX, |start| start.remote_max_packet)
+        };
+        size.saturating_sub(PACKET_OVERHEAD) as usize
+    }
+
+    /// The bytes that the router is ready to take.
+    pub fn window(&self) -> io::Result<usize> {
+        // SAFETY: the channel is checked to be open.
         unsafe {
             if sys::ssh_channel_is_open(self.channel) == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
-            let len = sys::ssh_channel_window_size(self.channel)
-                .min(bytes.len().try_into().unwrap_or(u32::MAX));
-            let written = if len == 0 {
-                0
-            } else {
-                sys::ssh_channel_write(self.channel, bytes.as_ptr().cast(), len)
-            };
-            self.check(written).map(|()| written.max(0) as usize)
+            Ok(sys::ssh_channel_window_size(self.channel) as usize)
         }
+    }
+
+    /// Writes one packet within the router's window; nothing during a key exchange.
+    pub fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let len = bytes.len().min(self.window()?).min(self.max_packet()) as u32;
+        if len == 0 {
+            return Ok(0);
+        }
+        // SAFETY: the channel is open, and `len` is within `bytes`.
+        let write = || unsafe { sys::ssh_channel_write(self.channel, bytes.as_ptr().cast(), len) };
+        let written = self.output.during(write);
+        self.check(written).map(|()| written.max(0) as usize)
     }
 
     pub fn close_channel(&mut self) {
@@ -310,6 +301,7 @@ impl Session {
         let cause = unsafe { last_error(self.raw.cast()) };
         let has_left = cause.is_empty()
             || cause.starts_with("Socket error: disconnected")
+            || cause.starts_with("Socket error: Connection reset")
             || cause.starts_with("Received SSH_MSG_DISCONNECT: 11");
         Err(if has_left {
             io::ErrorKind::UnexpectedEof.into()
@@ -321,12 +313,18 @@ impl Session {
 
 /// libssh writes "kex error : no match for method WHAT: server [OURS], client [THEIRS]".
 fn plainer(cause: String) -> String {
+    if cause.starts_with("Public key from client (ssh-rsa)") {
+        return "the router signs with ssh-rsa, which needs legacy-algorithms = true".into();
+    }
     let reworded = || {
         let (what, lists) = cause.split_once("no match for method ")?.1.split_once(": server [")?;
         let (ours, theirs) = lists.split_once("], client [")?;
+        let theirs = theirs.trim_end_matches(']');
+        let is_legacy = |name| LEGACY.has(name) && !ours.split(',').any(|own| own == name);
+        let is_curable = theirs.split(',').any(is_legacy);
+        let advice = if is_curable { "; legacy-algorithms = true would let it in" } else { "" };
         Some(format!(
-            "no common algorithm ({what}): the router offered {}; vrpd offered {ours}",
-            theirs.trim_end_matches(']')
+            "no common algorithm ({what}): the router offered {theirs}; vrpd offered {ours}{advice}"
         ))
     };
     reworded().unwrap_or(cause)
