@@ -34,7 +34,7 @@ enum Command {
     Validate(validate::Args),
     /// The baseline that the comparison starts
     #[command(hide = true)]
-    Sendfile { export: PathBuf, address: SocketAddr },
+    Sendfile { export: PathBuf, plain: SocketAddr, encrypted: SocketAddr },
 }
 
 fn main() -> Result<()> {
@@ -50,7 +50,9 @@ fn main() -> Result<()> {
         Some(Command::Load(args)) => load::run(&args),
         #[cfg(feature = "rpki")]
         Some(Command::Validate(args)) => validate::run(&args),
-        Some(Command::Sendfile { export, address }) => compare::sendfile::serve(&export, address),
+        Some(Command::Sendfile { export, plain, encrypted }) => {
+            compare::sendfile::serve(&export, plain, encrypted)
+        }
         None => compare::run(&args.compare),
     }
 }

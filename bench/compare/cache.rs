@@ -4,7 +4,7 @@ use super::peer::{Kind, Peer, ROUTER_KEY, SOURCE};
 use super::{table::Table, usage};
 use crate::content::Content;
 use crate::load::fleet::Fleet;
-use crate::load::link::{Login, Target};
+use crate::load::link::{Login, Target, USUAL_CIPHER};
 use crate::load::router::{Held, NoData};
 use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
@@ -98,14 +98,14 @@ impl Cache {
         };
         let mut command = peer.configure(path, tcp, ssh, upstream)?;
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(path.join(LOG))?);
-        let login = Login { user: "rpki".into(), key: path.join(ROUTER_KEY) };
+        let login = Login { user: "rpki".into(), key: path.join(ROUTER_KEY), cipher: USUAL_CIPHER };
         Ok(Self {
             kind: peer.kind,
             started: Instant::now(),
             process: Process(command.spawn()?),
             command,
             tcp: Target { address: tcp, login: None },
-            ssh: Target { address: ssh, login: Some(login) },
+            ssh: Target { address: ssh, login: peer.kind.has_ssh().then_some(login) },
             tables,
             directory,
         })
@@ -145,6 +145,11 @@ impl Cache {
     pub fn fleet(&self, transport: Transport) -> Result<Fleet> {
         let target = if transport == Transport::Ssh { &self.ssh } else { &self.tcp };
         Fleet::new(target, &self.tables, PATIENCE)
+    }
+
+    /// For later fleets.
+    pub fn set_cipher(&mut self, cipher: &'static str) {
+        self.ssh.login.iter_mut().for_each(|login| login.cipher = cipher);
     }
 
     /// Lets later fleets accept `table` too.

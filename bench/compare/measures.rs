@@ -5,7 +5,7 @@ use super::changes;
 use super::peer::Kind;
 use super::table::Table;
 use super::trial::{Figure, Trial};
-use crate::load::{fleet::Fleet, router::Held};
+use crate::load::{fleet::Fleet, link::USUAL_CIPHER, router::Held};
 use crate::stats::{millis, percentile};
 use anyhow::Result;
 use std::sync::mpsc;
@@ -27,16 +27,13 @@ pub struct Measure {
 }
 
 pub const ALL: &[Measure] = &[
-    Measure {
-        name: "cpu-tcp",
-        takes_part: |_| true,
-        run: |trial| cpu(trial, Transport::Tcp, "TCP"),
-    },
+    Measure { name: "cpu-tcp", takes_part: |_| true, run: |trial| cpu(trial, None, "TCP") },
     Measure {
         name: "cpu-ssh",
-        takes_part: Kind::has_ssh,
-        run: |trial| cpu(trial, Transport::Ssh, "SSH"),
+        takes_part: |kind| kind != Kind::Rtrtr,
+        run: |trial| cpu(trial, Some(USUAL_CIPHER), "SSH"),
     },
+    Measure { name: "cpu-ciphers", takes_part: is_vrpd, run: cpu_of_ciphers },
     Measure { name: "start", takes_part: is_cache, run: start },
     Measure { name: "restart", takes_part: is_cache, run: restart },
     Measure { name: "rest", takes_part: is_cache, run: rest },
@@ -61,9 +58,17 @@ fn is_cache(kind: Kind) -> bool {
     kind != Kind::Sendfile
 }
 
-fn cpu(trial: &Trial, transport: Transport, name: &str) -> Result<Vec<Figure>> {
-    let (cache, held, _) = trial.start(trial.table)?;
-    let mut fleet = cache.fleet(transport)?;
+fn cpu_of_ciphers(trial: &Trial) -> Result<Vec<Figure>> {
+    let mut figures = cpu(trial, Some("chacha20-poly1305@openssh.com"), "SSH with chacha20")?;
+    figures.extend(cpu(trial, Some("aes256-ctr"), "SSH with aes256-ctr")?);
+    Ok(figures)
+}
+
+/// Over TCP if there is no cipher.
+fn cpu(trial: &Trial, cipher: Option<&'static str>, name: &str) -> Result<Vec<Figure>> {
+    let (mut cache, held, _) = trial.start(trial.table)?;
+    cache.set_cipher(cipher.unwrap_or(USUAL_CIPHER));
+    let mut fleet = cache.fleet(cipher.map_or(Transport::Tcp, |_| Transport::Ssh))?;
     fleet.join(1, 1, is_cache(cache.kind).then_some(held))?;
     sleep(SETTLE);
     let before = cache.cpu();

@@ -31,7 +31,7 @@ impl Kind {
             Self::Vrpd => "vrpd",
             Self::Stayrtr => "StayRTR",
             Self::Rtrtr => "RTRTR",
-            Self::Sendfile => "bare sendfile",
+            Self::Sendfile => "baseline",
         }
     }
 
@@ -121,7 +121,9 @@ impl Peer {
                 fs::write(&config, rtrtr_config(tcp, upstream))?;
                 command.arg("--config").arg(config)
             }
-            Kind::Sendfile => command.args(["sendfile", SOURCE, &tcp.to_string()]),
+            Kind::Sendfile => {
+                command.args(["sendfile", SOURCE, &tcp.to_string(), &ssh.to_string()])
+            }
         };
         Ok(command)
     }

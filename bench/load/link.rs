@@ -12,6 +12,8 @@ use std::path::PathBuf;
 /// whole.
 const READS_PER_PACKET: usize = 10;
 
+pub const USUAL_CIPHER: &str = "aes128-gcm@openssh.com";
+
 #[derive(Clone)]
 pub struct Target {
     pub address: SocketAddr,
@@ -23,6 +25,7 @@ pub struct Target {
 pub struct Login {
     pub user: String,
     pub key: PathBuf,
+    pub cipher: &'static str,
 }
 
 pub enum Link {
@@ -114,8 +117,8 @@ impl Ssh {
             SshOption::User(Some(login.user.clone())),
             SshOption::KnownHosts(Some("/dev/null".into())),
             SshOption::GlobalKnownHosts(Some("/dev/null".into())),
-            SshOption::CiphersCS("aes128-gcm@openssh.com".into()),
-            SshOption::CiphersSC("aes128-gcm@openssh.com".into()),
+            SshOption::CiphersCS(login.cipher.into()),
+            SshOption::CiphersSC(login.cipher.into()),
         ] {
             session.set_option(option)?;
         }

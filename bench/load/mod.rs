@@ -7,7 +7,7 @@ pub mod router;
 use crate::stats::{millis, percentile, rounded};
 use anyhow::{Context, Result, bail, ensure};
 use fleet::Fleet;
-use link::{Login, Target};
+use link::{Login, Target, USUAL_CIPHER};
 use std::net::ToSocketAddrs;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -47,7 +47,7 @@ impl Args {
             Some(("ssh", rest)) => {
                 let (user, host) = rest.split_once('@').unwrap_or(("rpki", rest));
                 let key = self.key.clone().context("an ssh:// cache needs --key FILE")?;
-                (host, Some(Login { user: user.into(), key }))
+                (host, Some(Login { user: user.into(), key, cipher: USUAL_CIPHER }))
             }
             _ => bail!("{}: expected tcp://HOST:PORT or ssh://[USER@]HOST:PORT", self.cache),
         };
