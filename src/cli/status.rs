@@ -15,7 +15,7 @@ pub struct Args {
     /// Also list the SLURM rules and their hits
     #[arg(long)]
     slurm: bool,
-    /// Also list the RPKI objects that were rejected
+    /// Also list the RPKI objects that were rejected, or accepted with a warning
     #[arg(long)]
     rejected: bool,
     /// Print the JSON of /status
@@ -91,6 +91,9 @@ pub fn run(args: Args) -> Result<()> {
         table::print_anchors(out, validation)?;
         for rejection in validation.rejected.iter().filter(|_| args.rejected) {
             writeln!(out, "{}", printable(&rejection.to_string()))?;
+        }
+        for warning in validation.warnings.iter().filter(|_| args.rejected) {
+            writeln!(out, "{}", printable(&warning.to_string()))?;
         }
     }
     for view in status.views.iter().filter(|view| args.slurm && !view.slurm.rules.is_empty()) {

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use crate::logging::printable;
+use crate::logging::{counted, printable};
 use crate::payload::Timestamp;
 use crate::payload::validation::{AnchorSummary, Validation};
 use crate::slurm::Rule;
@@ -65,7 +65,11 @@ pub fn print_anchors(out: &mut impl Write, validation: &Validation) -> io::Resul
         out,
         ["TRUST ANCHOR", "CAS", "REPOSITORIES", "ROAS", "ASPAS", "ROUTERS", "REJECTED"],
         validation.anchors.iter().map(row).collect(),
-    )
+    )?;
+    match validation.anchors.iter().map(|anchor| anchor.warnings).sum() {
+        0 => Ok(()),
+        count => writeln!(out, "accepted with a warning: {}", counted(count, "object")),
+    }
 }
 
 pub fn or_dash(value: Option<impl ToString>) -> String {

@@ -15,7 +15,7 @@ use crate::validator::{self, Observer, Settings};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Trust anchor locators; none is built in
+    /// Trust anchor locators, or directories of them; none is built in
     #[arg(long, value_name = "FILE", required = true, num_args = 1..)]
     tal: Vec<PathBuf>,
     /// Where repositories and last good states are kept [default without --mirror: ~/.cache/vrpd]
@@ -30,6 +30,9 @@ pub struct Args {
     /// Fetch from repositories that name local hosts, addresses or ports
     #[arg(long, conflicts_with = "mirror")]
     allow_local_hosts: bool,
+    /// Leave out a host, or the CA with this key identifier
+    #[arg(long, value_name = "HOST|KEY")]
+    skip: Vec<config::Skip>,
     /// PEM certificates to trust for HTTPS, in place of the system's
     #[arg(long, value_name = "FILE", conflicts_with = "mirror")]
     ca_file: Option<PathBuf>,
@@ -69,6 +72,7 @@ pub fn run(args: Args) -> Result<()> {
         mirror: args.mirror,
         at: args.at,
         allow_local_hosts: args.allow_local_hosts,
+        skip: args.skip,
         ca_file: args.ca_file,
         timeout: args.timeout.0,
         limits: validator::Limits::default(),
@@ -85,6 +89,9 @@ pub fn run(args: Args) -> Result<()> {
     rejected
         .iter()
         .try_for_each(|rejection| writeln!(err, "{}", printable(&rejection.to_string())))?;
+    for warning in &validation.warnings {
+        writeln!(err, "{}", printable(&warning.to_string()))?;
+    }
     table::print_anchors(err, &validation)?;
     writeln!(err, "{} in {:.1} s", data.counts(), validation.seconds)?;
     err.flush()?;

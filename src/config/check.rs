@@ -102,6 +102,7 @@ pub fn check_source(source: &Source) -> Result<()> {
         source.from.is_rpki() || !(source.mirror.is_some() || source.allow_local_hosts),
         "mirror and allow-local-hosts go with tals"
     );
+    ensure!(source.from.is_rpki() || source.skip.is_empty(), "skip goes with tals");
     ensure!(
         cfg!(feature = "rpki") || source.tals.is_empty(),
         "tals need a vrpd that is built with the feature rpki"

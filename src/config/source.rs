@@ -2,7 +2,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Location, OrOff, Percent, Span, TcpKey};
+use super::{Location, OrOff, Percent, Skip, Span, TcpKey};
 use crate::format::Format;
 use crate::rtr::{Dialect, Version};
 
@@ -21,6 +21,8 @@ pub struct Source {
     pub mirror: Option<PathBuf>,
     #[serde(default)]
     pub allow_local_hosts: bool,
+    #[serde(default)]
+    pub skip: Vec<Skip>,
     #[serde(default)]
     pub format: Format,
     #[serde(default = "default::preference")]
@@ -108,6 +110,7 @@ impl Source {
             tals: vec![],
             mirror: None,
             allow_local_hosts: false,
+            skip: vec![],
             max_age: None,
             supplement: false,
             allow_empty: false,

@@ -4,12 +4,30 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::Timestamp;
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Validation {
     pub anchors: Vec<AnchorSummary>,
     /// The first of them; the summaries count all.
     pub rejected: Vec<Rejection>,
+    /// Likewise.
+    #[serde(default)]
+    pub warnings: Vec<Warning>,
+    #[serde(default)]
+    pub repositories: Vec<RepositoryStatus>,
     pub seconds: f64,
+}
+
+/// How the last transfer from one repository went.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RepositoryStatus {
+    pub uri: String,
+    pub last_success: Option<Timestamp>,
+    /// Of RRDP.
+    pub serial: Option<u64>,
+    pub seconds: f64,
+    pub error: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +44,8 @@ pub struct AnchorSummary {
     pub aspas: usize,
     pub router_certificates: usize,
     pub rejected: usize,
+    #[serde(default)]
+    pub warnings: usize,
 }
 
 impl AnchorSummary {
@@ -54,5 +74,18 @@ impl Rejection {
 impl fmt::Display for Rejection {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "rejected {}: {}", self.uri, self.reason)
+    }
+}
+
+/// An object that breaks the profile, and is accepted all the same.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Warning {
+    pub uri: String,
+    pub reason: String,
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "accepted {}, although {}", self.uri, self.reason)
     }
 }

@@ -30,6 +30,7 @@ impl RpkiFetcher {
             mirror: source.mirror.clone(),
             at: None,
             allow_local_hosts: source.allow_local_hosts,
+            skip: source.skip.clone(),
             ca_file: source.ca_file.clone(),
             timeout: source.timeout().0,
             limits: Limits { records: limits.input_records, ..Limits::default() },
@@ -75,7 +76,14 @@ impl Fetcher for RpkiFetcher {
     fn fetch(&mut self, _: Option<&str>) -> Result<Fetched> {
         let mut faults =
             NewFaults { source: &self.name, known: &self.faults, found: HashSet::new() };
-        let (data, validation) = validator::validate(&self.settings, &mut faults)?;
+        let (data, mut validation) = validator::validate(&self.settings, &mut faults)?;
+        for failed in validation.repositories.iter_mut().filter(|own| own.error.is_some()) {
+            let mut earlier = self.last.iter().flat_map(|last| &last.repositories);
+            if let Some(earlier) = earlier.find(|earlier| earlier.uri == failed.uri) {
+                failed.last_success = earlier.last_success;
+                failed.serial = earlier.serial;
+            }
+        }
         self.faults = faults.found;
         let validation = self.last.insert(validation);
         let first = validation

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use rpki::repository::ResourceCert;
-use rpki::repository::resources::{IpBlocks, Prefix};
+use rpki::repository::resources::Prefix;
 
 use super::der::*;
 use crate::payload::Vrp;
@@ -13,59 +13,17 @@ use crate::payload::Vrp;
 type Block = (u128, u128);
 
 /// For IPv4 and for IPv6, rising blocks of which none touches the next.
-#[derive(Debug, Default, PartialEq)]
 pub struct Addresses([Vec<Block>; 2]);
 
 impl Addresses {
-    pub fn new(families: [&IpBlocks; 2]) -> Self {
-        Addresses(families.map(|all| {
+    pub fn of(cert: &ResourceCert) -> Self {
+        Addresses([cert.v4_resources(), cert.v6_resources()].map(|all| {
             all.iter().map(|block| (block.min().to_bits(), block.max().to_bits())).collect()
         }))
     }
 
-    pub fn of(cert: &ResourceCert) -> Self {
-        Self::new([cert.v4_resources(), cert.v6_resources()])
-    }
-
-    /// Takes only explicit blocks in their canonical order.
-    pub fn decode(extension: Der) -> Option<Self> {
-        let (mut families, mut addresses) = (extension.sole(SEQUENCE)?, Addresses::default());
-        for (afi, blocks) in (1..).zip(&mut addresses.0) {
-            let mut rest = families;
-            let Some(family) =
-                rest.optional(SEQUENCE).and_then(|family| family.after(&[OCTET_STRING, 2, 0, afi]))
-            else {
-                continue;
-            };
-            let mut list = family.sole(SEQUENCE).filter(|list| !list.is_empty())?;
-            while !list.is_empty() {
-                let [low, high] = match list.optional(SEQUENCE) {
-                    Some(mut range) => [range.optional(BIT_STRING)?, range.sole(BIT_STRING)?],
-                    None => [list.optional(BIT_STRING)?; 2],
-                };
-                let (first, last) =
-                    (block(prefix(afi == 2, low)?).0, block(prefix(afi == 2, high)?).1);
-                if first > last
-                    || blocks.last().is_some_and(|&(_, end)| first <= end.saturating_add(1))
-                {
-                    return None;
-                }
-                blocks.push((first, last));
-            }
-            families = rest;
-        }
-        (families.is_empty() && addresses != Addresses::default()).then_some(addresses)
-    }
-
     pub fn covers(&self, vrp: &Vrp) -> bool {
         holds(&self.0[usize::from(vrp.is_ipv6())], block(vrp.prefix()))
-    }
-
-    pub fn contains(&self, other: &Addresses) -> bool {
-        self.0
-            .iter()
-            .zip(&other.0)
-            .all(|(held, wanted)| wanted.iter().all(|&block| holds(held, block)))
     }
 }
 

@@ -26,5 +26,8 @@ pub fn check_resources(aspa: &Aspa, ee: &ResourceCert) -> Result<()> {
         ee.as_resources().contains_asn(customer.0.into()),
         "{customer} is not among its certificate's resources"
     );
+    let is_exact =
+        ee.as_resources().iter().all(|block| [block.min(), block.max()] == [customer.0.into(); 2]);
+    ensure!(is_exact, "its certificate holds more AS numbers than {customer}");
     Ok(())
 }

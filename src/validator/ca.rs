@@ -120,7 +120,12 @@ impl Ca {
     pub fn cert(&self, clock: Clock) -> Result<&ResourceCert> {
         let verify = || {
             let issuer = self.parent.as_ref().context("it has no issuer")?.cert(clock)?;
-            anyhow::Ok(profile::ca(Cert::decode(self.der.clone())?, issuer, clock)?)
+            anyhow::Ok(profile::ca(
+                Cert::decode(self.der.clone())?,
+                issuer,
+                clock,
+                &mut Default::default(),
+            )?)
         };
         let cert = self.cert.get_or_init(|| verify().map_err(|error| format!("{error:#}")));
         cert.as_ref().map_err(|cause| anyhow!("its CA certificate: {cause}"))

@@ -5,6 +5,8 @@ use anyhow::{Context, Result, ensure};
 use bcder::ConstOid;
 use rpki::oid;
 
+use super::deviations::Deviations;
+
 pub const BOOLEAN: u8 = 0x01;
 pub const INTEGER: u8 = 0x02;
 pub const BIT_STRING: u8 = 0x03;
@@ -60,10 +62,6 @@ impl<'a> Der<'a> {
     /// The content of the only value.
     pub fn sole(mut self, tag: u8) -> Option<Der<'a>> {
         self.optional(tag).filter(|_| self.is_empty())
-    }
-
-    pub fn after(self, bytes: &[u8]) -> Option<Der<'a>> {
-        self.0.strip_prefix(bytes).map(Der)
     }
 
     pub fn take(&mut self, tag: u8, what: &str) -> Result<Der<'a>> {
@@ -125,17 +123,20 @@ impl<'a> Der<'a> {
         Ok(number)
     }
 
-    pub fn serial(&mut self, what: &str) -> Result<()> {
-        ensure!(self.number(what)? != [0], "its {what} is zero");
+    pub fn serial(&mut self, what: &str, deviations: &mut Deviations) -> Result<()> {
+        if self.number(what)? == [0] {
+            deviations.note(format!("its {what} is zero"));
+        }
         Ok(())
     }
 
     /// RFC 5280 sections 4.1.2.5 and 5.1.2.4.
-    pub fn time(&mut self, what: &str) -> Result<()> {
+    pub fn time(&mut self, what: &str, deviations: &mut Deviations) -> Result<()> {
         match self.optional(GENERALIZED_TIME) {
-            Some(Der(time)) => {
-                ensure!(time >= &b"2050"[..], "its {what} is before 2050, yet not a UTCTime")
+            Some(Der(time)) if time < &b"2050"[..] => {
+                deviations.note(format!("its {what} is before 2050, yet not a UTCTime"));
             }
+            Some(_) => {}
             None => _ = self.take(UTC_TIME, what)?,
         }
         Ok(())

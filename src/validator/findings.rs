@@ -7,7 +7,8 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::ca::Subject;
-use crate::payload::validation::Rejection;
+use super::deviations::Deviations;
+use crate::payload::validation::{Rejection, Warning};
 use crate::payload::{Anchor, Asn, Aspa, Dataset, Entry, RouterKey, Ski, Timestamp, Vrp};
 
 /// With its maximum length.
@@ -31,9 +32,16 @@ pub struct Findings {
     /// With the place of each one's certificate on the manifest.
     pub children: Vec<(usize, Subject)>,
     pub rejected: Vec<Rejection>,
+    #[serde(default)]
+    pub warnings: Vec<Warning>,
 }
 
 impl Findings {
+    pub fn warn(&mut self, uri: &rpki::uri::Rsync, deviations: &Deviations) {
+        let warning = |reason| Warning { uri: uri.to_string(), reason };
+        self.warnings.extend(deviations.describe().map(warning));
+    }
+
     pub fn add_roa(&mut self, vrps: &[Vrp], expires: Timestamp) {
         let prefixes = vrps.iter().map(|vrp| (vrp.prefix(), vrp.max_len())).collect();
         self.roas.extend(vrps.first().map(|vrp| (expires, vrp.asn(), prefixes)));

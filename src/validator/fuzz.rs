@@ -5,17 +5,17 @@ use bytes::Bytes;
 use rpki::oid;
 
 use super::signed::Signed;
-use super::{aspa, ghostbusters, manifest, plain, roa, x509};
+use super::{aspa, ghostbusters, manifest, roa, x509};
 
 pub fn object(input: &[u8]) -> bool {
     let der = Bytes::copy_from_slice(input);
+    let deviations = &mut Default::default();
     let verdicts = [
-        plain::compare_with_full_check(&der),
-        x509::certificate(der.clone()).is_ok(),
-        x509::crl(der.clone()).is_ok(),
-        Signed::decode(&der, &oid::ROUTE_ORIGIN_AUTHZ).is_ok(),
+        x509::certificate(der.clone(), deviations).is_ok(),
+        x509::crl(der.clone(), deviations).is_ok(),
+        Signed::decode(&der, &oid::ROUTE_ORIGIN_AUTHZ, deviations).is_ok(),
         aspa::decode(der.clone()).is_ok(),
-        roa::vrps(input).is_ok(),
+        roa::vrps(input, deviations).is_ok(),
         manifest::decode(der).is_ok_and(|content| content.iter().count() == content.len()),
         ghostbusters::check_card(input).is_ok(),
     ];

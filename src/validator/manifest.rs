@@ -16,12 +16,12 @@ use rpki::{oid, uri};
 use super::Limits;
 use super::ca::{Ca, Subject};
 use super::der::*;
+use super::deviations::Deviations;
 use super::findings::Findings;
-use super::object::{Issuer, ValidatedObject};
-use super::plain::Shortcut;
+use super::object::{Issuer, Remarks, ValidatedObject};
 use super::profile::{self, Clock, reason, timestamp};
 use super::signed::{self, Signed};
-use super::x509;
+use super::{names, x509};
 use crate::payload::Timestamp;
 use crate::payload::validation::Rejection;
 
@@ -44,9 +44,9 @@ pub struct Task<'a> {
     pub before: Option<&'a Findings>,
 }
 
-/// Stored findings are reached again whenever the program or the CA has changed.
+/// Stored findings are reached again whenever the validator's code or the CA has changed.
 pub fn basis(ca: &Ca) -> String {
-    format!("{} {}", env!("CARGO_PKG_VERSION"), ca.subject.identity)
+    format!("{} {}", env!("VRPD_VALIDATOR_HASH"), ca.subject.identity)
 }
 
 /// A panic in a decoder is one more way for an object to be malformed.
@@ -92,13 +92,14 @@ impl Task<'_> {
         read: impl Fn(usize, &uri::Rsync) -> Result<Bytes> + Sync,
     ) -> Result<State> {
         let (cert, clock) = (self.ca.cert(self.clock)?, self.clock);
-        let Signed { content, cert: ee, signing_time } =
-            Signed::decode(&der, &oid::CT_RPKI_MANIFEST)?;
+        let mut deviations = Deviations::default();
+        let Signed { content, cert: ee, .. } =
+            Signed::decode(&der, &oid::CT_RPKI_MANIFEST, &mut deviations)?;
         let content = &decode(content)?;
         // Its certificate usually ends with it, and "stale" says more than "expired".
         let [this_update, next_update] =
             self.check_times("it", content.this_update(), content.next_update())?;
-        let ee = signed::validate(ee, cert, clock)?;
+        let ee = signed::validate(ee, cert, clock, &mut deviations)?;
         self.check_ee(&ee)?;
         let number = format!("{:0>49}", content.manifest_number().to_string());
         if let Some(before) = self.before {
@@ -114,14 +115,15 @@ impl Task<'_> {
         let (Some(((crl_uri, _), crl)), None) = (crls.next(), crls.next()) else {
             bail!("it must list exactly one CRL")
         };
-        let (crl, crl_end) = self.crl(crl.clone(), cert).with_context(|| crl_uri.to_string())?;
-        let issuer =
-            Issuer { cert, crl: &crl, crl_uri, clock, shortcut: Shortcut::new(cert, crl_uri) };
+        let mut crl_deviations = Deviations::default();
+        let (crl, crl_end) = self
+            .crl(crl.clone(), cert, &mut crl_deviations)
+            .with_context(|| crl_uri.to_string())?;
+        let issuer = Issuer { cert, crl: &crl, crl_uri, clock };
         issuer.check_revocation(&ee)?;
-        signing_time.require()?;
 
         let expires = next_update.min(crl_end).min(timestamp(ee.validity().not_after()));
-        let findings = Findings {
+        let mut findings = Findings {
             basis: basis(self.ca),
             holds: clock.0..expires,
             number,
@@ -132,7 +134,10 @@ impl Task<'_> {
             routers: vec![],
             children: vec![],
             rejected: vec![],
+            warnings: vec![],
         };
+        findings.warn(&self.ca.subject.manifest, &deviations);
+        findings.warn(crl_uri, &crl_deviations);
         let mut state = State { findings, files, certs: vec![] };
         state.examine(&issuer, &listed, self.limits.records_per_point)?;
         Ok(state)
@@ -199,9 +204,14 @@ impl Task<'_> {
     }
 
     /// Also gives its nextUpdate.
-    fn crl(&self, der: Bytes, cert: &ResourceCert) -> Result<(Crl, Timestamp)> {
-        let mut crl = x509::crl(der)?;
-        ensure!(crl.issuer() == cert.subject(), "its issuer is not the subject of its CA");
+    fn crl(
+        &self,
+        der: Bytes,
+        cert: &ResourceCert,
+        deviations: &mut Deviations,
+    ) -> Result<(Crl, Timestamp)> {
+        let mut crl = x509::crl(der, deviations)?;
+        names::check_issuer(crl.issuer(), cert.subject(), "the subject of its CA", deviations)?;
         crl.verify_issuer_claim(cert, false)
             .and_then(|()| crl.verify_signature(cert.subject_public_key_info()))
             .map_err(reason)?;
@@ -221,18 +231,18 @@ impl State {
         let total = AtomicUsize::new(0);
         let verdicts = listed.par_iter().zip(&self.files).with_min_len(FILES_PER_TASK).map(
             |((uri, _), file)| {
-                let mut validity = [Timestamp::NEVER; 2];
-                let product = contained(|| issuer.examine(uri, file.clone(), &mut validity));
+                let mut remarks = Remarks::default();
+                let product = contained(|| issuer.examine(uri, file.clone(), &mut remarks));
                 let records = product.as_ref().map_or(0, ValidatedObject::records);
                 ensure!(
                     total.fetch_add(records, Ordering::Relaxed) + records <= most,
                     "its files hold more than {most} records"
                 );
-                Ok((product, validity))
+                Ok((product, remarks))
             },
         );
         let findings = &mut self.findings;
-        for (at, (product, validity)) in
+        for (at, (product, Remarks { validity, deviations })) in
             verdicts.collect::<Result<Vec<_>>>()?.into_iter().enumerate()
         {
             // A certificate still holds in its last second, so the findings change just after it.
@@ -253,9 +263,10 @@ impl State {
                 }
                 Ok(())
             });
-            findings
-                .rejected
-                .extend(added.err().map(|error| Rejection::new(&listed[at].0, &error)));
+            match added {
+                Ok(()) => findings.warn(&listed[at].0, &deviations),
+                Err(error) => findings.rejected.push(Rejection::new(&listed[at].0, &error)),
+            }
         }
         Ok(())
     }

@@ -3,9 +3,12 @@
 mod addresses;
 mod anchor;
 mod aspa;
+mod ber;
 mod ca;
 mod chains;
+mod constraints;
 mod der;
+mod deviations;
 mod fetch;
 mod fetch_limiter;
 mod findings;
@@ -14,8 +17,8 @@ pub mod fuzz;
 mod ghostbusters;
 mod limits;
 mod manifest;
+mod names;
 mod object;
-mod plain;
 mod profile;
 mod publication_point;
 mod repeats;
@@ -26,14 +29,14 @@ mod tests;
 mod walk;
 mod x509;
 
-use std::collections::HashSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
+use crate::config::Skip;
 use crate::confine::{self, Policy, Role};
 use crate::payload::validation::{Rejection, Validation};
 use crate::payload::{Dataset, Timestamp};
@@ -56,6 +59,7 @@ pub struct Settings {
     pub mirror: Option<PathBuf>,
     pub at: Option<Timestamp>,
     pub allow_local_hosts: bool,
+    pub skip: Vec<Skip>,
     pub ca_file: Option<PathBuf>,
     /// For one repository.
     pub timeout: Duration,
@@ -74,6 +78,7 @@ struct Run {
     cache: Option<PathBuf>,
     at: Option<Timestamp>,
     start: Instant,
+    skip: Vec<Skip>,
     limits: Limits,
 }
 
@@ -106,14 +111,11 @@ pub fn policy(cache: PathBuf, mirror: Option<PathBuf>) -> Policy {
 }
 
 pub fn check_tals(tals: &[PathBuf]) -> Result<()> {
-    tals.iter().try_for_each(|path| anchor::read_tal(path).map(drop))
+    anchor::read_tals(tals).map(drop)
 }
 
 pub fn validate(settings: &Settings, observer: &mut dyn Observer) -> Result<(Dataset, Validation)> {
-    let tals =
-        settings.tals.iter().map(|path| anchor::read_tal(path)).collect::<Result<Vec<_>>>()?;
-    let names: HashSet<_> = tals.iter().map(|tal| tal.info().name()).collect();
-    ensure!(names.len() == tals.len(), "two TALs have the same file name");
+    let tals = anchor::read_tals(&settings.tals)?;
     let _lock = settings.cache.as_deref().map(lock).transpose()?;
     let start = Instant::now();
     let fetch = fetch::Fetch::new(settings, start + settings.limits.fetch_time)?;
@@ -122,6 +124,7 @@ pub fn validate(settings: &Settings, observer: &mut dyn Observer) -> Result<(Dat
         cache: settings.cache.clone(),
         at: settings.at,
         start,
+        skip: settings.skip.clone(),
         limits: settings.limits,
     });
 
@@ -130,8 +133,15 @@ pub fn validate(settings: &Settings, observer: &mut dyn Observer) -> Result<(Dat
     run.points().into_iter().for_each(|dir| forget_points(&dir, &walk));
     let Walk { mut data, mut validation, .. } = walk;
     data.normalise();
+    for name in anchor::with_only_as0(&data) {
+        log::warn!(
+            "the trust anchor {name} gives only AS0 VRPs; such TALs are meant for monitoring, and make routers drop unallocated space"
+        );
+    }
     data.generated = Some(run.clock().0);
     validation.rejected.sort();
+    validation.warnings.sort();
+    validation.repositories.sort_by(|a, b| a.uri.cmp(&b.uri));
     validation.seconds = start.elapsed().as_secs_f64();
     Ok((data, validation))
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use rpki::repository::{Cert, Crl, ResourceCert};
 use rpki::{oid, uri};
 
-use super::plain::Shortcut;
+use super::deviations::Deviations;
 use super::profile::{self, Clock, timestamp};
 use super::signed::{self, Signed};
 use super::{aspa, ghostbusters, roa, x509};
@@ -41,52 +41,60 @@ pub struct Issuer<'a> {
     pub crl: &'a Crl,
     pub crl_uri: &'a uri::Rsync,
     pub clock: Clock,
-    pub shortcut: Option<Shortcut<'a>>,
 }
 
-/// When the certificate of an object becomes valid, and when it ends.
-pub type Validity = [Timestamp; 2];
+/// What is learnt of an object, whatever the verdict on it.
+pub struct Remarks {
+    /// When its certificate becomes valid, and when it ends. Time may change even a bad verdict.
+    pub validity: [Timestamp; 2],
+    pub deviations: Deviations,
+}
+
+impl Default for Remarks {
+    fn default() -> Self {
+        Remarks { validity: [Timestamp::NEVER; 2], deviations: Deviations::default() }
+    }
+}
 
 impl Issuer<'_> {
-    /// Sets `validity` as soon as it is known, since time may change even a bad verdict.
     pub fn examine(
         &self,
         uri: &uri::Rsync,
         der: Bytes,
-        validity: &mut Validity,
+        remarks: &mut Remarks,
     ) -> Result<ValidatedObject> {
         let kind = uri.path().rsplit('.').next().unwrap_or_default();
-        let shortcut = self.shortcut.as_ref().filter(|_| kind == "roa");
-        if let Some((vrps, period)) =
-            shortcut.and_then(|shortcut| shortcut.roa(&der, self.crl, self.clock))
-        {
-            *validity = ends(period);
-            return Ok(ValidatedObject::Roa(vrps));
-        }
         match kind {
-            "roa" => self.signed(&der, &oid::ROUTE_ORIGIN_AUTHZ, validity, |content, ee| {
-                let vrps = roa::vrps(content)?;
-                roa::check_resources(&vrps, ee)?;
-                Ok(ValidatedObject::Roa(vrps))
-            }),
-            "asa" => self.signed(&der, &oid::CT_ASPA, validity, |_, ee| {
+            "roa" => self.signed(
+                &der,
+                &oid::ROUTE_ORIGIN_AUTHZ,
+                remarks,
+                |_, content, ee, deviations| {
+                    let vrps = roa::vrps(content, deviations)?;
+                    roa::check_resources(&vrps, ee)?;
+                    Ok(ValidatedObject::Roa(vrps))
+                },
+            ),
+            "asa" => self.signed(&der, &oid::CT_ASPA, remarks, |der, _, ee, _| {
                 let aspa = aspa::decode(der.clone())?;
                 aspa::check_resources(&aspa, ee)?;
                 Ok(ValidatedObject::Aspa(aspa))
             }),
-            "gbr" => self.signed(&der, &ghostbusters::CONTENT_TYPE, validity, |content, ee| {
-                profile::check_inherits(ee)?;
-                ghostbusters::check_card(content).map(|()| ValidatedObject::Other)
-            }),
+            "gbr" => {
+                self.signed(&der, &ghostbusters::CONTENT_TYPE, remarks, |_, content, ee, _| {
+                    profile::check_inherits(ee)?;
+                    ghostbusters::check_card(content).map(|()| ValidatedObject::Other)
+                })
+            }
             "cer" => {
-                let cert = x509::certificate(der)?;
-                *validity = ends(cert.validity());
+                let cert = x509::certificate(der, &mut remarks.deviations)?;
+                remarks.validity = ends(cert.validity());
                 if cert.basic_ca().is_some() || cert.extended_key_usage().is_none() {
-                    let cert = profile::ca(cert, self.cert, self.clock)?;
+                    let cert = profile::ca(cert, self.cert, self.clock, &mut remarks.deviations)?;
                     self.check_revocation(&cert)?;
                     return Ok(ValidatedObject::Ca(Box::new(cert)));
                 }
-                profile::router(&cert, self.cert, self.clock)?;
+                profile::router(&cert, self.cert, self.clock, &mut remarks.deviations)?;
                 self.check_revocation(&cert)?;
                 router_keys(&cert).map(ValidatedObject::Router)
             }
@@ -98,16 +106,15 @@ impl Issuer<'_> {
         &self,
         der: &Bytes,
         content_type: &ConstOid,
-        validity: &mut Validity,
-        read: impl FnOnce(&[u8], &ResourceCert) -> Result<ValidatedObject>,
+        remarks: &mut Remarks,
+        read: impl FnOnce(&Bytes, &[u8], &ResourceCert, &mut Deviations) -> Result<ValidatedObject>,
     ) -> Result<ValidatedObject> {
-        let Signed { content, cert, signing_time } = Signed::decode(der, content_type)?;
-        *validity = ends(cert.validity());
-        let ee = signed::validate(cert, self.cert, self.clock)?;
+        let Signed { der, content, cert } =
+            Signed::decode(der, content_type, &mut remarks.deviations)?;
+        remarks.validity = ends(cert.validity());
+        let ee = signed::validate(cert, self.cert, self.clock, &mut remarks.deviations)?;
         self.check_revocation(&ee)?;
-        let product = read(&content, &ee)?;
-        signing_time.require()?;
-        Ok(product)
+        read(&der, &content, &ee, &mut remarks.deviations)
     }
 
     pub fn check_revocation(&self, cert: &Cert) -> Result<()> {
@@ -120,7 +127,7 @@ impl Issuer<'_> {
     }
 }
 
-fn ends(period: rpki::repository::x509::Validity) -> Validity {
+fn ends(period: rpki::repository::x509::Validity) -> [Timestamp; 2] {
     [period.not_before(), period.not_after()].map(timestamp)
 }
 

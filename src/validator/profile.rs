@@ -11,6 +11,8 @@ use rpki::repository::tal::Tal;
 use rpki::repository::x509::{Name, Time};
 use rpki::repository::{Cert, ResourceCert};
 
+use super::deviations::Deviations;
+use super::names;
 use crate::payload::Timestamp;
 
 /// The crate's strict mode would refuse names in UTF8String, which production CAs still have.
@@ -42,26 +44,46 @@ pub fn reason(error: impl std::fmt::Display) -> anyhow::Error {
     anyhow!("{error}")
 }
 
-pub fn trust_anchor(cert: Cert, tal: &Tal, clock: Clock) -> Result<ResourceCert> {
+pub fn trust_anchor(
+    cert: Cert,
+    tal: &Tal,
+    clock: Clock,
+    deviations: &mut Deviations,
+) -> Result<ResourceCert> {
     ensure!(cert.subject_public_key_info() == tal.key_info(), "its key is not the TAL's");
-    ensure!(cert.issuer() == cert.subject(), "its issuer is not its subject");
+    names::check_issuer(cert.issuer(), cert.subject(), "its subject", deviations)?;
     check_rsa(&cert)?;
     cert.validate_ta_at(Arc::clone(tal.info()), IS_STRICT, clock.time()).map_err(reason)
 }
 
-pub fn ca(cert: Cert, issuer: &ResourceCert, clock: Clock) -> Result<ResourceCert> {
-    check_issuer(&cert, issuer)?;
+pub fn ca(
+    cert: Cert,
+    issuer: &ResourceCert,
+    clock: Clock,
+    deviations: &mut Deviations,
+) -> Result<ResourceCert> {
+    check_issuer(&cert, issuer, deviations)?;
     check_rsa(&cert)?;
     cert.validate_ca_at(issuer, IS_STRICT, clock.time()).map_err(reason)
 }
 
-pub fn router(cert: &Cert, issuer: &ResourceCert, clock: Clock) -> Result<()> {
-    check_issuer(cert, issuer)?;
+pub fn router(
+    cert: &Cert,
+    issuer: &ResourceCert,
+    clock: Clock,
+    deviations: &mut Deviations,
+) -> Result<()> {
+    check_issuer(cert, issuer, deviations)?;
     cert.validate_router_at(issuer, IS_STRICT, clock.time()).map_err(reason)
 }
 
-pub fn ee(cert: Cert, issuer: &ResourceCert, clock: Clock) -> Result<ResourceCert> {
-    check_issuer(&cert, issuer)?;
+pub fn ee(
+    cert: Cert,
+    issuer: &ResourceCert,
+    clock: Clock,
+    deviations: &mut Deviations,
+) -> Result<ResourceCert> {
+    check_issuer(&cert, issuer, deviations)?;
     cert.validate_ee_at(issuer, IS_STRICT, clock.time()).map_err(reason)
 }
 
@@ -78,12 +100,11 @@ pub fn check_inherits(cert: &Cert) -> Result<()> {
     Ok(())
 }
 
-fn check_issuer(cert: &Cert, issuer: &ResourceCert) -> Result<()> {
-    ensure!(cert.issuer() == issuer.subject(), "its issuer is not the subject of its CA");
-    Ok(())
+fn check_issuer(cert: &Cert, issuer: &ResourceCert, deviations: &mut Deviations) -> Result<()> {
+    names::check_issuer(cert.issuer(), issuer.subject(), "the subject of its CA", deviations)
 }
 
-pub fn is_rsa_2048(key: &[u8]) -> bool {
+fn is_rsa_2048(key: &[u8]) -> bool {
     let modulus = key.strip_prefix(RSA_2048.0).and_then(|rest| rest.strip_suffix(RSA_2048.1));
     modulus.is_some_and(|modulus| modulus.len() == 256 && modulus[0] >= 0x80)
 }

@@ -9,10 +9,11 @@ use rpki::repository::ResourceCert;
 
 use super::addresses::{Addresses, prefix};
 use super::der::*;
+use super::deviations::Deviations;
 use crate::payload::{Asn, Vrp};
 
 /// Section 4.
-pub fn vrps(content: &[u8]) -> Result<Vec<Vrp>> {
+pub fn vrps(content: &[u8], deviations: &mut Deviations) -> Result<Vec<Vrp>> {
     let mut roa = Der(content).only(SEQUENCE, "content")?;
     ensure!(
         roa.optional(constructed(0)).is_none(),
@@ -26,12 +27,13 @@ pub fn vrps(content: &[u8]) -> Result<Vec<Vrp>> {
             [0, 2] => true,
             _ => bail!("it has an unknown address family, or a SAFI"),
         };
-        ensure!(
-            !mem::replace(&mut seen[usize::from(is_ipv6)], true),
-            "it has an address family twice"
-        );
+        if mem::replace(&mut seen[usize::from(is_ipv6)], true) {
+            deviations.note("it has an address family twice");
+        }
         let prefixes = family.only(SEQUENCE, "list of prefixes")?;
-        ensure!(!prefixes.is_empty(), "an address family has no prefix");
+        if prefixes.is_empty() {
+            deviations.note("an address family has no prefix");
+        }
         prefixes.each("prefix", |mut entry| {
             let prefix = prefix(is_ipv6, entry.take(BIT_STRING, "prefix")?)
                 .context("a prefix is malformed or too long")?;
@@ -42,7 +44,7 @@ pub fn vrps(content: &[u8]) -> Result<Vec<Vrp>> {
             Ok(())
         })
     })?;
-    ensure!(!vrps.is_empty(), "it has no address family");
+    ensure!(!vrps.is_empty(), "it has no prefix");
     vrps.sort_unstable();
     vrps.dedup();
     vrps.shrink_to_fit();
@@ -90,7 +92,10 @@ mod tests {
     }
 
     fn read(families: &[u8]) -> Result<Vec<Vrp>> {
-        vrps(&value(SEQUENCE, &[value(INTEGER, &[0, 200]), value(SEQUENCE, families)].concat()))
+        vrps(
+            &value(SEQUENCE, &[value(INTEGER, &[0, 200]), value(SEQUENCE, families)].concat()),
+            &mut Deviations::default(),
+        )
     }
 
     #[test]
@@ -105,8 +110,7 @@ mod tests {
             [expected]
         );
         for (families, reason) in [
-            (vec![], "no address family"),
-            (good.repeat(2), "family twice"),
+            (vec![], "no prefix"),
             (ipv4(&[]), "no prefix"),
             (ipv4(&[BIT_STRING, 0]), "malformed"),
             (ipv4(&[BIT_STRING, 1, 1]), "malformed"),

@@ -13,51 +13,51 @@ use rpki::repository::x509::Time;
 use rpki::repository::{Cert, ResourceCert};
 
 use super::der::*;
+use super::deviations::Deviations;
 use super::profile::{self, Clock};
-use super::x509;
+use super::{ber, x509};
 
+/// A signed object whose own signature holds.
 pub struct Signed {
+    /// The whole of it.
+    pub der: Bytes,
     pub content: Bytes,
     pub cert: Cert,
-    pub signing_time: SigningTime,
-}
-
-/// Checked last, so that an object from before RFC 9589 is refused for a graver fault if it has
-/// one.
-#[derive(Clone, Copy)]
-pub struct SigningTime(Option<Time>);
-
-impl SigningTime {
-    pub fn require(self) -> Result<()> {
-        self.0.map(drop).context("it has no signing-time attribute")
-    }
 }
 
 impl Signed {
     /// Also verifies the signature, which needs no issuer.
-    pub fn decode(der: &Bytes, content_type: &ConstOid) -> Result<Signed> {
-        let envelope = Envelope::open(der, content_type)?;
-        let cert = x509::certificate(der.slice_ref(envelope.cert)).context("its EE certificate")?;
+    pub fn decode(
+        file: &Bytes,
+        content_type: &ConstOid,
+        deviations: &mut Deviations,
+    ) -> Result<Signed> {
+        let rewritten = Envelope::open(file, content_type).err().and_then(|_| ber::to_der(file));
+        let der = rewritten.map_or_else(|| file.clone(), Bytes::from);
+        if der != file {
+            deviations.note("its wrapping is not DER, or more follows it");
+        }
+        let envelope = Envelope::open(&der, content_type)?;
+        let cert = x509::certificate(der.slice_ref(envelope.cert), deviations)
+            .context("its EE certificate")?;
         profile::check_rsa(&cert).context("its EE certificate")?;
-        let signing_time = envelope.verify(
-            cert.subject_key_identifier().as_slice(),
-            cert.subject_public_key_info().bits(),
-        )?;
-        Ok(Signed { content: der.slice_ref(envelope.content), cert, signing_time })
+        let key = cert.subject_public_key_info().bits();
+        envelope.verify(cert.subject_key_identifier().as_slice(), key, deviations)?;
+        Ok(Signed { content: der.slice_ref(envelope.content), der, cert })
     }
 }
 
 /// A signed object of which nothing is verified yet.
-pub struct Envelope<'a> {
-    pub content: &'a [u8],
-    pub cert: &'a [u8],
+struct Envelope<'a> {
+    content: &'a [u8],
+    cert: &'a [u8],
     content_type: &'a ConstOid,
     /// What follows the certificate.
     rest: Der<'a>,
 }
 
 impl<'a> Envelope<'a> {
-    pub fn open(der: &'a [u8], content_type: &'a ConstOid) -> Result<Self> {
+    fn open(der: &'a [u8], content_type: &'a ConstOid) -> Result<Self> {
         let mut info = Der(der).only(SEQUENCE, "CMS wrapping")?;
         ensure!(
             info.take(OID, "CMS type")?.is(&oid::SIGNED_DATA),
@@ -79,7 +79,7 @@ impl<'a> Envelope<'a> {
     }
 
     /// With the identifier and the RSA key of its certificate.
-    pub fn verify(&self, ski: &[u8], key: &[u8]) -> Result<SigningTime> {
+    fn verify(&self, ski: &[u8], key: &[u8], deviations: &mut Deviations) -> Result<()> {
         ensure!(self.rest.0.first() != Some(&constructed(1)), "it holds a CRL");
         let mut signer = self.rest.only(SET, "set of signers")?.only(SEQUENCE, "signer")?;
         ensure!(
@@ -92,7 +92,7 @@ impl<'a> Envelope<'a> {
         );
         signer.algorithm(&[oid::SHA256], "signer's digest algorithm")?;
         let attributes = signer.take_whole(constructed(0), "set of signed attributes")?;
-        let signing_time = check_attributes(Der(attributes), self.content_type, self.content)?;
+        check_attributes(Der(attributes), self.content_type, self.content, deviations)?;
         signer.algorithm(
             &[oid::RSA_ENCRYPTION, oid::SHA256_WITH_RSA_ENCRYPTION],
             "signature algorithm",
@@ -105,18 +105,27 @@ impl<'a> Envelope<'a> {
         let message = [&[SET], &attributes[1..]].concat();
         RSA_PKCS1_2048_8192_SHA256
             .verify_sig(key, &message, signature)
-            .map_err(|_| anyhow!("its signature is wrong"))?;
-        Ok(signing_time)
+            .map_err(|_| anyhow!("its signature is wrong"))
     }
 }
 
 /// The EE certificate of a signed object.
-pub fn validate(cert: Cert, issuer: &ResourceCert, clock: Clock) -> Result<ResourceCert> {
-    profile::ee(cert, issuer, clock).context("its EE certificate")
+pub fn validate(
+    cert: Cert,
+    issuer: &ResourceCert,
+    clock: Clock,
+    deviations: &mut Deviations,
+) -> Result<ResourceCert> {
+    profile::ee(cert, issuer, clock, deviations).context("its EE certificate")
 }
 
-fn check_attributes(attributes: Der, kind: &ConstOid, content: &[u8]) -> Result<SigningTime> {
-    let (mut content_type, mut hash, mut time) = (None, None, None);
+fn check_attributes(
+    attributes: Der,
+    kind: &ConstOid,
+    content: &[u8],
+    deviations: &mut Deviations,
+) -> Result<()> {
+    let [mut content_type, mut hash, mut time, mut binary_time] = [None; 4];
     attributes.only(constructed(0), "set of signed attributes")?.each(
         "signed attribute",
         |mut attribute| {
@@ -125,7 +134,7 @@ fn check_attributes(attributes: Der, kind: &ConstOid, content: &[u8]) -> Result<
                 id if id.is(&oid::MESSAGE_DIGEST) => (&mut hash, "message-digest"),
                 id if id.is(&oid::SIGNING_TIME) => (&mut time, "signing-time"),
                 id if id.is(&oid::AA_BINARY_SIGNING_TIME) => {
-                    bail!("it has a binary-signing-time attribute")
+                    (&mut binary_time, "binary-signing-time")
                 }
                 _ => bail!("it has a forbidden signed attribute"),
             };
@@ -148,14 +157,16 @@ fn check_attributes(attributes: Der, kind: &ConstOid, content: &[u8]) -> Result<
         hash.0 == digest(&SHA256, content).as_ref(),
         "its message-digest is not that of its content"
     );
-    let time = time.map(|values| {
-        let tag =
-            if values.0.first() == Some(&GENERALIZED_TIME) { GENERALIZED_TIME } else { UTC_TIME };
-        values.only(tag, "signing-time value")?;
-        Mode::Der
-            .decode(values.0, Time::take_from)
-            .ok()
-            .context("its signing-time value is malformed")
-    });
-    time.transpose().map(SigningTime)
+    if let Some(values) = binary_time {
+        values.only(INTEGER, "binary-signing-time value")?;
+        deviations.note("it has a binary-signing-time attribute");
+    }
+    let Some(values) = time else {
+        deviations.note("it has no signing-time attribute");
+        return Ok(());
+    };
+    let tag = if values.0.first() == Some(&GENERALIZED_TIME) { GENERALIZED_TIME } else { UTC_TIME };
+    values.only(tag, "signing-time value")?;
+    let time = Mode::Der.decode(values.0, Time::take_from);
+    time.map(drop).ok().context("its signing-time value is malformed")
 }

@@ -4,22 +4,23 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use rpki::repository::tal::Tal;
 
-use super::ca::Ca;
+use super::ca::{Ca, Subject};
 use super::chains::Chains;
+use super::constraints::Constraints;
 use super::fetch::Repository;
 use super::fetch_limiter::{FetchLimiter, TRANSFERS};
 use super::manifest::contained;
 use super::publication_point::{Good, Visit, Visitor};
 use super::repeats::Repeats;
 use super::{Observer, Run, anchor};
-use crate::payload::validation::{AnchorSummary, Rejection, Validation};
-use crate::payload::{Anchor, Dataset};
+use crate::payload::validation::{AnchorSummary, Rejection, RepositoryStatus, Validation};
+use crate::payload::{Anchor, Dataset, Timestamp};
 
 /// Those that the status lists.
 const MAX_REJECTIONS: usize = 1000;
@@ -27,7 +28,7 @@ const MAX_REJECTIONS: usize = 1000;
 enum Done {
     Anchor(usize, Option<Arc<Ca>>, Vec<Rejection>),
     /// With the CA that first asked for it.
-    Fetched(Repository, Arc<Ca>, Result<()>),
+    Fetched(Repository, Arc<Ca>, Result<()>, Duration),
     Visited(Arc<Ca>, Box<Visit>),
 }
 
@@ -51,6 +52,7 @@ pub struct Walk<'a> {
     repeats: Repeats,
     repeating_since: Option<Instant>,
     anchors: Vec<Anchor>,
+    constraints: Vec<Constraints>,
     records: usize,
     /// By name, with the CAs that are being visited there: one at a time, since they share its
     /// stored state.
@@ -62,7 +64,7 @@ pub struct Walk<'a> {
 impl<'a> Walk<'a> {
     pub fn complete(
         run: Arc<Run>,
-        tals: Vec<Tal>,
+        tals: Vec<(Tal, Constraints)>,
         observer: &'a mut dyn Observer,
     ) -> Result<Walk<'a>> {
         let (sender, done) = mpsc::channel();
@@ -80,19 +82,23 @@ impl<'a> Walk<'a> {
             repeats: Repeats::default(),
             repeating_since: None,
             anchors: vec![],
+            constraints: vec![],
             records: 0,
             points: HashMap::new(),
             data: Dataset::default(),
             validation: Validation::default(),
         };
-        tals.into_iter().for_each(|tal| walk.start(tal));
+        tals.into_iter().for_each(|(tal, constraints)| walk.start(tal, constraints));
         while walk.pending > 0 {
             match done.recv()? {
                 Done::Anchor(anchor, ca, rejected) => {
                     rejected.into_iter().for_each(|rejection| walk.reject(anchor, rejection));
                     ca.into_iter().for_each(|ca| walk.admit(ca));
                 }
-                Done::Fetched(repository, ca, outcome) => walk.fetched(repository, &ca, outcome),
+                Done::Fetched(repository, ca, outcome, duration) => {
+                    walk.note_transfer(&repository, &outcome, duration);
+                    walk.fetched(repository, &ca, outcome);
+                }
                 Done::Visited(ca, visit) => walk.visited(&ca, *visit),
             }
             walk.pending -= 1;
@@ -123,7 +129,8 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn start(&mut self, tal: Tal) {
+    fn start(&mut self, tal: Tal, constraints: Constraints) {
+        self.constraints.push(constraints);
         let (anchor, name) = (self.anchors.len(), tal.info().name().to_owned());
         self.anchors.push(self.data.anchor(&name));
         self.validation.anchors.push(AnchorSummary { name, ..AnchorSummary::default() });
@@ -161,6 +168,15 @@ impl<'a> Walk<'a> {
     }
 
     fn check_place(&self, ca: &Ca) -> Result<()> {
+        let Subject { key, manifest, notify, .. } = &ca.subject;
+        let names =
+            [key, manifest.authority()].into_iter().chain(notify.iter().map(|uri| uri.authority()));
+        for name in names {
+            ensure!(
+                !self.run.skip.iter().any(|skip| skip.matches(name)),
+                "{name} is listed in skip"
+            );
+        }
         let (depth, cas) = (self.run.limits.depth, self.run.limits.cas_per_anchor);
         ensure!(
             ca.ancestors().all(|above| above.subject.key != ca.subject.key),
@@ -205,8 +221,19 @@ impl<'a> Walk<'a> {
     fn fetch(&mut self, transfer: Option<(Repository, Arc<Ca>)>) {
         let Some((repository, ca)) = transfer else { return };
         self.spawn(true, move |run| {
+            let start = Instant::now();
             let outcome = contained(|| run.fetch.update(&repository));
-            Done::Fetched(repository, ca, outcome)
+            Done::Fetched(repository, ca, outcome, start.elapsed())
+        });
+    }
+
+    fn note_transfer(&mut self, repository: &Repository, outcome: &Result<()>, duration: Duration) {
+        self.validation.repositories.push(RepositoryStatus {
+            uri: repository.to_string(),
+            last_success: outcome.is_ok().then(Timestamp::now),
+            serial: self.run.fetch.serial(repository),
+            seconds: duration.as_secs_f64(),
+            error: outcome.as_ref().err().map(|error| Rejection::new("", error).reason),
         });
     }
 
@@ -280,11 +307,15 @@ impl<'a> Walk<'a> {
             };
             self.reject(ca.anchor, Rejection::new(&ca.subject.manifest, &error));
         }
-        let Some(Good { findings, children }) = good else { return };
+        let Some(Good { mut findings, children }) = good else { return };
+        self.constraints[ca.anchor].apply(&mut findings, &ca.subject.manifest);
         let summary = &mut self.validation.anchors[ca.anchor];
         summary.roas += findings.roas.len();
         summary.aspas += findings.aspas.len();
         summary.router_certificates += findings.routers.len();
+        summary.warnings += findings.warnings.len();
+        let room = MAX_REJECTIONS - self.validation.warnings.len();
+        self.validation.warnings.extend(findings.warnings.iter().take(room).cloned());
         self.records += findings.records();
         self.chains
             .record(ca, &mut self.data, |data| findings.add_to(data, self.anchors[ca.anchor]));

@@ -8,25 +8,26 @@ use rpki::oid;
 use rpki::repository::{Cert, Crl};
 
 use super::der::*;
+use super::deviations::Deviations;
 use super::profile::reason;
 
 const CPS_QUALIFIER: ConstOid = Oid(&[43, 6, 1, 5, 5, 7, 2, 1]);
-pub const URI: u8 = primitive(6);
+const URI: u8 = primitive(6);
 const EXTENSIONS: u8 = constructed(3);
 
-pub fn certificate(der: Bytes) -> Result<Cert> {
+pub fn certificate(der: Bytes, deviations: &mut Deviations) -> Result<Cert> {
     let mut tbs = Der(&der).signed_part("certificate")?;
     ensure!(
         tbs.optional(constructed(0)).is_some_and(|v| v.0 == [INTEGER, 1, 2]),
         "its version is not 3"
     );
-    tbs.serial("serial number")?;
+    tbs.serial("serial number", deviations)?;
     tbs.algorithm(&[oid::SHA256_WITH_RSA_ENCRYPTION], "inner signature algorithm")?;
-    name(&mut tbs, "issuer")?;
+    name(&mut tbs, "issuer", deviations)?;
     let mut validity = tbs.take(SEQUENCE, "validity")?;
-    validity.time("notBefore")?;
-    validity.time("notAfter")?;
-    name(&mut tbs, "subject")?;
+    validity.time("notBefore", deviations)?;
+    validity.time("notAfter", deviations)?;
+    name(&mut tbs, "subject", deviations)?;
     let mut key = tbs.take(SEQUENCE, "key")?;
     let algorithm = key.take(SEQUENCE, "key")?.take(OID, "key algorithm")?;
     ensure!(
@@ -48,15 +49,15 @@ pub fn certificate(der: Bytes) -> Result<Cert> {
 }
 
 /// Section 5.
-pub fn crl(der: Bytes) -> Result<Crl> {
+pub fn crl(der: Bytes, deviations: &mut Deviations) -> Result<Crl> {
     let mut tbs = Der(&der).signed_part("CRL")?;
     ensure!(tbs.optional(INTEGER).is_some_and(|version| version.0 == [1]), "its version is not 2");
     tbs.algorithm(&[oid::SHA256_WITH_RSA_ENCRYPTION], "inner signature algorithm")?;
-    name(&mut tbs, "issuer")?;
-    tbs.time("thisUpdate")?;
-    tbs.time("nextUpdate")?;
+    name(&mut tbs, "issuer", deviations)?;
+    tbs.time("thisUpdate", deviations)?;
+    tbs.time("nextUpdate", deviations)?;
     tbs.optional(SEQUENCE).unwrap_or(Der(&[])).each("entry", |mut entry| {
-        entry.serial("entry's serial number")?;
+        entry.serial("entry's serial number", deviations)?;
         entry
             .optional(UTC_TIME)
             .or_else(|| entry.optional(GENERALIZED_TIME))
@@ -64,7 +65,8 @@ pub fn crl(der: Bytes) -> Result<Crl> {
         ensure!(entry.is_empty(), "an entry has extensions");
         Ok(())
     })?;
-    extensions(tbs.take(constructed(0), "list of extensions")?, |id, _, mut value| {
+    extensions(tbs.take(constructed(0), "list of extensions")?, |id, is_critical, mut value| {
+        ensure!(!is_critical, "one of its extensions is critical");
         if id.is(&oid::CE_CRL_NUMBER) {
             value.number("CRL number")?;
         }
@@ -73,8 +75,8 @@ pub fn crl(der: Bytes) -> Result<Crl> {
     Crl::decode(der).map_err(reason)
 }
 
-/// Sections 4.4 and 4.5, but for UTF8String, which production CAs still use.
-fn name(tbs: &mut Der, what: &str) -> Result<()> {
+/// Sections 4.4 and 4.5.
+fn name(tbs: &mut Der, what: &str, deviations: &mut Deviations) -> Result<()> {
     let (mut sets, mut common_names, mut serials) = (tbs.take(SEQUENCE, what)?, 0, 0);
     while !sets.is_empty() {
         sets.take(SET, what)?.each(what, |mut attribute| {
@@ -85,6 +87,9 @@ fn name(tbs: &mut Der, what: &str) -> Result<()> {
             }
             let is_text = matches!(attribute.0, [PRINTABLE_STRING | UTF8_STRING, ..]);
             ensure!(is_text, "its {what} is neither a PrintableString nor a UTF8String");
+            if attribute.0.first() == Some(&UTF8_STRING) {
+                deviations.note(format!("its {what} is a UTF8String"));
+            }
             Ok(())
         })?;
     }
@@ -191,6 +196,7 @@ fn blocks(
     ensure!(!list.is_empty(), "its list of {what} is empty");
     let mut before = None;
     while !list.is_empty() {
+        let is_range = list.0.first() == Some(&SEQUENCE);
         let ends = match list.optional(SEQUENCE) {
             Some(mut range) => range.optional(tag).zip(range.optional(tag)),
             None => list.optional(tag).map(|single| (single, single)),
@@ -199,6 +205,11 @@ fn blocks(
             .and_then(|(first, last)| end(first, false).zip(end(last, true)))
             .with_context(|| format!("its {what} are malformed"))?;
         ensure!(before < Some(first) && first <= last, "its {what} overlap or are out of order");
+        let span = last - first;
+        let is_prefix = tag == BIT_STRING && span & span.wrapping_add(1) == 0 && first & span == 0;
+        ensure!(!(is_range && is_prefix), "its {what} have a prefix that is written as a range");
+        let is_adjacent = before.is_some_and(|before| before + 1 == first);
+        ensure!(!is_adjacent, "its {what} have adjacent blocks that are not merged");
         before = Some(last);
     }
     Ok(())

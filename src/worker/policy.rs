@@ -19,9 +19,14 @@ pub fn grants_of_source(source: &Source) -> Grants {
     ];
     let key_file = source.tcp_key.iter().flat_map(|key| &key.file);
     let paths = files.into_iter().flatten().chain(key_file).chain(&source.tals).cloned();
+    let paths = paths.chain(source.tals.iter().map(|tal| tal.with_extension("constraints")));
     Grants {
         paths: paths.chain(source.from.path().map(PathBuf::from)).collect(),
-        extensions: vec![],
+        extensions: if source.tals.is_empty() {
+            vec![]
+        } else {
+            vec!["tal".into(), "constraints".into()]
+        },
         tree: source.mirror.clone(),
         resolves_names: source.from.path().is_none(),
     }

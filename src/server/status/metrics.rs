@@ -13,7 +13,7 @@ use super::model::{Session, Source, Status, View};
 use super::{Server, report};
 use crate::config::Transport;
 use crate::logging;
-use crate::payload::validation::AnchorSummary;
+use crate::payload::validation::{AnchorSummary, RepositoryStatus};
 use crate::payload::{Counts, Timestamp};
 use crate::server::stats::{Counter, Received, Refusal, Sent};
 use crate::slurm::RuleKind;
@@ -123,6 +123,11 @@ const PER_ANCHOR: &[(&str, &str, &[Part])] = &[
         "vrpd_anchor_rejected",
         "Rejected objects, publication points and repositories.",
         &[(None, |anchor| anchor.rejected)],
+    ),
+    (
+        "vrpd_anchor_warnings",
+        "Objects that break the profile and are accepted.",
+        &[(None, |anchor| anchor.warnings)],
     ),
 ];
 
@@ -334,7 +339,25 @@ fn sources(out: &mut Vec<u8>, sources: &[Source]) {
     }
 }
 
-/// A trust anchor is named by its TAL's file, so no repository can make a series.
+/// A repository's gauge: its name, its help and its value, if it has one.
+type RepositoryMetric = (&'static str, &'static str, fn(&RepositoryStatus) -> Option<f64>);
+
+const PER_REPOSITORY: &[RepositoryMetric] = &[
+    ("vrpd_repository_failing", "Whether its last transfer failed.", |own| {
+        Some(u8::from(own.error.is_some()).into())
+    }),
+    ("vrpd_repository_last_success_timestamp_seconds", "When a transfer last succeeded.", |own| {
+        own.last_success.map(|at| at.0.into())
+    }),
+    ("vrpd_repository_serial", "The RRDP serial of its copy.", |own| {
+        own.serial.map(|serial| serial as f64)
+    }),
+    ("vrpd_repository_transfer_seconds", "How long its last transfer took.", |own| {
+        Some(own.seconds)
+    }),
+];
+
+/// A trust anchor is named by its TAL's file, so no repository can choose that label.
 fn anchors(out: &mut Vec<u8>, sources: &[Source]) {
     let validations =
         || sources.iter().filter_map(|source| Some((&source.name, source.validation.as_ref()?)));
@@ -342,6 +365,16 @@ fn anchors(out: &mut Vec<u8>, sources: &[Source]) {
         gauge(out, "vrpd_source_validation_seconds", "How long the last validation took.");
     for (source, validation) in validations() {
         family.sample(&[("source", source)], validation.seconds);
+    }
+    for (name, help, value) in PER_REPOSITORY {
+        let mut family = gauge(out, name, help);
+        for (source, validation) in validations() {
+            for (uri, value) in
+                validation.repositories.iter().filter_map(|own| Some((&own.uri, value(own)?)))
+            {
+                family.sample(&[("source", source), ("repository", uri)], value);
+            }
+        }
     }
     for (name, help, parts) in PER_ANCHOR {
         let mut family = gauge(out, name, help);

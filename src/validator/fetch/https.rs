@@ -9,7 +9,7 @@ use bytes::Bytes;
 use rpki::rrdp::{NotificationFile, UriAndHash};
 use rpki::uri;
 
-use super::{Bounds, host};
+use super::{Bounds, host, rrdp_xml};
 use crate::payload::Timestamp;
 use crate::transport::http::{Client, Download, Rules};
 
@@ -84,8 +84,7 @@ impl Origin<'_> {
             download.modified.is_none_or(|at| at.0.saturating_add(1) < Timestamp::now().0);
         let revision = if is_settled { download.revision.clone() } else { String::new() };
         let mut body = Body::new(download, self.bounds.notification_bytes, deadline);
-        let file =
-            body.parse(|xml| NotificationFile::parse(xml).map_err(|error| anyhow!("{error}")))?;
+        let file = body.parse(|xml| rrdp_xml::notification(xml))?;
         self.admit(file.snapshot().uri().authority())?;
         file.deltas().iter().try_for_each(|delta| self.admit(delta.uri().authority()))?;
         Ok(Some((file, revision)))

@@ -5,6 +5,7 @@ mod files;
 mod host;
 mod https;
 mod rrdp;
+mod rrdp_xml;
 mod rsync;
 #[cfg(test)]
 mod tests;
@@ -141,6 +142,12 @@ impl Fetch {
             }
         }
         Ok(())
+    }
+
+    /// Of an RRDP repository that has been brought up to date.
+    pub fn serial(&self, repository: &Repository) -> Option<u64> {
+        let Repository::Rrdp(notify) = repository else { return None };
+        Some(self.archives.read().ok()?.get(notify)?.about().serial)
     }
 
     /// Called only after `update` has succeeded.

@@ -1,31 +1,43 @@
 //! Following an RRDP repository (RFC 8182).
 
 use std::collections::BTreeMap;
-use std::io::Read;
+use std::io::BufRead;
 use std::path::Path;
 use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use rpki::rrdp::{
-    Hash, NotificationFile, ObjectReader, ProcessDelta, ProcessError, ProcessSnapshot,
-};
+use anyhow::{Context, Result, ensure};
+use rpki::rrdp::{Hash, NotificationFile};
 use rpki::uri;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::Bounds;
 use super::https::Origin;
+use super::rrdp_xml::{self, Change};
 use crate::store::archive::{Archive, Draft};
+
+const MAX_LEAD: u64 = 2;
 
 pub type Replica = Archive<State>;
 
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct State {
     session: String,
-    serial: u64,
+    pub serial: u64,
     /// For the next conditional request.
     revision: String,
     deltas: BTreeMap<u64, Hash>,
+}
+
+impl State {
+    /// Whether `other` is an earlier state of the same history, as a stale node of a CDN has it.
+    fn is_just_ahead_of(&self, other: &State) -> bool {
+        let lead = self.serial.saturating_sub(other.serial);
+        let agrees = |(serial, hash)| self.deltas.get(serial).is_none_or(|own| own == hash);
+        self.session == other.session
+            && (1..=MAX_LEAD).contains(&lead)
+            && other.deltas.iter().all(agrees)
+    }
 }
 
 /// An object's name in the copy.
@@ -48,7 +60,9 @@ pub fn update(origin: &Origin, deadline: Instant, dir: &Path) -> Result<Replica>
         deltas: newest.map(|delta| (delta.serial(), delta.hash())).collect(),
     };
     let amended = match old {
-        Some(old) if *old.about() == state => return Ok(old),
+        Some(old) if *old.about() == state || old.about().is_just_ahead_of(&state) => {
+            return Ok(old);
+        }
         Some(old) => by_deltas(origin, deadline, &file, &old)
             .inspect_err(|error| log::info!("{}: taking the snapshot: {error:#}", origin.notify))
             .ok(),
@@ -76,7 +90,7 @@ fn by_snapshot(
         expected: (file.session_id(), file.serial()),
     };
     origin.file(deadline, file.snapshot(), origin.bounds.download_bytes, |xml| {
-        ProcessSnapshot::process(&mut edit, xml).map_err(|Fault(error)| error)
+        edit.apply(xml, "<snapshot>")
     })?;
     Ok(draft)
 }
@@ -110,21 +124,10 @@ fn by_deltas(
     for delta in needed {
         let mut edit =
             Edit { draft: &mut draft, bounds, expected: (file.session_id(), delta.serial()) };
-        let len = origin.file(deadline, delta, budget, |xml| {
-            ProcessDelta::process(&mut edit, xml).map_err(|Fault(error)| error)
-        });
+        let len = origin.file(deadline, delta, budget, |xml| edit.apply(xml, "<delta>"));
         budget -= len.with_context(|| format!("delta {}", delta.serial()))?;
     }
     Ok(draft)
-}
-
-/// The crate's errors repeat their causes, which anyhow would print twice.
-struct Fault(anyhow::Error);
-
-impl From<ProcessError> for Fault {
-    fn from(error: ProcessError) -> Self {
-        Fault(anyhow!("{error}"))
-    }
 }
 
 /// Applies one snapshot or delta to a draft.
@@ -135,30 +138,23 @@ struct Edit<'a> {
 }
 
 impl Edit<'_> {
-    fn check(&self, session: Uuid, serial: u64) -> Result<()> {
-        ensure!(
-            (session, serial) == self.expected,
-            "its session or serial is not the one in the notification file"
-        );
-        Ok(())
+    fn apply(&mut self, xml: &mut dyn BufRead, name: &str) -> Result<()> {
+        rrdp_xml::changes(xml, name, self.expected, |change| self.replace(change))
     }
 
     /// RFC 8182 section 3.4.2: `old` must be the hash of what is there.
-    fn replace(
-        &mut self,
-        uri: &uri::Rsync,
-        old: Option<Hash>,
-        new: Option<&mut ObjectReader>,
-    ) -> Result<()> {
+    fn replace(&mut self, Change { uri, old, new }: Change) -> Result<()> {
+        // No manifest can list it, so nothing else is lost with it.
+        let Ok(uri) = uri.parse::<uri::Rsync>() else {
+            log::info!("passing over an RRDP object at {uri:.200?}, which is no rsync URI");
+            return Ok(());
+        };
         let found = match new {
-            Some(base64) => {
-                let mut object = Vec::new();
-                base64.read_to_end(&mut object).map_err(|_| anyhow!("{uri} is not in Base64"))?;
-                self.draft
-                    .put(&name(uri), &object, self.bounds.object_bytes)
-                    .context("cannot write to the cache")?
+            Some(object) => {
+                let put = self.draft.put(&name(&uri), &object, self.bounds.object_bytes);
+                put.context("cannot write to the cache")?
             }
-            None => self.draft.remove(&name(uri)),
+            None => self.draft.remove(&name(&uri)),
         };
         ensure!(old.is_some() || found.is_none(), "{uri} is published twice");
         ensure!(
@@ -166,38 +162,5 @@ impl Edit<'_> {
             "{uri} is not the object that is to be replaced or withdrawn"
         );
         self.bounds.check_repository(self.draft.objects(), self.draft.bytes())
-    }
-}
-
-impl ProcessSnapshot for Edit<'_> {
-    type Err = Fault;
-
-    fn meta(&mut self, session: Uuid, serial: u64) -> Result<(), Fault> {
-        self.check(session, serial).map_err(Fault)
-    }
-
-    fn publish(&mut self, uri: uri::Rsync, object: &mut ObjectReader) -> Result<(), Fault> {
-        self.replace(&uri, None, Some(object)).map_err(Fault)
-    }
-}
-
-impl ProcessDelta for Edit<'_> {
-    type Err = Fault;
-
-    fn meta(&mut self, session: Uuid, serial: u64) -> Result<(), Fault> {
-        self.check(session, serial).map_err(Fault)
-    }
-
-    fn publish(
-        &mut self,
-        uri: uri::Rsync,
-        old: Option<Hash>,
-        object: &mut ObjectReader,
-    ) -> Result<(), Fault> {
-        self.replace(&uri, old, Some(object)).map_err(Fault)
-    }
-
-    fn withdraw(&mut self, uri: uri::Rsync, old: Hash) -> Result<(), Fault> {
-        self.replace(&uri, Some(old), None).map_err(Fault)
     }
 }

@@ -19,9 +19,8 @@ use crate::confine::{self, Policy, Role};
 use crate::sys;
 
 const PORT: u16 = 873;
-/// IANA's RPKI repository name schemes. Every file on a manifest must be there, even one that we do
-/// not use.
-const EXTENSIONS: [&str; 9] = ["asa", "cer", "crl", "gbr", "mft", "roa", "sig", "spl", "tak"];
+/// Any extension of three letters. Every file on a manifest must be there, even one of a new type.
+const OBJECTS: &str = "--include=*.[a-zA-Z][a-zA-Z][a-zA-Z]";
 const ADDRESSES_TRIED: usize = 4;
 const OUTPUT_BYTES: usize = 4096;
 const WEIGH_EVERY: Duration = Duration::from_secs(5);
@@ -39,9 +38,7 @@ pub fn program() -> Option<PathBuf> {
 
 /// A file that could not be had fails only the CA whose manifest lists it.
 pub fn module(bounds: &Bounds, deadline: Instant, uri: &uri::Rsync, dir: &Path) -> Result<()> {
-    let mut options: Vec<_> = ["--recursive", "--delete", "--include=*/"].map(String::from).into();
-    options.extend(EXTENSIONS.map(|extension| format!("--include=*.{extension}")));
-    options.push("--exclude=*".into());
+    let options = ["--recursive", "--delete", "--include=*/", OBJECTS, "--exclude=*"];
     Transfer { bounds, deadline, dir, options: &options, tolerated: &SOME_FILES_MISSED }.run(uri)
 }
 
@@ -58,7 +55,7 @@ struct Transfer<'a> {
     bounds: &'a Bounds,
     deadline: Instant,
     dir: &'a Path,
-    options: &'a [String],
+    options: &'a [&'a str],
     tolerated: &'a [i32],
 }
 

@@ -26,9 +26,24 @@ fn with_unused_bits(der: &[u8], (head, len): Field, unused: u8) -> Bytes {
 fn signatures_and_keys_are_whole_octets() {
     for unused in 0..8 {
         for (outcome, what) in [
-            (x509::certificate(with_unused_bits(CA, SIGNATURE, unused)).map(drop), "signature"),
-            (x509::crl(with_unused_bits(CRL, SIGNATURE, unused)).map(drop), "signature"),
-            (x509::certificate(with_unused_bits(ROUTER, P256_KEY, unused)).map(drop), "key"),
+            (
+                x509::certificate(with_unused_bits(CA, SIGNATURE, unused), &mut Default::default())
+                    .map(drop),
+                "signature",
+            ),
+            (
+                x509::crl(with_unused_bits(CRL, SIGNATURE, unused), &mut Default::default())
+                    .map(drop),
+                "signature",
+            ),
+            (
+                x509::certificate(
+                    with_unused_bits(ROUTER, P256_KEY, unused),
+                    &mut Default::default(),
+                )
+                .map(drop),
+                "key",
+            ),
         ] {
             let expected =
                 (unused > 0).then(|| format!("its {what} is not a whole number of octets"));

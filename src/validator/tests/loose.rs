@@ -16,9 +16,7 @@ fn read(name: &str) -> Bytes {
 
 fn decode(name: &str) -> Result<Aspa> {
     let der = read(&format!("rpki-commons-aspa/{name}.asa"));
-    let signed = Signed::decode(&der, &oid::CT_ASPA)?;
-    signed.signing_time.require()?;
-    aspa::decode(der)
+    aspa::decode(Signed::decode(&der, &oid::CT_ASPA, &mut Default::default())?.der)
 }
 
 #[test]
@@ -39,7 +37,7 @@ fn good_aspas_decode() {
 fn bad_aspas_are_refused() {
     for (name, reason) in [
         ("BAD-profile-13-AS211321-profile-13", "its content is malformed"),
-        ("BAD-profile-13-no-signingtime-aspa-rpkimancer", "no signing-time"),
+        ("BAD-profile-13-no-signingtime-aspa-rpkimancer", "its content is malformed"),
         ("BAD-profile-15-APNIC-rpki-aspa-demo-AS1000", "its content is malformed"),
         (
             "BAD-profile-15-rpki-commons-propertytest-sample-implicit-tag",
@@ -55,7 +53,7 @@ fn bad_aspas_are_refused() {
 #[ignore = "needs the third-party data"]
 fn router_certificates_decode() {
     let keys = |name| {
-        let cert = x509::certificate(read(name)).expect(name);
+        let cert = x509::certificate(read(name), &mut Default::default()).expect(name);
         cert.inspect_router(false).expect(name);
         object::router_keys(&cert).map(|keys| keys.iter().map(|key| key.asn.0).collect::<Vec<_>>())
     };

@@ -1,6 +1,5 @@
 mod form;
 mod loose;
-mod shortcut;
 mod width;
 
 use std::path::Path;

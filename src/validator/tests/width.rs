@@ -30,6 +30,7 @@ fn validate_tree(dir: &TempDir, limits: Limits) -> (usize, Vec<String>) {
         mirror: Some(dir.path().join("rsync")),
         at: None,
         allow_local_hosts: false,
+        skip: vec![],
         ca_file: None,
         timeout: Duration::ZERO,
         limits,

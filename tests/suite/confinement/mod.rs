@@ -211,17 +211,18 @@ fn the_confined_server_knows_the_time_zone() {
 
 #[cfg(feature = "rpki")]
 #[test]
-fn a_link_may_lead_out_of_a_mirror() {
+fn tals_may_be_a_directory_and_a_link_may_lead_out_of_a_mirror() {
     let mut daemon = Daemon::new();
     let mut anchor = crate::support::tree::Ca::new("ta", 0);
-    anchor.roa("a.roa", 64496, "10.0.0.0/24");
+    anchor.roa("a.roa", 0, "10.0.0.0/24");
     anchor.publish(daemon.dir());
     anchor.anchor(daemon.dir());
     fs::create_dir(daemon.path("mirror")).unwrap();
     std::os::unix::fs::symlink("../rsync/rpki.example", daemon.path("mirror/rpki.example"))
         .unwrap();
-    daemon.configure(&format!("{TCP}[[source]]\ntals = ['ta.tal']\nmirror = 'mirror'"));
+    daemon.configure(&format!("{TCP}[[source]]\ntals = ['.']\nmirror = 'mirror'"));
     daemon.start();
     daemon.wait_for_table();
     assert_eq!(daemon.router(2).load().len(), 1);
+    daemon.wait_for_log("the trust anchor ta gives only AS0 VRPs");
 }

@@ -2,6 +2,7 @@
 
 mod ca;
 mod corpus;
+mod differential;
 mod walk;
 
 use std::fs;

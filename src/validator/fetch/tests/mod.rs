@@ -44,6 +44,7 @@ impl Rig {
             mirror: None,
             at: None,
             allow_local_hosts: true,
+            skip: vec![],
             ca_file: Some(self.dir.path().join("ca.pem")),
             timeout: Duration::from_secs(60),
             limits: Limits::default(),

@@ -122,9 +122,8 @@ fn a_copy_starts_with_the_snapshot_and_goes_on_by_deltas() {
 #[test]
 fn whatever_is_wrong_with_the_deltas_leads_to_the_snapshot() {
     type Fault = fn(&mut Server);
-    let faults: [(&str, Fault); 10] = [
+    let faults: [(&str, Fault); 9] = [
         ("a new session", |server| server.session = 2),
-        ("a serial that goes back", |server| (server.serial, server.deltas) = (1, vec![])),
         ("a gap", |server| {
             server.serial += 1;
             server.add_delta("");
@@ -203,7 +202,7 @@ fn one_repository_cannot_overwrite_the_uris_of_another() {
 }
 
 #[test]
-fn entities_bad_base64_and_dot_segments_fail_the_repository() {
+fn entities_and_broken_elements_fail_the_repository_and_are_named() {
     let rig = Rig::new();
     let mut server = Server::new(&rig);
     let with_entity = |definition: &str| {
@@ -219,14 +218,40 @@ fn entities_bad_base64_and_dot_segments_fail_the_repository() {
         publish("a.roa", "a").replace("YQ==", "Y*=="),
         publish("a.roa", "a").replace("</publish>", ""),
         publish("a.roa", "a").repeat(2),
-        publish("../../../a.roa", "a"),
-        publish("a.roa", "a").replace("/repo/", "/../"),
+        publish("a.roa", "a").replace("uri=", "url="),
+        withdraw("a.roa", "a"),
     ];
     documents.extend(elements.map(|elements| server.document("snapshot", &elements)));
     for xml in documents {
         server.set_snapshot_xml(&xml);
         println!("{xml}");
-        rig.assert_fails(&rrdp_at(&server.web), "its snapshot");
+        rig.assert_fails(&rrdp_at(&server.web), "its snapshot: element ");
+    }
+}
+
+#[test]
+fn a_bad_uri_costs_one_object() {
+    let rig = Rig::new();
+    let mut server = Server::new(&rig);
+    let bad = ["../../../a.roa", "with space.roa", "\u{e9}.roa"].map(|file| publish(file, "x"));
+    server.set_snapshot(&(bad.concat() + &publish("b.roa", "b")));
+    server.expect(&rig, "- b -", &["/snapshot"]);
+}
+
+#[test]
+fn only_a_serial_that_goes_back_far_costs_a_snapshot() {
+    let rig = Rig::new();
+    let mut server = Server::new(&rig);
+    server.expect(&rig, "a b -", &["/snapshot"]);
+    [publish("c.roa", "c"), String::new(), String::new()]
+        .iter()
+        .for_each(|delta| server.add_delta(delta));
+    server.expect(&rig, "a b c", &["/delta2", "/delta3", "/delta4"]);
+    for (files, requests) in [("a b c", &[][..]), ("a b c", &[]), ("a b -", &["/snapshot"])] {
+        server.serial -= 1;
+        server.deltas.pop();
+        server.announce();
+        server.expect(&rig, files, requests);
     }
 }
 

@@ -69,6 +69,7 @@ fn links_junk_and_oversized_files_stay_behind() {
     server.write("a.roa", "four");
     server.write("large.roa", "five!");
     server.write("script.sh", "exit");
+    server.write("new.xyz", "new");
     symlink("a.roa", server.path("link.roa")).unwrap();
     symlink(rig.dir.path(), server.path("outside")).unwrap();
     rustix::fs::mkfifoat(rustix::fs::CWD, server.path("pipe.roa"), rustix::fs::Mode::RUSR).unwrap();
@@ -76,7 +77,7 @@ fn links_junk_and_oversized_files_stay_behind() {
     let copied = fs::read_dir(rig.fetch().dir(&server.repository())).unwrap();
     let mut copied: Vec<_> = copied.map(|entry| entry.unwrap().file_name()).collect();
     copied.sort();
-    assert_eq!(copied, ["a.roa", "ca"]);
+    assert_eq!(copied, ["a.roa", "ca", "new.xyz"]);
 }
 
 #[test]

@@ -27,10 +27,10 @@ fn each_step_of_the_krill_series_gives_the_objects_of_its_snapshot() {
         ("rev2657", false, &["2657/rnd-d/delta.xml"]),
         ("rev2658", false, &["2658/rnd-d/delta.xml"]),
         ("rev2-session-reset", false, &["2/snapshot.xml"]),
-        ("empty-snapshot", false, &["1/snapshot.xml"]),
+        ("empty-snapshot", true, &["1/snapshot.xml"]),
         ("rev2656", true, &["2656/snapshot.xml"]),
         ("rev2658", false, &["2657/rnd-d/delta.xml", "2658/rnd-d/delta.xml"]),
-        ("rev2656", false, &["2656/snapshot.xml"]),
+        ("rev2656", true, &["2656/snapshot.xml"]),
         ("rev2658-no-delta", false, &["2658/rnd-sn/snapshot.xml"]),
     ] {
         if is_new_cache {

@@ -357,3 +357,22 @@ fn a_record_expires_with_the_first_link_of_its_chain() {
         }
     }
 }
+
+#[test]
+fn a_skipped_host_or_ca_is_left_out() {
+    let tree = Tree::new();
+    let cert = rpki::repository::Cert::decode(tree.ta.files["left.cer"].clone()).unwrap();
+    let key = cert.subject_key_identifier().to_string();
+    tree.validate(0, &["--skip", &key]).expect(&[RIGHT], &[("left/ca.mft", "is listed in skip")]);
+    tree.validate(0, &["--skip", "RPKI.example"])
+        .expect(&[], &[("ta/ca.mft", "is listed in skip")]);
+    tree.validate(0, &["--skip", "example"]).expect(&[LEFT, RIGHT], &[]);
+}
+
+#[test]
+fn constraints_hold_for_stored_verdicts_too() {
+    let tree = Tree::new();
+    tree.cached(0).expect(&[LEFT, RIGHT], &[]);
+    fs::write(tree.dir().join("ta.constraints"), "deny 10.1.2.0/24\n").unwrap();
+    tree.cached(0).expect(&[RIGHT], &[("left/ca.mft", "a ROA for 10.1.0.0/16 is outside")]);
+}

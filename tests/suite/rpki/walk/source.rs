@@ -130,3 +130,18 @@ fn without_a_valid_trust_anchor_routers_get_no_empty_table() {
     daemon.wait_for_log("no trust anchor could be validated");
     assert_eq!(daemon.serial(), None);
 }
+
+#[test]
+fn the_daemon_heeds_constraints_and_reports_each_repository() {
+    let tree = Tree::new();
+    fs::write(tree.dir().join("ta.constraints"), "allow 10.2.0.0/15\n").unwrap();
+    let daemon = serve(&tree, &["ta"]);
+    daemon.wait_for_table();
+    assert_eq!(daemon.router(2).load(), &Table::from([vrp("10.2.0.0/16", 16, RIGHT)]));
+    expect_metrics(
+        &daemon,
+        &[r#"vrpd_repository_failing{source="rpki",repository="the mirror"} 0"#],
+    );
+    let repositories = &daemon.status()["sources"][0]["validation"]["repositories"];
+    assert!(repositories[0]["last_success"].as_u64() >= Some(unix(0)), "{repositories}");
+}

@@ -1,0 +1,60 @@
+//! vrpd beside FORT and rpki-client, on trees that each depart from the profile in one way.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::process::Command;
+
+use crate::peers::process::Process;
+use crate::support::daemon::VRPD;
+use crate::support::run;
+
+/// Both peers work offline, each on a copy. One that crashes has not accepted the object.
+const VALIDATE: &str = "
+    cp -r rsync fort; cp -r rsync client; mkdir -p client/ta/ta out; cp rsync/*/repo/ta.cer client/ta/ta
+    chown -R _rpki-client client out; touch fort.csv out/csv; chown _rpki-client out/csv
+    $1 --mode=standalone --work-offline --tal=ta.tal --local-repository=fort --output.roa=fort.csv \\
+        --log.output=console --validation-log.output=console
+    $2 -n -c -t ta.tal -d client out
+    $0 validate --tal ta.tal --mirror rsync --format csv > vrpd.csv 2> vrpd.log; true";
+
+/// The cases that the manual lists as judged otherwise than by both peers.
+fn documented() -> BTreeSet<String> {
+    let docs =
+        fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/conformance.md")).unwrap();
+    let section =
+        docs.split("\n## ").find(|section| section.starts_with("Differences from")).unwrap();
+    let cells = section.lines().filter_map(|row| row.strip_prefix("| ")?.split('|').next());
+    cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).map(String::from).collect()
+}
+
+#[test]
+fn as_root_what_both_peers_accept_is_accepted_and_what_both_refuse_is_refused() {
+    let peer = Process::new("fort-validator and rpki-client");
+    let mut generator = Command::new("/usr/bin/python3");
+    generator.args(["-c", include_str!("deviations.py")]).arg(peer.dir());
+    let cases = run(&mut generator, "python3-cryptography");
+    let mut differences = BTreeSet::new();
+    for (number, case) in cases.lines().map(|line| line.split_once(' ').unwrap()) {
+        let mut script = peer.command("sh");
+        script
+            .args(["-c", VALIDATE, VRPD])
+            .args(["fort", "rpki-client"].map(|name| peer.locate(name)));
+        run(script.current_dir(peer.path(number)), "dash");
+        let read = |file| fs::read_to_string(peer.path(&format!("{number}/{file}"))).unwrap();
+        let [fort, client, ours] =
+            ["fort.csv", "out/csv", "vrpd.csv"].map(|file| read(file).contains("AS64496"));
+        if fort == client && ours != fort {
+            println!("{case}: {}", read("vrpd.log"));
+            differences.insert(case.to_owned());
+        }
+        let is_warned = read("vrpd.log").contains("accepted with a warning: 1 object");
+        match case.split_once(": ").unwrap().1 {
+            "plain" => assert!(fort && client && ours && !is_warned, "{case}"),
+            "serial 0" | "issuer in UTF8String" | "indefinite lengths" => {
+                assert!(ours && is_warned, "{case}")
+            }
+            _ => {}
+        }
+    }
+    assert_eq!(differences, documented());
+}
