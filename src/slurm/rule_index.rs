@@ -158,7 +158,9 @@ mod tests {
             table in table(),
             filters in vec((option::of(prefix()), option::of(asn())), 0..5),
         ) {
-            let all = filters.into_iter().enumerate().map(|(line, (prefix, asn))| {
+            // The parser refuses a filter with neither.
+            let filters = filters.into_iter().filter(|filter| *filter != (None, None));
+            let all = filters.enumerate().map(|(line, (prefix, asn))| {
                 let action = Action::FilterVrps { prefix, asn };
                 Exception { file: "f".into(), line, entry: String::new(), comment: None, action }
             });

@@ -96,6 +96,9 @@ fn a_damaged_checkpoint_is_set_aside_and_rebuilt_under_a_new_session_id() {
         sessions.push(state.session);
         daemon.stop(Signal::TERM);
         let mut bytes = fs::read(daemon.path(JOURNAL)).unwrap();
+        // Entries may follow the checkpoint, which is the first frame after the header.
+        let parts_len = u64::from_be_bytes(bytes[16..24].try_into().unwrap());
+        bytes.truncate(16 + 24 + parts_len as usize);
         damage(&mut bytes);
         daemon.write(JOURNAL, &bytes);
         daemon.start();
