@@ -64,6 +64,14 @@ impl Subject {
     }
 }
 
+/// A URI of any length as the status shows it. The digest keeps two long ones apart.
+pub fn shorten(uri: String) -> String {
+    match uri.len() {
+        ..=500 => uri,
+        _ => format!("{uri:.400}#{}", digest(&[uri.as_bytes()])),
+    }
+}
+
 pub fn digest(parts: &[&[u8]]) -> String {
     let mut sha = Sha::new(&SHA256);
     for part in parts {
@@ -145,5 +153,18 @@ impl Ca {
 
     pub fn ancestors(&self) -> impl Iterator<Item = &Ca> {
         std::iter::successors(self.parent.as_deref(), |ca| ca.parent.as_deref())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_uris_are_shortened_and_stay_distinct() {
+        let [a, b] = ["a", "b"].map(|end| shorten("x".repeat(1 << 20) + end));
+        assert_eq!([a.len(), b.len()], [465; 2]);
+        assert_ne!(a, b);
+        assert_eq!(shorten("x".repeat(500)), "x".repeat(500));
     }
 }

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::net::IpAddr;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use ipnet::IpNet;
 
 use super::findings::Findings;
@@ -107,7 +107,7 @@ fn of_prefix(prefix: IpNet) -> Block {
 
 fn parse_block(text: &str) -> Result<Block> {
     if let Ok(prefix) = text.trim().parse::<IpNet>() {
-        ensure!(prefix.addr() == prefix.network(), "{prefix} has host bits");
+        // Host bits are ignored: the draft's own example has them.
         return Ok(of_prefix(prefix));
     }
     let parse_end = |end: &str| {
@@ -144,7 +144,8 @@ mod tests {
             ["10.1.0.0/16", "10.1.1.9/32", "10.0.0.0/7", "::/0", "7"].map(admits),
             [false; 5]
         );
-        for bad in ["permit 5", "allow", "deny 7 - 5", "deny 5 - ::1", "allow 10.0.0.1/8"] {
+        assert_eq!(parse_block("10.0.0.1/8").unwrap(), parse_block("10.0.0.0/8").unwrap());
+        for bad in ["permit 5", "allow", "deny 7 - 5", "deny 5 - ::1"] {
             let error = Constraints::parse(&format!("\n{bad}")).unwrap_err();
             assert!(error.to_string().starts_with("line 2"), "{bad}");
         }
@@ -155,6 +156,9 @@ mod tests {
     fn the_registries_files_are_read() {
         let data = std::env::var_os("VRPD_TEST_DATA").unwrap_or("../shared/data".into());
         let dir = Path::new(env!("CARGO_MANIFEST_DIR")).join(data).join("constraints");
+        let example = Constraints::of_tal(&dir.join("example")).unwrap();
+        assert!(!example.admits(parse_block("192.168.1.0/24").unwrap()));
+        assert!(example.admits(parse_block("192.168.2.0/24").unwrap()));
         for name in ["afrinic", "apnic", "arin", "lacnic", "ripe"] {
             let constraints = Constraints::of_tal(&dir.join(name)).unwrap();
             assert!(!constraints.admits(parse_block("10.0.0.0/8").unwrap()), "{name}");

@@ -123,6 +123,17 @@ impl<'a> Der<'a> {
         Ok(number)
     }
 
+    pub fn unsigned<T: TryFrom<u64>>(&mut self, what: &str) -> Result<T> {
+        let octets = self.number(what)?;
+        ensure!(!matches!(octets, [] | [0, 0..0x80, ..]), "its {what} is malformed");
+        let number = octets
+            .iter()
+            .try_fold(0, |sum: u64, &octet| Some(sum.checked_mul(256)? | u64::from(octet)));
+        number
+            .and_then(|number| number.try_into().ok())
+            .with_context(|| format!("its {what} is too large"))
+    }
+
     pub fn serial(&mut self, what: &str, deviations: &mut Deviations) -> Result<()> {
         if self.number(what)? == [0] {
             deviations.note(format!("its {what} is zero"));

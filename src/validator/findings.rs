@@ -38,7 +38,7 @@ pub struct Findings {
 
 impl Findings {
     pub fn warn(&mut self, uri: &rpki::uri::Rsync, deviations: &Deviations) {
-        let warning = |reason| Warning { uri: uri.to_string(), reason };
+        let warning = |reason| Warning { uri: super::ca::shorten(uri.to_string()), reason };
         self.warnings.extend(deviations.describe().map(warning));
     }
 

@@ -93,7 +93,7 @@ impl Task<'_> {
     ) -> Result<State> {
         let (cert, clock) = (self.ca.cert(self.clock)?, self.clock);
         let mut deviations = Deviations::default();
-        let Signed { content, cert: ee, .. } =
+        let Signed { content, cert: ee } =
             Signed::decode(&der, &oid::CT_RPKI_MANIFEST, &mut deviations)?;
         let content = &decode(content)?;
         // Its certificate usually ends with it, and "stale" says more than "expired".

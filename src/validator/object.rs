@@ -65,27 +65,22 @@ impl Issuer<'_> {
     ) -> Result<ValidatedObject> {
         let kind = uri.path().rsplit('.').next().unwrap_or_default();
         match kind {
-            "roa" => self.signed(
-                &der,
-                &oid::ROUTE_ORIGIN_AUTHZ,
-                remarks,
-                |_, content, ee, deviations| {
+            "roa" => {
+                self.signed(&der, &oid::ROUTE_ORIGIN_AUTHZ, remarks, |content, ee, deviations| {
                     let vrps = roa::vrps(content, deviations)?;
                     roa::check_resources(&vrps, ee)?;
                     Ok(ValidatedObject::Roa(vrps))
-                },
-            ),
-            "asa" => self.signed(&der, &oid::CT_ASPA, remarks, |der, _, ee, _| {
-                let aspa = aspa::decode(der.clone())?;
+                })
+            }
+            "asa" => self.signed(&der, &oid::CT_ASPA, remarks, |content, ee, _| {
+                let aspa = aspa::decode(content)?;
                 aspa::check_resources(&aspa, ee)?;
                 Ok(ValidatedObject::Aspa(aspa))
             }),
-            "gbr" => {
-                self.signed(&der, &ghostbusters::CONTENT_TYPE, remarks, |_, content, ee, _| {
-                    profile::check_inherits(ee)?;
-                    ghostbusters::check_card(content).map(|()| ValidatedObject::Other)
-                })
-            }
+            "gbr" => self.signed(&der, &ghostbusters::CONTENT_TYPE, remarks, |content, ee, _| {
+                profile::check_inherits(ee)?;
+                ghostbusters::check_card(content).map(|()| ValidatedObject::Other)
+            }),
             "cer" => {
                 let cert = x509::certificate(der, &mut remarks.deviations)?;
                 remarks.validity = ends(cert.validity());
@@ -107,14 +102,13 @@ impl Issuer<'_> {
         der: &Bytes,
         content_type: &ConstOid,
         remarks: &mut Remarks,
-        read: impl FnOnce(&Bytes, &[u8], &ResourceCert, &mut Deviations) -> Result<ValidatedObject>,
+        read: impl FnOnce(&[u8], &ResourceCert, &mut Deviations) -> Result<ValidatedObject>,
     ) -> Result<ValidatedObject> {
-        let Signed { der, content, cert } =
-            Signed::decode(der, content_type, &mut remarks.deviations)?;
+        let Signed { content, cert } = Signed::decode(der, content_type, &mut remarks.deviations)?;
         remarks.validity = ends(cert.validity());
         let ee = signed::validate(cert, self.cert, self.clock, &mut remarks.deviations)?;
         self.check_revocation(&ee)?;
-        read(&der, &content, &ee, &mut remarks.deviations)
+        read(&content, &ee, &mut remarks.deviations)
     }
 
     pub fn check_revocation(&self, cert: &Cert) -> Result<()> {

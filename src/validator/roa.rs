@@ -19,7 +19,7 @@ pub fn vrps(content: &[u8], deviations: &mut Deviations) -> Result<Vec<Vrp>> {
         roa.optional(constructed(0)).is_none(),
         "it states a version, but 0 is the only one and DER omits it"
     );
-    let asn = Asn(unsigned(&mut roa, "AS number")?);
+    let asn = Asn(roa.unsigned("AS number")?);
     let (mut vrps, mut seen) = (Vec::new(), [false; 2]);
     roa.only(SEQUENCE, "list of address families")?.each("address family", |mut family| {
         let is_ipv6 = match family.take(OCTET_STRING, "address family")?.0 {
@@ -37,8 +37,7 @@ pub fn vrps(content: &[u8], deviations: &mut Deviations) -> Result<Vec<Vrp>> {
         prefixes.each("prefix", |mut entry| {
             let prefix = prefix(is_ipv6, entry.take(BIT_STRING, "prefix")?)
                 .context("a prefix is malformed or too long")?;
-            let max_len =
-                (!entry.is_empty()).then(|| unsigned(&mut entry, "max length")).transpose()?;
+            let max_len = (!entry.is_empty()).then(|| entry.unsigned("max length")).transpose()?;
             ensure!(entry.is_empty(), "more follows its max length");
             vrps.push(Vrp::new(prefix, max_len, asn).context(prefix)?);
             Ok(())
@@ -65,17 +64,6 @@ pub fn check_resources(vrps: &[Vrp], ee: &ResourceCert) -> Result<()> {
     ensure!(!claimed.as_resources().is_present(), "its certificate has AS resources");
 
     Ok(())
-}
-
-fn unsigned<T: TryFrom<u64>>(der: &mut Der, what: &str) -> Result<T> {
-    let octets = der.number(what)?;
-    ensure!(!matches!(octets, [] | [0, 0..0x80, ..]), "its {what} is malformed");
-    let number = octets
-        .iter()
-        .try_fold(0, |sum: u64, &octet| Some(sum.checked_mul(256)? | u64::from(octet)));
-    number
-        .and_then(|number| number.try_into().ok())
-        .with_context(|| format!("its {what} is too large"))
 }
 
 #[cfg(test)]

@@ -19,8 +19,6 @@ use super::{ber, x509};
 
 /// A signed object whose own signature holds.
 pub struct Signed {
-    /// The whole of it.
-    pub der: Bytes,
     pub content: Bytes,
     pub cert: Cert,
 }
@@ -32,18 +30,25 @@ impl Signed {
         content_type: &ConstOid,
         deviations: &mut Deviations,
     ) -> Result<Signed> {
-        let rewritten = Envelope::open(file, content_type).err().and_then(|_| ber::to_der(file));
-        let der = rewritten.map_or_else(|| file.clone(), Bytes::from);
-        if der != file {
+        Signed::from_der(file, content_type, deviations).or_else(|error| {
+            let der = ber::to_der(file).filter(|der| der != file).ok_or(error)?;
             deviations.note("its wrapping is not DER, or more follows it");
-        }
-        let envelope = Envelope::open(&der, content_type)?;
+            Signed::from_der(&der.into(), content_type, deviations)
+        })
+    }
+
+    fn from_der(
+        der: &Bytes,
+        content_type: &ConstOid,
+        deviations: &mut Deviations,
+    ) -> Result<Signed> {
+        let envelope = Envelope::open(der, content_type)?;
         let cert = x509::certificate(der.slice_ref(envelope.cert), deviations)
             .context("its EE certificate")?;
         profile::check_rsa(&cert).context("its EE certificate")?;
         let key = cert.subject_public_key_info().bits();
         envelope.verify(cert.subject_key_identifier().as_slice(), key, deviations)?;
-        Ok(Signed { content: der.slice_ref(envelope.content), der, cert })
+        Ok(Signed { content: der.slice_ref(envelope.content), cert })
     }
 }
 

@@ -10,7 +10,7 @@ use anyhow::{Result, anyhow, ensure};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use rpki::repository::tal::Tal;
 
-use super::ca::{Ca, Subject};
+use super::ca::{Ca, Subject, shorten};
 use super::chains::Chains;
 use super::constraints::Constraints;
 use super::fetch::Repository;
@@ -143,6 +143,12 @@ impl<'a> Walk<'a> {
     }
 
     fn admit(&mut self, ca: Arc<Ca>) {
+        if let Some(name) = self.skipped_name(&ca) {
+            // A skipped trust anchor is valid and empty, so that its last records are not kept.
+            self.validation.anchors[ca.anchor].cas += usize::from(ca.ancestors().next().is_none());
+            let error = anyhow!("{name} is listed in skip");
+            return self.reject(ca.anchor, Rejection::new(&ca.subject.manifest, &error));
+        }
         match self.check_place(&ca) {
             Err(error) => self.reject(ca.anchor, Rejection::new(&ca.subject.manifest, &error)),
             Ok(()) if self.chains.link(&ca) => {
@@ -167,16 +173,15 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn check_place(&self, ca: &Ca) -> Result<()> {
+    /// The CA's key identifier or host that is listed in `skip`.
+    fn skipped_name<'ca>(&self, ca: &'ca Ca) -> Option<&'ca str> {
         let Subject { key, manifest, notify, .. } = &ca.subject;
-        let names =
+        let mut names =
             [key, manifest.authority()].into_iter().chain(notify.iter().map(|uri| uri.authority()));
-        for name in names {
-            ensure!(
-                !self.run.skip.iter().any(|skip| skip.matches(name)),
-                "{name} is listed in skip"
-            );
-        }
+        names.find(|name| self.run.skip.iter().any(|skip| skip.matches(name)))
+    }
+
+    fn check_place(&self, ca: &Ca) -> Result<()> {
         let (depth, cas) = (self.run.limits.depth, self.run.limits.cas_per_anchor);
         ensure!(
             ca.ancestors().all(|above| above.subject.key != ca.subject.key),
@@ -229,7 +234,7 @@ impl<'a> Walk<'a> {
 
     fn note_transfer(&mut self, repository: &Repository, outcome: &Result<()>, duration: Duration) {
         self.validation.repositories.push(RepositoryStatus {
-            uri: repository.to_string(),
+            uri: shorten(repository.to_string()),
             last_success: outcome.is_ok().then(Timestamp::now),
             serial: self.run.fetch.serial(repository),
             seconds: duration.as_secs_f64(),

@@ -36,6 +36,8 @@ impl State {
         let agrees = |(serial, hash)| self.deltas.get(serial).is_none_or(|own| own == hash);
         self.session == other.session
             && (1..=MAX_LEAD).contains(&lead)
+            // Without a delta in common, a server that was set back looks the same.
+            && other.deltas.keys().any(|serial| self.deltas.contains_key(serial))
             && other.deltas.iter().all(agrees)
     }
 }

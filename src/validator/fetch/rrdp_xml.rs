@@ -11,6 +11,7 @@ use uuid::Uuid;
 const NAMESPACE: &str = "http://www.ripe.net/rpki/rrdp";
 const MAX_HEAD_LEN: u64 = 1_000_000;
 const MAX_ELEMENT_LEN: u64 = 100_000_000;
+const MAX_ATTRIBUTES: usize = 16;
 
 /// One element of a snapshot or a delta.
 pub struct Change {
@@ -34,6 +35,9 @@ impl Tag {
         let remark = if is_ours { "" } else { " outside the RRDP namespace" };
         self.name = format!("<{:.40}>{remark}", name.local());
         element.attributes(|name, value| {
+            if self.attributes.len() == MAX_ATTRIBUTES {
+                return Err(decode::Error::Malformed);
+            }
             // One that is not ASCII is no valid value of any attribute.
             self.attributes.push((name.into(), value.ascii_into().unwrap_or_default()));
             Ok(())
@@ -96,8 +100,12 @@ impl<R: BufRead> Document<R> {
             let read = |element: decode::Element| tag.read(&element);
             let content =
                 self.root.take_opt_element_with_limit(&mut self.reader, read, MAX_ELEMENT_LEN);
-            let content =
-                content.map_err(|error| explain(error, "text or the file's end is in its place"));
+            let content = content.map_err(|error| {
+                explain(
+                    error,
+                    "text or the file's end is in its place, or it has too many attributes",
+                )
+            });
             let Some(mut content) = content.with_context(|| format!("element {number}"))? else {
                 break;
             };
@@ -158,4 +166,22 @@ pub fn changes(
         };
         apply(Change { uri: tag.get("uri")?, old, new })
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_attributes_of_an_element_are_bounded() {
+        let read = |count: usize| {
+            let more: String = (1..count).map(|number| format!(" a{number}=''")).collect();
+            let head = format!("xmlns='{NAMESPACE}' version='1' session_id='{}'", Uuid::nil());
+            let xml = format!("<delta {head} serial='1'><publish uri='u'{more}/></delta>");
+            changes(xml.as_bytes(), "<delta>", (Uuid::nil(), 1), |_| Ok(()))
+        };
+        read(MAX_ATTRIBUTES).unwrap();
+        let error = read(MAX_ATTRIBUTES + 1).unwrap_err();
+        assert!(format!("{error:#}").contains("too many attributes"), "{error:#}");
+    }
 }

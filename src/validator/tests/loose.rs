@@ -16,7 +16,7 @@ fn read(name: &str) -> Bytes {
 
 fn decode(name: &str) -> Result<Aspa> {
     let der = read(&format!("rpki-commons-aspa/{name}.asa"));
-    aspa::decode(Signed::decode(&der, &oid::CT_ASPA, &mut Default::default())?.der)
+    aspa::decode(&Signed::decode(&der, &oid::CT_ASPA, &mut Default::default())?.content)
 }
 
 #[test]

@@ -128,7 +128,7 @@ class Ca:
         wrap = f["wrap"]
         content = wrap(0x24, octets(content[:5]), octets(content[5:])) if f["pieces"] else octets(content)
         data = wrap(0x30, integer(3), set_of(f["hash"]), wrap(0x30, kind, wrap(0xA0, content)),
-                    wrap(0xA0, self.certificate(**f)), set_of(signer))
+                    wrap(0xA0, self.certificate(**f)), f.get("wrap_signers", value)(0x31, signer))
         return wrap(0x30, pkcs("7.2"), wrap(0xA0, data)) + f["trailer"]
 
     def crl(self, **fields):
@@ -220,6 +220,7 @@ def of_wrappings(ca):
     return {
         "indefinite lengths": dict(wrap=endless),
         "indefinite lengths and content in pieces": dict(wrap=endless, pieces=True),
+        "indefinite length of its signers": dict(wrap_signers=endless),
         "lengths not in the shortest form": dict(wrap=padded),
         "bytes after its end": dict(trailer=bytes(4)),
         "no signing time": dict(signed_at=None),

@@ -50,7 +50,10 @@ fn as_root_what_both_peers_accept_is_accepted_and_what_both_refuse_is_refused() 
         let is_warned = read("vrpd.log").contains("accepted with a warning: 1 object");
         match case.split_once(": ").unwrap().1 {
             "plain" => assert!(fort && client && ours && !is_warned, "{case}"),
-            "serial 0" | "issuer in UTF8String" | "indefinite lengths" => {
+            "serial 0"
+            | "issuer in UTF8String"
+            | "indefinite lengths"
+            | "indefinite length of its signers" => {
                 assert!(ours && is_warned, "{case}")
             }
             _ => {}

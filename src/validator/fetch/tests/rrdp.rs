@@ -256,6 +256,18 @@ fn only_a_serial_that_goes_back_far_costs_a_snapshot() {
 }
 
 #[test]
+fn a_serial_that_goes_back_without_a_delta_in_common_costs_a_snapshot() {
+    let rig = Rig::new();
+    let mut server = Server::new(&rig);
+    server.serial = 10;
+    server.set_snapshot(&publish("a.roa", "a"));
+    server.expect(&rig, "a - -", &["/snapshot"]);
+    server.serial = 9;
+    server.set_snapshot(&publish("c.roa", "c"));
+    server.expect(&rig, "- - c", &["/snapshot"]);
+}
+
+#[test]
 fn sizes_are_bounded_after_unpacking() {
     let mut rig = Rig::new();
     let mut server = Server::new(&rig);

@@ -364,8 +364,9 @@ fn a_skipped_host_or_ca_is_left_out() {
     let cert = rpki::repository::Cert::decode(tree.ta.files["left.cer"].clone()).unwrap();
     let key = cert.subject_key_identifier().to_string();
     tree.validate(0, &["--skip", &key]).expect(&[RIGHT], &[("left/ca.mft", "is listed in skip")]);
-    tree.validate(0, &["--skip", "RPKI.example"])
-        .expect(&[], &[("ta/ca.mft", "is listed in skip")]);
+    let emptied = tree.validate(0, &["--skip", "RPKI.example"]);
+    emptied.expect(&[], &[("ta/ca.mft", "is listed in skip")]);
+    assert_eq!(emptied.code, Some(0), "{}", emptied.report);
     tree.validate(0, &["--skip", "example"]).expect(&[LEFT, RIGHT], &[]);
 }
 
