@@ -56,7 +56,9 @@ fn nothing_piles_up() {
             let memory: Vec<_> = processes.iter().map(|&pid| anonymous_memory(pid)).collect();
             println!("{update}, {}, {memory:?}, {files}, {bytes}", update * CONNECTIONS_PER_UPDATE);
             let (first_files, first_bytes) = *first.get_or_insert((files, bytes));
-            assert!(files <= first_files + 2 && bytes <= first_bytes + MAX_ENTRIES_LEN);
+            assert!(bytes <= first_bytes + MAX_ENTRIES_LEN);
+            // The last update's files and the status connection may still be open for a moment.
+            wait_until("the descriptors to be as few as at first", || open() <= first_files + 2);
         }
     }
     rig.assert_only_deltas();
