@@ -15,7 +15,9 @@ mod stamp;
 mod writer;
 
 pub use container::OpenError;
-pub use dir::{StateDir, create_dir, is_unwritable};
+#[cfg(feature = "rpki")]
+pub use dir::create_dir;
+pub use dir::{StateDir, is_unwritable};
 pub use draft::replace;
 #[cfg(feature = "rpki")]
 pub use draft::sync_entry;
