@@ -2,8 +2,19 @@
 
 mod compare;
 mod content;
+#[cfg(feature = "rpki")]
+mod live;
 mod load;
 mod stats;
+#[cfg(feature = "rpki")]
+#[allow(dead_code, reason = "the tests use the rest")]
+#[path = "../tests/suite/support"]
+mod support {
+    pub mod certs;
+    pub mod rrdp;
+    pub mod tree;
+    pub mod web;
+}
 #[cfg(feature = "rpki")]
 mod validate;
 
@@ -32,6 +43,9 @@ enum Command {
     /// Compare the validation of RPKI trees with Routinator's
     #[cfg(feature = "rpki")]
     Validate(validate::Args),
+    /// Follow a generated RPKI of the live size over RRDP, beside Routinator
+    #[cfg(feature = "rpki")]
+    Live(live::Args),
     /// The baseline that the comparison starts
     #[command(hide = true)]
     Sendfile { export: PathBuf, plain: SocketAddr, encrypted: SocketAddr },
@@ -50,6 +64,8 @@ fn main() -> Result<()> {
         Some(Command::Load(args)) => load::run(&args),
         #[cfg(feature = "rpki")]
         Some(Command::Validate(args)) => validate::run(&args),
+        #[cfg(feature = "rpki")]
+        Some(Command::Live(args)) => live::run(&args),
         Some(Command::Sendfile { export, plain, encrypted }) => {
             compare::sendfile::serve(&export, plain, encrypted)
         }

@@ -9,7 +9,7 @@ pub mod report;
 pub mod sendfile;
 mod table;
 mod trial;
-mod usage;
+pub mod usage;
 
 use crate::stats::rounded;
 use anyhow::{Context, Result, ensure};

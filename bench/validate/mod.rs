@@ -1,12 +1,10 @@
 //! vrpd and Routinator validate the same trees, offline.
 
-#[allow(dead_code, reason = "the tests use the rest")]
-#[path = "../../tests/suite/support/tree.rs"]
-mod tree;
-mod validators;
+pub mod validators;
 
 use crate::compare::report::hardware;
 use crate::stats::{percentile, rounded};
+use crate::support::tree;
 use anyhow::{Context, Result, ensure};
 use std::path::{self, Path, PathBuf};
 use std::process::Command;
@@ -112,7 +110,7 @@ fn compare(name: &str, bench: &Bench, expected: Option<usize>) -> Result<()> {
     Ok(())
 }
 
-fn version(program: &Path) -> Result<String> {
+pub fn version(program: &Path) -> Result<String> {
     let output = Command::new(program).arg("--version").output();
     let output = output.with_context(|| format!("cannot run {}", program.display()))?;
     Ok(String::from_utf8_lossy(&output.stdout).trim().into())

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 use std::process::Command;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 pub struct Bench<'a> {
     pub args: &'a Args,
@@ -17,7 +17,9 @@ pub struct Bench<'a> {
     pub at: Option<SystemTime>,
 }
 
+/// One run of a validator.
 pub struct Sample {
+    pub wall_seconds: f64,
     pub cpu_seconds: f64,
     pub peak_mib: f64,
     pub vrps: BTreeSet<String>,
@@ -30,7 +32,7 @@ impl Bench<'_> {
     }
 
     pub fn vrpd(&self, is_cached: bool) -> Result<Sample> {
-        let mut command = self.timed();
+        let mut command = timed(self.dir);
         command.arg(&self.args.vrpd).args(["validate", "--format", "csv"]);
         for (flag, name) in [("--tal", "ta.tal"), ("--mirror", "rsync")]
             .into_iter()
@@ -39,12 +41,12 @@ impl Bench<'_> {
             command.arg(flag).arg(self.dir.join(name));
         }
         command.args(self.at.map(|at| format!("--at={}", humantime::format_rfc3339_seconds(at))));
-        self.measure(command)
+        measure(command, self.dir)
     }
 
     /// With `true` for rsync, it fetches nothing and finds the tree where rsync would have put it.
     pub fn routinator(&self) -> Result<Sample> {
-        let mut command = self.timed();
+        let mut command = timed(self.dir);
         if let Some(at) = self.at {
             let at = humantime::format_rfc3339_seconds(at)
                 .to_string()
@@ -64,32 +66,31 @@ impl Bench<'_> {
             "--dirty-repository",
         ]);
         command.args(["--enable-aspa", "--enable-bgpsec", "vrps", "--format", "csv"]);
-        self.measure(command)
+        measure(command, self.dir)
     }
+}
 
-    /// A child of this large process would start with its peak memory, so GNU time stands in
-    /// between.
-    fn timed(&self) -> Command {
-        let mut command = Command::new("time");
-        command.args(["--format", "%M", "--output"]).arg(self.dir.join("peak"));
-        command
-    }
+/// A child of this large process would start with its peak memory, so GNU time stands in
+/// between.
+pub fn timed(dir: &Path) -> Command {
+    let mut command = Command::new("time");
+    command.args(["--format", "%M", "--output"]).arg(dir.join("peak"));
+    command
+}
 
-    fn measure(&self, mut command: Command) -> Result<Sample> {
-        let before = children_cpu_seconds()?;
-        let output = command.output().context("cannot run GNU time")?;
-        let cpu_seconds = children_cpu_seconds()? - before;
-        ensure!(
-            output.status.success(),
-            "{command:?}: {}",
-            String::from_utf8_lossy(&output.stderr)
-        );
-        let peak_kib: f64 = fs::read_to_string(self.dir.join("peak"))?.trim().parse()?;
-        let csv = String::from_utf8(output.stdout)?;
-        let vrps =
-            csv.lines().skip(1).map(|line| line.split(',').take(3).collect::<Vec<_>>().join(","));
-        Ok(Sample { cpu_seconds, peak_mib: peak_kib / 1024.0, vrps: vrps.collect() })
-    }
+/// `command` is from [`timed`], with the same `dir`, and prints CSV.
+pub fn measure(mut command: Command, dir: &Path) -> Result<Sample> {
+    let before = children_cpu_seconds()?;
+    let start = Instant::now();
+    let output = command.output().context("cannot run GNU time")?;
+    let wall_seconds = start.elapsed().as_secs_f64();
+    let cpu_seconds = children_cpu_seconds()? - before;
+    ensure!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    let peak_kib: f64 = fs::read_to_string(dir.join("peak"))?.trim().parse()?;
+    let csv = String::from_utf8(output.stdout)?;
+    let vrps =
+        csv.lines().skip(1).map(|line| line.split(',').take(3).collect::<Vec<_>>().join(","));
+    Ok(Sample { wall_seconds, cpu_seconds, peak_mib: peak_kib / 1024.0, vrps: vrps.collect() })
 }
 
 fn children_cpu_seconds() -> Result<f64> {

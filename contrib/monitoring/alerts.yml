@@ -44,6 +44,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Nothing is valid under trust anchor {{ $labels.anchor }}; vrpd status --rejected says why.
+      - alert: VrpdTrustAnchorKeyChanging
+        expr: vrpd_anchor_successor_announced == 1
+        labels: {severity: warning}
+        annotations:
+          summary: Trust anchor {{ $labels.anchor }} announces a new key; get its new TAL.
       - alert: VrpdUpdateHeld
         expr: vrpd_source_held == 1
         for: 5m

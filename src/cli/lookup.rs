@@ -119,7 +119,11 @@ fn validator_of(from: &Location, options: &FromOptions) -> Result<RouteValidator
         Event::answer(&name, Data::new(dataset, origin, now)),
     ];
     let inputs = Machine::evaluate(State::default(), events, now).state().served(&name);
-    Ok(RouteValidator { basis: Basis { generated, view: None, serial: None }, inputs })
+    Ok(RouteValidator {
+        basis: Basis { generated, view: None, serial: None },
+        inputs,
+        roas: Default::default(),
+    })
 }
 
 fn bulk(backend: &Backend, is_json: bool, out: &mut impl Write) -> Result<()> {
@@ -251,12 +255,13 @@ fn row(role: &str, vrp: &CoveringVrp) -> [String; 5] {
     ]
 }
 
-fn attestation(VrpSource { source, ta, expires, expired }: &VrpSource) -> String {
+fn attestation(VrpSource { source, ta, expires, expired, roas }: &VrpSource) -> String {
     let mut text = source.clone();
     text.extend(ta.iter().map(|ta| format!(", TA {ta}")));
     text.extend(
         expires.map(|at| format!(", {} {at}", if *expired { "expired" } else { "expires" })),
     );
+    text.extend(roas.iter().map(|uri| format!(", ROA {uri}")));
     text
 }
 

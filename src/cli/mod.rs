@@ -9,6 +9,8 @@ mod diff;
 mod disconnect;
 mod dump;
 mod from;
+#[cfg(feature = "rpki")]
+mod inspect;
 mod lookup;
 mod manual;
 mod output;
@@ -72,6 +74,9 @@ enum Command {
     /// Validate the RPKI from trust anchors, and print the records
     #[cfg(feature = "rpki")]
     Validate(validate::Args),
+    /// Decode an RPKI object, and say whether it is valid and why
+    #[cfg(feature = "rpki")]
+    Inspect(inspect::Args),
     /// Run a local certification authority
     #[cfg(feature = "rpki")]
     Ca(ca::Args),
@@ -105,6 +110,8 @@ pub fn main() -> ExitCode {
         Command::Lookup(args) => lookup::run(*args),
         #[cfg(feature = "rpki")]
         Command::Validate(args) => validate::run(args),
+        #[cfg(feature = "rpki")]
+        Command::Inspect(args) => inspect::run(args),
         Command::Status(args) => status::run(args),
         Command::Stayrtr(args) => stayrtr::run(args),
         Command::Dump(args) => dump::run(args),

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::from::note;
 use crate::format::write;
-use crate::payload::{Asn, Dataset};
+use crate::payload::{Asn, Dataset, Timestamp};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Format {
@@ -28,6 +28,8 @@ enum Format {
     Ios,
     /// Route filter lists by origin
     Junos,
+    /// The Canonical Cache Representation, in DER; its hashes go to standard error
+    Ccr,
 }
 
 #[derive(clap::Args)]
@@ -47,6 +49,11 @@ impl OutputOptions {
         origins: &[Asn],
     ) -> Result<()> {
         print(|out| match self.format {
+            Format::Ccr => {
+                let ccr = write::Ccr::of(data);
+                ccr.hashes().for_each(|(state, hash)| note(&format!("{state} state hash: {hash}")));
+                out.write_all(&ccr.encode(data.generated.unwrap_or_else(Timestamp::now)))
+            }
             Format::Json => write::json(out, data, metadata),
             Format::Csv => write::csv(out, data),
             Format::Slurm => write::slurm(out, data),
@@ -57,7 +64,7 @@ impl OutputOptions {
             Format::Junos => write::junos(out, data, origins),
         })?;
         let (counts, has_all) =
-            (data.counts(), matches!(self.format, Format::Json | Format::Slurm));
+            (data.counts(), matches!(self.format, Format::Json | Format::Slurm | Format::Ccr));
         for (count, kind) in [(counts.router_keys, "router keys"), (counts.aspas, "ASPAs")] {
             if count > 0 && !has_all {
                 note(&format!("this format has no place for {kind}; left out {count}"));

@@ -18,6 +18,9 @@ pub struct Args {
     /// Also list the RPKI objects that were rejected, or accepted with a warning
     #[arg(long)]
     rejected: bool,
+    /// Also list the RPKI repositories, and how their last transfers went
+    #[arg(long)]
+    repositories: bool,
     /// Print the JSON of /status
     #[arg(long)]
     json: bool,
@@ -89,6 +92,10 @@ pub fn run(args: Args) -> Result<()> {
     for validation in status.sources.iter().filter_map(|source| source.validation.as_ref()) {
         writeln!(out)?;
         table::print_anchors(out, validation)?;
+        if args.repositories {
+            writeln!(out)?;
+            table::print_repositories(out, validation, *now)?;
+        }
         for rejection in validation.rejected.iter().filter(|_| args.rejected) {
             writeln!(out, "{}", printable(&rejection.to_string()))?;
         }
@@ -105,8 +112,11 @@ pub fn run(args: Args) -> Result<()> {
         format!("{} behind; `vrpd sessions --behind` says why", counted(behind, "router"))
     });
     let unconfined = status.confinement.and_then(Confinement::warning);
-    for (at, problem) in status.problems().iter().chain(&behind).chain(&unconfined).enumerate() {
-        writeln!(out, "{}! {}", if at == 0 { "\n" } else { "" }, printable(problem))?;
+    let validations = status.sources.iter().filter_map(|source| source.validation.as_ref());
+    let notices = validations.flat_map(|validation| validation.notices());
+    let problems = status.problems().into_iter().chain(notices).chain(behind).chain(unconfined);
+    for (at, problem) in problems.enumerate() {
+        writeln!(out, "{}! {}", if at == 0 { "\n" } else { "" }, printable(&problem))?;
     }
     Ok(())
 }

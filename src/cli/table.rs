@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use crate::logging::{counted, printable};
 use crate::payload::Timestamp;
-use crate::payload::validation::{AnchorSummary, Validation};
+use crate::payload::validation::{AnchorSummary, RepositoryStatus, Validation};
 use crate::slurm::Rule;
 
 pub fn print<const N: usize>(
@@ -70,6 +70,24 @@ pub fn print_anchors(out: &mut impl Write, validation: &Validation) -> io::Resul
         0 => Ok(()),
         count => writeln!(out, "accepted with a warning: {}", counted(count, "object")),
     }
+}
+
+pub fn print_repositories(
+    out: &mut impl Write,
+    validation: &Validation,
+    now: Timestamp,
+) -> io::Result<()> {
+    let row = |repository: &RepositoryStatus| {
+        [
+            repository.uri.clone(),
+            age(repository.last_success, now),
+            or_dash(repository.serial),
+            format!("{:.1}s", repository.seconds),
+            or_dash(repository.error.as_ref()),
+        ]
+    };
+    let rows = validation.repositories.iter().map(row).collect();
+    print(out, ["REPOSITORY", "LAST SUCCESS", "SERIAL", "TOOK", "ERROR"], rows)
 }
 
 pub fn or_dash(value: Option<impl ToString>) -> String {

@@ -10,8 +10,7 @@ use super::table;
 use crate::config::{self, Span};
 use crate::logging::printable;
 use crate::payload::Timestamp;
-use crate::payload::validation::{Rejection, Validation};
-use crate::validator::{self, Observer, Settings};
+use crate::validator::{self, Settings};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -43,31 +42,15 @@ pub struct Args {
     output: OutputOptions,
 }
 
-fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
+pub fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
     let date = humantime::parse_rfc3339_weak(text.trim().trim_end_matches("UTC").trim_end())
         .map(Timestamp::from);
     date.or_else(|_| text.parse().map(Timestamp))
         .map_err(|_| "write a time in UTC, such as 2026-03-16T07:30:00Z")
 }
 
-struct Terminal {
-    progress: Progress,
-    rejected: Vec<Rejection>,
-}
-
-impl Observer for Terminal {
-    fn rejected(&mut self, rejection: &Rejection) {
-        self.rejected.push(rejection.clone());
-    }
-
-    fn progress(&mut self, so_far: &Validation) {
-        self.progress.set(so_far.anchors.iter().map(|anchor| anchor.cas + anchor.roas).sum());
-    }
-}
-
 pub fn run(args: Args) -> Result<()> {
     let settings = Settings {
-        tals: args.tal,
         cache: args.cache.or_else(|| args.mirror.is_none().then(config::default_cache_dir)),
         mirror: args.mirror,
         at: args.at,
@@ -75,22 +58,18 @@ pub fn run(args: Args) -> Result<()> {
         skip: args.skip,
         ca_file: args.ca_file,
         timeout: args.timeout.0,
-        limits: validator::Limits::default(),
+        ..Settings::new(args.tal)
     };
     crate::logging::init(log::LevelFilter::Warn);
-    let mut terminal =
-        Terminal { progress: Progress::start(&"the RPKI", "objects"), rejected: vec![] };
-    let (data, validation) = validator::validate(&settings, &mut terminal)?;
-    let Terminal { progress, mut rejected } = terminal;
+    let progress = Progress::start(&"the RPKI", "CAs");
+    let (data, validation) = validator::validate(settings, |visits| progress.set(visits))?;
     drop(progress);
 
     let err = &mut io::BufWriter::new(io::stderr());
-    rejected.sort();
-    rejected
-        .iter()
-        .try_for_each(|rejection| writeln!(err, "{}", printable(&rejection.to_string())))?;
-    for warning in &validation.warnings {
-        writeln!(err, "{}", printable(&warning.to_string()))?;
+    let rejections = validation.rejected.iter().map(ToString::to_string);
+    let warnings = validation.warnings.iter().map(ToString::to_string);
+    for line in rejections.chain(warnings).chain(validation.notices()) {
+        writeln!(err, "{}", printable(&line))?;
     }
     table::print_anchors(err, &validation)?;
     writeln!(err, "{} in {:.1} s", data.counts(), validation.seconds)?;

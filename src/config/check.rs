@@ -102,7 +102,10 @@ pub fn check_source(source: &Source) -> Result<()> {
         source.from.is_rpki() || !(source.mirror.is_some() || source.allow_local_hosts),
         "mirror and allow-local-hosts go with tals"
     );
-    ensure!(source.from.is_rpki() || source.skip.is_empty(), "skip goes with tals");
+    ensure!(
+        source.from.is_rpki() || (source.skip.is_empty() && source.cache_size.is_none()),
+        "skip and cache-size go with tals"
+    );
     ensure!(
         cfg!(feature = "rpki") || source.tals.is_empty(),
         "tals need a vrpd that is built with the feature rpki"

@@ -2,7 +2,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Location, OrOff, Percent, Skip, Span, TcpKey};
+use super::{Location, OrOff, Percent, Size, Skip, Span, TcpKey};
 use crate::format::Format;
 use crate::rtr::{Dialect, Version};
 
@@ -23,6 +23,7 @@ pub struct Source {
     pub allow_local_hosts: bool,
     #[serde(default)]
     pub skip: Vec<Skip>,
+    pub cache_size: Option<Size>,
     #[serde(default)]
     pub format: Format,
     #[serde(default = "default::preference")]
@@ -111,6 +112,7 @@ impl Source {
             mirror: None,
             allow_local_hosts: false,
             skip: vec![],
+            cache_size: None,
             max_age: None,
             supplement: false,
             allow_empty: false,
@@ -144,7 +146,7 @@ impl Source {
 
     /// Other people's repositories are asked less often than one's own validator.
     pub fn refresh(&self) -> Span {
-        self.refresh.unwrap_or(Span::secs(if self.from.is_rpki() { 600 } else { 60 }))
+        self.refresh.unwrap_or(Span::secs(if self.from.is_rpki() { 120 } else { 60 }))
     }
 
     pub fn timeout(&self) -> Span {

@@ -152,14 +152,16 @@ impl Records {
         let touched = touched.filter(|pair| !matches!(pair, EitherOrBoth::Both(a, b) if a == b));
         touched.map(EitherOrBoth::into_left).filter_map(|entry| {
             let expires = new.expiry_of(&entry);
-            (expires != self.expiry_of(&entry)).then_some(Entry { expires, ..entry })
+            let change = Entry { expires: expires.unwrap_or(REMOVED), ..entry };
+            (expires != self.expiry_of(&change)).then_some(change)
         })
     }
 
-    fn expiry_of<T: Kind>(&self, entry: &Entry<T>) -> Timestamp {
+    /// Of the entry with the same record and trust anchor.
+    pub fn expiry_of<T: Kind>(&self, entry: &Entry<T>) -> Option<Timestamp> {
         let key = entry.record.key();
         let own = self.entries_of::<T>(&key).find(|own| own.order(entry).is_eq());
-        own.map_or(REMOVED, |own| own.expires)
+        own.map(|own| own.expires)
     }
 
     /// `anchors` are the names of the trust anchors.
@@ -173,6 +175,27 @@ impl Records {
         }
     }
 
+    /// The distinct records, and when the last of them expires.
+    #[cfg(feature = "rpki")]
+    pub fn summary(&self) -> (super::Counts, Option<Timestamp>) {
+        let others = Dataset {
+            keys: self.entries().collect(),
+            aspas: self.entries().collect(),
+            ..Dataset::default()
+        };
+        let mut counts = others.counts();
+        let mut last_expiry = others.expiries().max();
+        let mut previous = None;
+        self.for_each(|entry: Entry<super::Vrp>| {
+            let is_new = previous.replace(entry.record) != Some(entry.record);
+            counts.vrps += usize::from(is_new);
+            counts.ipv6 += usize::from(is_new && entry.record.is_ipv6());
+            last_expiry = last_expiry.max(Some(entry.expires));
+        });
+        counts.ipv4 = counts.vrps - counts.ipv6;
+        (counts, last_expiry)
+    }
+
     /// All records, whenever they expire.
     pub fn to_table(&self) -> Table {
         Dataset::into_table([self.to_dataset(&[])])
@@ -180,6 +203,12 @@ impl Records {
 }
 
 impl<T> Entry<T> {
+    /// The entry of a change that removes this record.
+    #[cfg(feature = "rpki")]
+    pub fn removal(record: T, anchor: Anchor) -> Entry<T> {
+        Entry { record, anchor, expires: REMOVED }
+    }
+
     /// Whether this entry of a change removes one.
     pub fn is_removal(&self) -> bool {
         self.expires == REMOVED

@@ -16,7 +16,43 @@ pub struct Validation {
     pub warnings: Vec<Warning>,
     #[serde(default)]
     pub repositories: Vec<RepositoryStatus>,
+    /// Records that are gone, and stay until other repositories have been asked for them.
+    #[serde(default)]
+    pub withdrawals_waiting: usize,
+    #[serde(default)]
+    pub cache_bytes: u64,
+    /// Of the last pass over all repositories.
     pub seconds: f64,
+}
+
+impl Validation {
+    /// What the operator should do about the TALs.
+    pub fn notices(&self) -> Vec<String> {
+        let mut notices = Vec::new();
+        for AnchorSummary { name, successor, has_only_as0, .. } in &self.anchors {
+            notices.extend(successor.iter().map(|key| {
+                format!(
+                    "the trust anchor {name} announces the successor key {key}; get its new TAL"
+                )
+            }));
+            notices.extend(has_only_as0.then(|| {
+                format!(
+                    "the trust anchor {name} gives only AS0 VRPs; such TALs are meant for \
+                     monitoring, and make routers drop unallocated space"
+                )
+            }));
+        }
+        notices
+    }
+}
+
+/// The ROA that a VRP comes from.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RoaName {
+    pub ta: String,
+    /// The VRP, as it is displayed.
+    pub vrp: String,
+    pub uri: String,
 }
 
 /// How the last transfer from one repository went.
@@ -46,6 +82,11 @@ pub struct AnchorSummary {
     pub rejected: usize,
     #[serde(default)]
     pub warnings: usize,
+    /// The key that its Trust Anchor Key object announces, and where its certificate will be.
+    #[serde(default)]
+    pub successor: Option<String>,
+    #[serde(default)]
+    pub has_only_as0: bool,
 }
 
 impl AnchorSummary {
@@ -63,11 +104,20 @@ pub struct Rejection {
 
 #[cfg(feature = "rpki")]
 impl Rejection {
-    const MAX_LEN: usize = 500;
-
     pub fn new(uri: impl fmt::Display, reason: &anyhow::Error) -> Rejection {
-        let cut = |text: String| text.chars().take(Self::MAX_LEN).collect();
-        Rejection { uri: cut(uri.to_string()), reason: cut(format!("{reason:#}")) }
+        Rejection { uri: shorten(uri.to_string()), reason: shorten(format!("{reason:#}")) }
+    }
+}
+
+/// A text of any length as the status shows it. The hash keeps two long ones apart.
+#[cfg(feature = "rpki")]
+pub fn shorten(text: String) -> String {
+    match text.len() {
+        ..=500 => text,
+        _ => {
+            let hash = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
+            format!("{text:.460}#{}", hex::encode(&hash.as_ref()[..16]))
+        }
     }
 }
 
@@ -87,5 +137,18 @@ pub struct Warning {
 impl fmt::Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "accepted {}, although {}", self.uri, self.reason)
+    }
+}
+
+#[cfg(all(test, feature = "rpki"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_texts_are_shortened_and_stay_distinct() {
+        let [a, b] = ["a", "b"].map(|end| shorten("x".repeat(1 << 20) + end));
+        assert_eq!([a.len(), b.len()], [493; 2]);
+        assert_ne!(a, b);
+        assert_eq!(shorten("x".repeat(500)), "x".repeat(500));
     }
 }

@@ -17,6 +17,7 @@ use crate::store::StateDir;
 use crate::view::{Attempt, Settings, SourceSettings, SourceStatus};
 use crate::worker::messages::{
     Command, Report, SharedReport, SourceJob, VIEWS, ViewsJob, ViewsReport, ViewsUpdate,
+    source_label,
 };
 use crate::worker::policy;
 
@@ -115,10 +116,9 @@ impl Pipeline {
                     validation: None,
                     limits: limits.clone(),
                     latest: SharedReport::default(),
-                    worker: self.supervisor.spawn(
-                        format!("source {}", source.name),
-                        Instant::now() + RESTORE_PATIENCE,
-                    ),
+                    worker: self
+                        .supervisor
+                        .spawn(source_label(&source.name), Instant::now() + RESTORE_PATIENCE),
                 }
             }));
         }

@@ -154,7 +154,7 @@ impl Supervisor {
         let known =
             self.workers.iter().find(|(_, worker)| worker.label == label).map(|(key, _)| key);
         let key = known.unwrap_or_else(|| {
-            let WorkerId(key) = self.spawn(label.into(), Instant::now());
+            let WorkerId(key) = self.spawn(label.clone(), Instant::now());
             self.workers[key].last_busy = Some(Instant::now());
             key
         });

@@ -3,13 +3,12 @@
 mod file;
 mod http;
 #[cfg(feature = "rpki")]
-mod rpki;
+pub mod rpki;
 pub mod slurm;
 pub mod upstream;
 mod watch;
 
 use std::os::fd::BorrowedFd;
-use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -17,7 +16,6 @@ use anyhow::{Result, bail, ensure};
 
 use crate::config::{Limits, Location, Source};
 use crate::payload::Dataset;
-use crate::payload::validation::Validation;
 use crate::view::Origin;
 
 /// What one attempt to read a source gives.
@@ -28,7 +26,7 @@ pub enum Fetched {
     NotReady,
 }
 
-/// A source that is read whole: a file, a URL or the RPKI.
+/// A source that is read whole: a file or a URL.
 pub trait Fetcher {
     /// Whether there is a reason to fetch before the next refresh.
     fn is_due(&mut self) -> bool {
@@ -45,28 +43,17 @@ pub trait Fetcher {
         None
     }
 
-    /// Of the RPKI: what the last run found.
-    fn validation(&self) -> Option<&Validation> {
-        None
-    }
-
     /// `known` is the revision of the data that the caller has.
     fn fetch(&mut self, known: Option<&str>) -> Result<Fetched>;
 }
 
-pub fn fetcher(
-    source: &Source,
-    limits: &Limits,
-    rpki_cache: Option<PathBuf>,
-) -> Result<Box<dyn Fetcher>> {
+pub fn fetcher(source: &Source, limits: &Limits) -> Result<Box<dyn Fetcher>> {
     let options = limits.input(source.format);
-    Ok(match (&source.from, rpki_cache) {
-        (Location::File(path), _) => Box::new(file::FileFetcher::new(path, options)),
-        (Location::Http(url), _) => Box::new(http::HttpFetcher::new(url, source, options)),
-        #[cfg(feature = "rpki")]
-        (Location::Rpki, Some(cache)) => Box::new(rpki::RpkiFetcher::new(source, limits, cache)),
-        (Location::Rpki, _) => bail!("only `vrpd serve` and `vrpd validate` validate the RPKI"),
-        (Location::Rtr(url), _) => bail!("{url} is a cache, which is followed and not fetched"),
+    Ok(match &source.from {
+        Location::File(path) => Box::new(file::FileFetcher::new(path, options)),
+        Location::Http(url) => Box::new(http::HttpFetcher::new(url, source, options)),
+        Location::Rpki => bail!("only `vrpd serve` and `vrpd validate` validate the RPKI"),
+        Location::Rtr(url) => bail!("{url} is a cache, which is followed and not fetched"),
     })
 }
 
@@ -76,7 +63,7 @@ pub fn read_once(source: &Source, limits: &Limits) -> Result<(Dataset, Origin)> 
         let data = upstream::read_once(&mut upstream::Client::new(url, source, limits), |_| {})?;
         return Ok((data, Origin { from: url.to_string(), date: None, revision: String::new() }));
     }
-    let mut fetcher = fetcher(source, limits, None)?;
+    let mut fetcher = fetcher(source, limits)?;
     let start = Instant::now();
     loop {
         if let Fetched::New(data, origin) = fetcher.fetch(None)? {

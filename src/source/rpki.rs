@@ -1,104 +1,94 @@
-//! The RPKI as a source.
+//! The RPKI as a source: what a validator's state comes to for the views, the status and the log.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
-use std::time::Duration;
+use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use crate::config::Source;
+use crate::payload::validation::Validation;
+use crate::payload::{Moment, Now, Records, Timestamp};
+use crate::validator::Validator;
+use crate::view::{Attempt, Data, Metadata, Origin, SourceReport};
 
-use crate::config::{self, Source};
-use crate::payload::validation::{Rejection, Validation};
-use crate::source::{Fetched, Fetcher};
-use crate::validator::{self, Limits, Observer, Settings};
-use crate::view::Origin;
-
+/// The faults that are watched for the log.
 const FAULTS_REMEMBERED: usize = 20_000;
+/// The rejections, and the warnings, that the status lists.
+const MAX_LISTED: usize = 1000;
 
-pub struct RpkiFetcher {
-    name: String,
-    from: String,
-    settings: Settings,
-    last: Option<Validation>,
-    faults: HashSet<Rejection>,
+/// Makes the reports of one source.
+pub struct Reporter {
+    source: Source,
+    pub report: SourceReport,
+    /// Of the records that were last looked at.
+    revision: u64,
+    /// When the data was last dated anew.
+    dated: Instant,
+    logged: HashSet<String>,
 }
 
-impl RpkiFetcher {
-    pub fn new(source: &Source, limits: &config::Limits, cache: PathBuf) -> Self {
-        let settings = Settings {
-            tals: source.tals.clone(),
-            cache: Some(cache),
-            mirror: source.mirror.clone(),
-            at: None,
-            allow_local_hosts: source.allow_local_hosts,
-            skip: source.skip.clone(),
-            ca_file: source.ca_file.clone(),
-            timeout: source.timeout().0,
-            limits: Limits { records: limits.input_records, ..Limits::default() },
+impl Reporter {
+    pub fn new(source: Source) -> Reporter {
+        let (report, logged) = Default::default();
+        Reporter { source, report, revision: 0, dated: Instant::now(), logged }
+    }
+
+    pub fn has_new_records(&self, validator: &Validator) -> bool {
+        validator.party.revision != self.revision
+    }
+
+    /// Brings the report up to date. Gives nothing until the first pass is over. `tal_error` says
+    /// why the TALs in use may not be the operator's present ones.
+    pub fn update(
+        &mut self,
+        validator: &mut Validator,
+        tal_error: Option<&String>,
+    ) -> Option<Validation> {
+        // The shared files take the place of the validator's own copy.
+        let _ = validator.party.records()?.share();
+        let mut validation = validator.party.validation(FAULTS_REMEMBERED);
+        self.log_new_faults(&validation);
+        validation.rejected.truncate(MAX_LISTED);
+        validation.warnings.truncate(MAX_LISTED);
+        let is_changed = self.has_new_records(validator);
+        self.revision = validator.party.revision;
+        if !validation.anchors.iter().any(|anchor| anchor.is_valid()) {
+            let first = validation.rejected.first().map(|rejection| format!(" ({rejection})"));
+            let cause = format!("no trust anchor could be validated{}", first.unwrap_or_default());
+            self.report.attempt = Attempt::Failed(cause);
+            return Some(validation);
+        }
+        let is_old = self.dated.elapsed() >= self.source.refresh().0.mul_f64(0.8);
+        if is_changed || is_old || self.report.data.is_none() {
+            let records = validator.party.records()?.clone();
+            self.report.data = Some(self.data(records, validator.party.anchor_names()));
+            self.report.last_success = Some(Timestamp::now());
+            self.dated = Instant::now();
+        }
+        self.report.attempt = tal_error.cloned().map_or(Attempt::Answered, Attempt::Failed);
+        Some(validation)
+    }
+
+    fn data(&self, records: Records, anchors: &[String]) -> Data {
+        let (counts, last_expiry) = records.summary();
+        let revision = format!("{:016x}", fastrand::u64(..));
+        let metadata = Metadata {
+            origin: Origin { from: self.source.shown_from(), date: None, revision },
+            received: Moment::of(Now::read()),
+            counts,
+            skipped: Default::default(),
+            last_expiry: last_expiry.unwrap_or(Timestamp::NEVER),
+            anchors: anchors.to_vec(),
+            lease: None,
         };
-        RpkiFetcher {
-            name: source.name.clone(),
-            from: source.shown_from(),
-            settings,
-            last: None,
-            faults: HashSet::new(),
-        }
-    }
-}
-
-/// Some part of the RPKI is always broken, so each fault is logged when it appears or changes, not
-/// at every run.
-struct NewFaults<'a> {
-    source: &'a str,
-    known: &'a HashSet<Rejection>,
-    found: HashSet<Rejection>,
-}
-
-impl Observer for NewFaults<'_> {
-    fn rejected(&mut self, rejection: &Rejection) {
-        if !self.known.contains(rejection) {
-            log::warn!("source {}: {rejection}", self.source);
-        }
-        if self.found.len() < FAULTS_REMEMBERED {
-            self.found.insert(rejection.clone());
-        }
-    }
-}
-
-impl Fetcher for RpkiFetcher {
-    fn patience(&self) -> Option<Duration> {
-        Some(self.settings.limits.run_time)
+        Data { records, metadata }
     }
 
-    fn validation(&self) -> Option<&Validation> {
-        self.last.as_ref()
-    }
-
-    fn fetch(&mut self, _: Option<&str>) -> Result<Fetched> {
-        let mut faults =
-            NewFaults { source: &self.name, known: &self.faults, found: HashSet::new() };
-        let (data, mut validation) = validator::validate(&self.settings, &mut faults)?;
-        for failed in validation.repositories.iter_mut().filter(|own| own.error.is_some()) {
-            let mut earlier = self.last.iter().flat_map(|last| &last.repositories);
-            if let Some(earlier) = earlier.find(|earlier| earlier.uri == failed.uri) {
-                failed.last_success = earlier.last_success;
-                failed.serial = earlier.serial;
-            }
+    /// Some part of the RPKI is always broken, so each fault is logged when it appears or changes.
+    fn log_new_faults(&mut self, validation: &Validation) {
+        let rejections = validation.rejected.iter().map(ToString::to_string);
+        let faults: Vec<_> = validation.notices().into_iter().chain(rejections).collect();
+        for fault in faults.iter().filter(|&fault| !self.logged.contains(fault)) {
+            log::warn!("source {}: {fault}", self.source.name);
         }
-        self.faults = faults.found;
-        let validation = self.last.insert(validation);
-        let first = validation
-            .rejected
-            .first()
-            .map_or(String::new(), |rejection| format!(" ({rejection})"));
-        ensure!(
-            validation.anchors.iter().any(|anchor| anchor.is_valid()),
-            "no trust anchor could be validated{first}"
-        );
-        let origin = Origin {
-            from: self.from.clone(),
-            date: None,
-            revision: format!("{:016x}", fastrand::u64(..)),
-        };
-        Ok(Fetched::New(Box::new(data), origin))
+        self.logged = faults.into_iter().collect();
     }
 }

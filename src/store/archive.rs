@@ -2,14 +2,16 @@
 //! it. Replacing the index commits an update; until then, what a draft has appended belongs to
 //! nothing.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use aws_lc_rs::digest::{SHA256, digest};
+use itertools::{EitherOrBoth, Itertools};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -23,13 +25,16 @@ const INDEX: &str = "index";
 const ROW_LEN: usize = 32 + 32 + 8 + 8;
 /// In place of the length of an object that was too large to keep.
 const LEFT_OUT: u64 = u64::MAX;
+/// A larger pack is kept open. There are few such, and they have most of the objects.
+const LARGE_PACK: u64 = 32 << 20;
 
 pub type Sha256 = [u8; 32];
 
-fn sha256(bytes: &[u8]) -> Sha256 {
+pub fn sha256(bytes: &[u8]) -> Sha256 {
     digest(&SHA256, bytes).as_ref().try_into().unwrap_or_default()
 }
 
+/// Where one object is in the pack.
 #[derive(Clone, Copy)]
 struct Entry {
     hash: Sha256,
@@ -65,38 +70,61 @@ fn pack_path(dir: &Path, pack: u64) -> PathBuf {
     dir.join(format!("{pack:016x}.pack"))
 }
 
-/// It holds no descriptor, since there may be thousands.
-pub struct Archive<T> {
-    dir: PathBuf,
-    index: Verified<Metadata<T>>,
+/// The rows of an index, whatever its metadata.
+trait Rows: Send + Sync {
+    fn rows(&self) -> &[[u8; ROW_LEN]];
+
+    fn find(&self, key: &Sha256) -> Option<Entry> {
+        let place = self.rows().binary_search_by(|row| row[..32].cmp(key)).ok()?;
+        Some(Entry::decode(&self.rows()[place]).1)
+    }
 }
 
-impl<T: DeserializeOwned> Archive<T> {
+impl<T: DeserializeOwned + Send + Sync> Rows for Verified<T> {
+    fn rows(&self) -> &[[u8; ROW_LEN]] {
+        self.bytes()[HEADER_LEN..].as_chunks().0
+    }
+}
+
+/// An archive as one commit has left it.
+pub struct Archive<T> {
+    dir: PathBuf,
+    index: Arc<Verified<Metadata<T>>>,
+    /// There may be thousands of small archives, which hold no descriptor.
+    large_pack: Option<File>,
+}
+
+impl<T: DeserializeOwned + Send + Sync + 'static> Archive<T> {
     /// A damaged one counts as none.
     pub fn open(dir: &Path) -> Option<Self> {
-        let index = Verified::<Metadata<T>>::open(&dir.join(INDEX), &FORMAT).ok()?;
-        let len = fs::metadata(pack_path(dir, index.metadata.pack)).ok()?.len();
-        (len >= index.metadata.pack_len).then(|| Archive { dir: dir.to_owned(), index })
+        let index = Arc::new(Verified::<Metadata<T>>::open(&dir.join(INDEX), &FORMAT).ok()?);
+        let pack = File::open(pack_path(dir, index.metadata.pack)).ok()?;
+        let len = pack.metadata().ok()?.len();
+        let large_pack = (len > LARGE_PACK).then_some(pack);
+        (len >= index.metadata.pack_len).then(|| Archive { dir: dir.to_owned(), index, large_pack })
     }
 
     pub fn about(&self) -> &T {
         &self.index.metadata.about
     }
 
-    fn rows(&self) -> &[[u8; ROW_LEN]] {
-        self.index.bytes()[HEADER_LEN..].as_chunks().0
+    /// Of what [`Archive::get`] gives.
+    pub fn hash(&self, name: &str) -> Option<Sha256> {
+        let entry = self.index.find(&sha256(name.as_bytes()))?;
+        (entry.len != LEFT_OUT).then_some(entry.hash)
     }
 
     /// Gives nothing for an object that was left out. Damage makes the next `open` find no archive.
     pub fn get(&self, name: &str) -> Result<Option<Vec<u8>>> {
-        let key = sha256(name.as_bytes());
-        let at = self.rows().binary_search_by(|row| row[..32].cmp(&key));
-        let (_, entry) =
-            Entry::decode(&self.rows()[at.ok().context("it is not in the repository")?]);
+        let entry =
+            self.index.find(&sha256(name.as_bytes())).context("it is not in the repository")?;
         if entry.len == LEFT_OUT {
             return Ok(None);
         }
-        let bytes = entry.read(&File::open(pack_path(&self.dir, self.index.metadata.pack))?)?;
+        let bytes = match &self.large_pack {
+            Some(pack) => entry.read(pack)?,
+            None => entry.read(&File::open(pack_path(&self.dir, self.index.metadata.pack))?)?,
+        };
         let is_whole = sha256(&bytes) == entry.hash;
         if !is_whole {
             let _ = fs::remove_file(self.dir.join(INDEX));
@@ -109,11 +137,14 @@ impl<T: DeserializeOwned> Archive<T> {
         let Metadata { pack, pack_len, .. } = self.index.metadata;
         let file = File::options().read(true).append(true).open(pack_path(&self.dir, pack))?;
         file.set_len(pack_len)?;
-        let entries: HashMap<_, _> = self.rows().iter().map(Entry::decode).collect();
+        let rows = self.index.rows();
         Ok(Draft {
             dir: self.dir.clone(),
-            bytes: entries.values().map(Entry::stored_len).sum(),
-            entries,
+            base: Some(self.index.clone()),
+            changes: BTreeMap::new(),
+            objects: rows.len(),
+            bytes: rows.iter().map(|row| Entry::decode(row).1.stored_len()).sum(),
+            other_bytes: 0,
             pack,
             out: BufWriter::with_capacity(1 << 16, file),
             pack_len,
@@ -125,8 +156,13 @@ impl<T: DeserializeOwned> Archive<T> {
 /// Dropping it leaves the archive as it was.
 pub struct Draft {
     dir: PathBuf,
-    entries: HashMap<Sha256, Entry>,
+    base: Option<Arc<dyn Rows>>,
+    /// By the hash of the name. No entry means that the object is removed.
+    changes: BTreeMap<Sha256, Option<Entry>>,
+    objects: usize,
     bytes: u64,
+    /// Of the files that it is to replace.
+    other_bytes: u64,
     pack: u64,
     out: BufWriter<File>,
     pack_len: u64,
@@ -137,6 +173,8 @@ pub struct Draft {
 impl Draft {
     pub fn empty(dir: &Path) -> io::Result<Draft> {
         create_dir(dir)?;
+        let others = fs::read_dir(dir)?.flatten().flat_map(|file| file.metadata());
+        let other_bytes = others.map(|metadata| metadata.len()).sum();
         let pack = fastrand::u64(..);
         let file = File::options()
             .read(true)
@@ -144,31 +182,41 @@ impl Draft {
             .create_new(true)
             .mode(0o640)
             .open(pack_path(dir, pack))?;
-        let out = BufWriter::with_capacity(1 << 16, file);
         Ok(Draft {
             dir: dir.to_owned(),
-            entries: HashMap::new(),
+            base: None,
+            changes: BTreeMap::new(),
+            objects: 0,
             bytes: 0,
+            other_bytes,
             pack,
-            out,
+            out: BufWriter::with_capacity(1 << 16, file),
             pack_len: 0,
             kept_len: None,
         })
     }
 
-    pub fn objects(&self) -> usize {
-        self.entries.len()
+    pub fn dir(&self) -> &Path {
+        &self.dir
     }
 
+    pub fn objects(&self) -> usize {
+        self.objects
+    }
+
+    /// Of its objects.
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
 
+    /// What its directory takes until it is committed.
+    pub fn disk_bytes(&self) -> u64 {
+        self.other_bytes + self.pack_len + (self.objects * ROW_LEN) as u64
+    }
+
     /// Gives the hash of the object that was there.
     pub fn remove(&mut self, name: &str) -> Option<Sha256> {
-        let old = self.entries.remove(&sha256(name.as_bytes()))?;
-        self.bytes -= old.stored_len();
-        Some(old.hash)
+        self.set(sha256(name.as_bytes()), None)
     }
 
     /// Gives the hash of the object that was there. Of one above `max_len`, only the hash is kept.
@@ -184,15 +232,32 @@ impl Draft {
         object: Option<&[u8]>,
     ) -> io::Result<Option<Sha256>> {
         self.out.write_all(object.unwrap_or_default())?;
-        let entry = Entry {
-            hash,
-            offset: self.pack_len,
-            len: object.map_or(LEFT_OUT, |object| object.len() as u64),
-        };
-        let old = self.entries.insert(key, entry);
+        let len = object.map_or(LEFT_OUT, |object| object.len() as u64);
+        let entry = Entry { hash, offset: self.pack_len, len };
         self.pack_len += entry.stored_len();
-        self.bytes = self.bytes + entry.stored_len() - old.map_or(0, |old| old.stored_len());
-        Ok(old.map(|old| old.hash))
+        Ok(self.set(key, Some(entry)))
+    }
+
+    fn set(&mut self, key: Sha256, new: Option<Entry>) -> Option<Sha256> {
+        let in_base = || self.base.as_ref()?.find(&key);
+        let old = self.changes.insert(key, new).unwrap_or_else(in_base);
+        let len = |entry: Option<Entry>| entry.map_or(0, |entry| entry.stored_len());
+        self.objects = self.objects + usize::from(new.is_some()) - usize::from(old.is_some());
+        self.bytes = self.bytes + len(new) - len(old);
+        old.map(|old| old.hash)
+    }
+
+    /// In the order of the index.
+    fn entries(&self) -> impl Iterator<Item = (Sha256, Entry)> {
+        let base = self.base.as_ref().map_or(&[][..], |base| base.rows()).iter().map(Entry::decode);
+        base.merge_join_by(&self.changes, |(old, _), (new, _)| old.cmp(new)).filter_map(|pair| {
+            match pair {
+                EitherOrBoth::Left(old) => Some(old),
+                EitherOrBoth::Right((key, new)) | EitherOrBoth::Both(_, (key, new)) => {
+                    Some((*key, (*new)?))
+                }
+            }
+        })
     }
 
     /// A pack that is more than half waste is written anew.
@@ -200,18 +265,16 @@ impl Draft {
         self.out.flush()?;
         if self.pack_len > 2 * self.bytes {
             let mut compact = Draft::empty(&self.dir)?;
-            for (key, entry) in &self.entries {
+            for (key, entry) in self.entries() {
                 let object = entry.read(self.out.get_ref())?;
-                compact.append(*key, entry.hash, (entry.len != LEFT_OUT).then_some(&object))?;
+                compact.append(key, entry.hash, (entry.len != LEFT_OUT).then_some(&object))?;
             }
             return compact.commit(about);
         }
         self.out.get_ref().sync_data()?;
-        let mut entries: Vec<_> = self.entries.iter().collect();
-        entries.sort_unstable_by_key(|(key, _)| *key);
         let mut index = Writer::create(&self.dir.join(INDEX), &FORMAT)?;
-        for (key, Entry { hash, offset, len }) in entries {
-            let row: [&[u8]; 4] = [key, hash, &offset.to_be_bytes(), &len.to_be_bytes()];
+        for (key, Entry { hash, offset, len }) in self.entries() {
+            let row: [&[u8]; 4] = [&key, &hash, &offset.to_be_bytes(), &len.to_be_bytes()];
             index.append(|out| row.iter().for_each(|field| out.extend_from_slice(field)))?;
         }
         // A commit may fail after its rename.

@@ -48,12 +48,12 @@ impl<T: Serialize + DeserializeOwned> StoredPublicationPoint<T> {
     }
 
     /// Without fsync: there are tens of thousands, and one that a crash tears is only fetched
-    /// again.
+    /// again. Gives the length of the file.
     pub fn write<'a>(
         path: &Path,
         files: impl Iterator<Item = &'a [u8]>,
         about: &T,
-    ) -> io::Result<()> {
+    ) -> io::Result<u64> {
         let (mut out, mut lengths) = (Writer::create(path, &FORMAT)?, Vec::new());
         for file in files {
             lengths.push(file.len());

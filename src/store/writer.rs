@@ -42,9 +42,11 @@ impl Writer {
         self.finish(metadata)?.commit()
     }
 
-    /// For a file that may be lost or torn in a crash.
-    pub fn commit_lazily(self, metadata: &impl Serialize) -> io::Result<()> {
-        self.finish(metadata)?.commit_lazily()
+    /// For a file that may be lost or torn in a crash. Gives its length.
+    pub fn commit_lazily(self, metadata: &impl Serialize) -> io::Result<u64> {
+        let draft = self.finish(metadata)?;
+        let len = draft.file.metadata()?.len();
+        draft.commit_lazily().map(|()| len)
     }
 
     fn finish(mut self, metadata: &impl Serialize) -> io::Result<Draft> {

@@ -1,32 +1,51 @@
 //! From a TAL to its trust anchor certificate (RFC 8630).
 
-use itertools::Itertools;
-use rpki::repository::x509::Time;
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
+use itertools::Itertools;
 use rpki::repository::ResourceCert;
-use rpki::repository::tal::Tal;
+use rpki::repository::tal::{Tal, TalUri};
+use rpki::repository::x509::Time;
 
-use super::Run;
-use super::ca::digest;
+use super::ca::{Ca, Subject, digest};
 use super::constraints::Constraints;
 use super::deviations::Deviations;
+use super::fetch::Fetch;
 use super::manifest::contained;
-use super::profile::{self, reason};
+use super::profile::{self, Clock, reason};
 use super::x509;
+use crate::config::Skip;
 use crate::confine::opener;
 use crate::format::text;
+use crate::payload::Timestamp;
 use crate::payload::validation::Rejection;
-use crate::payload::{Asn, Dataset};
 use crate::store;
 
+/// A TAL, and what the operator says about it.
+pub struct TrustAnchor {
+    pub tal: Tal,
+    pub constraints: Constraints,
+    pub constraints_digest: String,
+    /// Those of the TAL whose hosts are not listed in `skip`; none if its key is listed.
+    uris: Vec<TalUri>,
+}
+
+impl PartialEq for TrustAnchor {
+    fn eq(&self, other: &TrustAnchor) -> bool {
+        self.name() == other.name()
+            && self.tal.key_info() == other.tal.key_info()
+            && self.uris == other.uris
+            && self.constraints_digest == other.constraints_digest
+    }
+}
+
 /// A directory stands for its `*.tal` files.
-pub fn read_tals(paths: &[PathBuf]) -> Result<Vec<(Tal, Constraints)>> {
+pub fn read_tals(paths: &[PathBuf], skip: &[Skip]) -> Result<Vec<Arc<TrustAnchor>>> {
     let mut tals = Vec::new();
     for path in paths {
         let mut files = vec![path.clone()];
@@ -38,29 +57,15 @@ pub fn read_tals(paths: &[PathBuf]) -> Result<Vec<(Tal, Constraints)>> {
             anyhow::ensure!(!files.is_empty(), "{} holds no *.tal file", path.display());
         }
         for file in files {
-            tals.push((read_tal(&file)?, Constraints::of_tal(&file)?));
+            tals.push(Arc::new(TrustAnchor::read(&file, skip)?));
         }
     }
-    let are_distinct = tals.iter().map(|(tal, _)| tal.info().name()).all_unique();
+    let are_distinct = tals.iter().map(|anchor| anchor.name()).all_unique();
     anyhow::ensure!(are_distinct, "two TALs have the same file name");
     Ok(tals)
 }
 
-/// The names of the trust anchors that have VRPs, all of which are for AS0.
-pub fn with_only_as0(data: &Dataset) -> Vec<&str> {
-    let mut is_only_as0 = BTreeMap::new();
-    for entry in &data.vrps {
-        *is_only_as0.entry(entry.anchor).or_insert(true) &= entry.record.asn() == Asn(0);
-    }
-    is_only_as0.retain(|_, is_only_as0| *is_only_as0);
-    is_only_as0
-        .into_keys()
-        .filter_map(|anchor| data.anchors.get(usize::from(anchor.0)))
-        .map(String::as_str)
-        .collect()
-}
-
-fn read_tal(path: &Path) -> Result<Tal> {
+pub fn read_tal(path: &Path) -> Result<Tal> {
     let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
     let text = text::read_file(path)?.replace("\r\n", "\n").replace('\r', "\n");
     let lines: Vec<_> = text.trim().lines().map(str::trim).collect();
@@ -73,44 +78,81 @@ fn read_tal(path: &Path) -> Result<Tal> {
     Ok(tal)
 }
 
-/// The first good certificate at the TAL's URIs, unless the one seen before is good and ranks
-/// higher.
-pub fn certificate(run: &Run, tal: &Tal, rejected: &mut Vec<Rejection>) -> Option<ResourceCert> {
-    let validate = |der: &Bytes| {
+impl TrustAnchor {
+    fn read(path: &Path, skip: &[Skip]) -> Result<TrustAnchor> {
+        let tal = read_tal(path)?;
+        let constraints = Constraints::of_tal(path)?;
+        let constraints_digest = digest(&[&serde_json::to_vec(&constraints)?]);
+        let key = tal.key_info().key_identifier().to_string();
+        let is_wanted = |uri: &&TalUri| {
+            let host = uri.as_str().split('/').nth(2).unwrap_or_default();
+            !skip.iter().any(|skip| skip.matches(host) || skip.matches(&key))
+        };
+        let uris = tal.uris().filter(is_wanted).cloned().collect();
+        Ok(TrustAnchor { tal, constraints, constraints_digest, uris })
+    }
+
+    pub fn name(&self) -> &str {
+        self.tal.info().name()
+    }
+
+    pub fn is_skipped(&self) -> bool {
+        self.uris.is_empty()
+    }
+
+    pub fn validate(&self, der: &Bytes, clock: Clock) -> Result<ResourceCert> {
         let deviations = &mut Deviations::default();
         contained(|| {
-            profile::trust_anchor(
-                x509::certificate(der.clone(), deviations)?,
-                tal,
-                run.clock(),
-                deviations,
-            )
+            let cert = x509::certificate(der.clone(), deviations)?;
+            profile::trust_anchor(cert, &self.tal, clock, deviations)
         })
-    };
-    let path = run
-        .cache
-        .as_ref()
-        .map(|cache| cache.join("anchors").join(digest(&[tal.key_info().bits()]) + ".cer"));
-    let old_der = path.as_ref().and_then(|path| fs::read(path).ok()).map(Bytes::from);
-    let old = old_der.as_ref().and_then(|der| validate(der).ok());
-    let mut uris: Vec<_> = tal.uris().collect();
-    // A mirror need not have the certificate at every URI.
-    uris.sort_by_key(|uri| !run.fetch.is_online() && run.fetch.trust_anchor(uri).is_err());
-    for uri in uris {
-        match run.fetch.trust_anchor(uri).and_then(|der| Ok((validate(&der)?, der))) {
-            Ok((new, _)) if old.as_ref().is_some_and(|old| rank(old) > rank(&new)) => break,
-            Ok((new, der)) => {
-                if let Some(path) = path.filter(|_| old_der.as_ref() != Some(&der))
-                    && let Err(error) = store::replace(&path, &der, 0o640)
-                {
-                    log::warn!("cannot write {}: {error}", path.display());
-                }
-                return Some(new);
-            }
-            Err(error) => rejected.push(Rejection::new(uri.as_str(), &error)),
-        }
     }
-    old
+
+    pub fn root(&self, der: Bytes, clock: Clock) -> Result<Arc<Ca>> {
+        let cert = self.validate(&der, clock)?;
+        Ok(Ca::new(Subject::of(&cert, None)?, der, Some(Arc::new(cert)), Timestamp::NEVER))
+    }
+
+    /// The first good certificate at the TAL's URIs, unless the one seen before is good and ranks
+    /// higher. `clock` is read after each download, which may be younger than the attempt.
+    pub fn fetch(
+        &self,
+        fetch: &Fetch,
+        clock: impl Fn() -> Clock,
+    ) -> (Option<Arc<Ca>>, Vec<Rejection>) {
+        if self.is_skipped() {
+            let error = anyhow::anyhow!("the trust anchor is listed in skip");
+            let uris = self.tal.uris().take(1);
+            return (None, uris.map(|uri| Rejection::new(uri.as_str(), &error)).collect());
+        }
+        let cache = fetch.cache();
+        let path = cache.map(|cache| cache.anchor(&digest(&[self.tal.key_info().bits()])));
+        let old_der = path.as_ref().and_then(|path| fs::read(path).ok()).map(Bytes::from);
+        let old = old_der.as_ref().and_then(|der| self.validate(der, clock()).ok());
+        let mut rejected = Vec::new();
+        let mut chosen = old_der.clone();
+        for uri in &self.uris {
+            match fetch.trust_anchor(uri).and_then(|der| Ok((self.validate(&der, clock())?, der))) {
+                Ok((new, der)) => {
+                    if old.as_ref().is_none_or(|old| rank(old) <= rank(&new)) {
+                        chosen = Some(der);
+                    }
+                    // A mirror need not have the certificate at every URI.
+                    rejected.retain(|_| fetch.is_online());
+                    break;
+                }
+                Err(error) => rejected.push(Rejection::new(uri.as_str(), &error)),
+            }
+        }
+        if let Some((path, der)) = path.zip(chosen.as_ref())
+            && chosen != old_der
+            && cache.is_some_and(|cache| cache.is_writable())
+            && let Err(error) = store::replace(&path, der, 0o640)
+        {
+            log::warn!("cannot write {}: {error}", path.display());
+        }
+        (chosen.and_then(|der| self.root(der, clock()).ok()), rejected)
+    }
 }
 
 /// RFC 10097: the later start wins, and then the earlier end.

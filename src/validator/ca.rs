@@ -1,8 +1,8 @@
 //! A certification authority whose certificate has been accepted.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use aws_lc_rs::digest::{Context as Sha, SHA256};
 use bytes::Bytes;
 use rpki::repository::{Cert, ResourceCert};
@@ -10,9 +10,10 @@ use rpki::uri;
 use serde::{Deserialize, Serialize};
 
 use super::profile::{self, Clock};
+use super::resources::Resources;
 use crate::payload::Timestamp;
 
-/// All that the walk needs of a CA certificate. It is cached, so that an unchanged one is not even
+/// All that the tree needs of a CA certificate. It is cached, so that an unchanged one is not even
 /// decoded.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Subject {
@@ -22,10 +23,12 @@ pub struct Subject {
     pub manifest: uri::Rsync,
     pub notify: Option<uri::Https>,
     pub expires: Timestamp,
+    /// Its resources, if it does not publish in the same repository as its issuer.
+    pub delegated: Option<Resources>,
 }
 
 impl Subject {
-    pub fn of(cert: &ResourceCert) -> Result<Subject> {
+    pub fn of(cert: &ResourceCert, issuer: Option<&Subject>) -> Result<Subject> {
         let (manifest, notify) =
             (cert.rpki_manifest().context("it names no manifest")?, cert.rpki_notify());
         let [ipv4, ipv6] = [cert.v4_resources(), cert.v6_resources()].map(|blocks| {
@@ -45,7 +48,11 @@ impl Subject {
             &ipv6,
             cert.as_resources().to_string().as_bytes(),
         ]);
+        let is_beside = |issuer: &Subject| {
+            issuer.notify.as_ref() == notify && issuer.manifest.module() == manifest.module()
+        };
         Ok(Subject {
+            delegated: (!issuer.is_some_and(is_beside)).then(|| Resources::of(cert)),
             key: cert.subject_key_identifier().to_string(),
             identity,
             manifest: manifest.clone(),
@@ -64,14 +71,6 @@ impl Subject {
     }
 }
 
-/// A URI of any length as the status shows it. The digest keeps two long ones apart.
-pub fn shorten(uri: String) -> String {
-    match uri.len() {
-        ..=500 => uri,
-        _ => format!("{uri:.400}#{}", digest(&[uri.as_bytes()])),
-    }
-}
-
 pub fn digest(parts: &[&[u8]]) -> String {
     let mut sha = Sha::new(&SHA256);
     for part in parts {
@@ -81,90 +80,59 @@ pub fn digest(parts: &[&[u8]]) -> String {
     hex::encode(sha.finish())
 }
 
+/// One accepted CA certificate.
 pub struct Ca {
     pub subject: Subject,
-    /// Its place among the TALs.
-    pub anchor: usize,
     /// The earliest end of its certificate, and of its parent's manifest and CRL.
     pub expires: Timestamp,
-    parent: Option<Arc<Ca>>,
-    der: Bytes,
-    cert: OnceLock<Result<ResourceCert, String>>,
+    pub der: Bytes,
+    /// Without it, `der` is decoded and verified again when it is needed.
+    cert: Mutex<Option<Arc<ResourceCert>>>,
 }
 
 impl Ca {
-    pub fn root(cert: ResourceCert, anchor: usize) -> Result<Arc<Ca>> {
-        let subject = Subject::of(&cert)?;
-        Ok(Arc::new(Ca {
-            expires: subject.expires,
-            subject,
-            anchor,
-            parent: None,
-            der: Bytes::new(),
-            cert: Ok(cert).into(),
-        }))
-    }
-
-    /// Without `cert`, `der` is decoded and verified again if it is ever needed.
-    pub fn child(
-        self: &Arc<Ca>,
+    pub fn new(
         subject: Subject,
         der: Bytes,
-        cert: Option<ResourceCert>,
-        point_expires: Timestamp,
+        cert: Option<Arc<ResourceCert>>,
+        issuer_expires: Timestamp,
     ) -> Arc<Ca> {
-        let (expires, cert) = (point_expires.min(subject.expires), cert.map(Ok));
-        let cert = cert.map_or_else(OnceLock::new, OnceLock::from);
-        Arc::new(Ca {
-            subject,
-            anchor: self.anchor,
-            expires,
-            parent: Some(self.clone()),
-            der,
-            cert,
-        })
+        let expires = issuer_expires.min(subject.expires);
+        Arc::new(Ca { subject, expires, der, cert: Mutex::new(cert) })
     }
 
-    pub fn cert(&self, clock: Clock) -> Result<&ResourceCert> {
-        let verify = || {
-            let issuer = self.parent.as_ref().context("it has no issuer")?.cert(clock)?;
-            anyhow::Ok(profile::ca(
-                Cert::decode(self.der.clone())?,
-                issuer,
-                clock,
-                &mut Default::default(),
-            )?)
-        };
-        let cert = self.cert.get_or_init(|| verify().map_err(|error| format!("{error:#}")));
-        cert.as_ref().map_err(|cause| anyhow!("its CA certificate: {cause}"))
-    }
-
-    /// The key of the highest CA in its chain that does not publish where its trust anchor does.
-    pub fn delegation(&self) -> &str {
-        let chain: Vec<_> =
-            [self].into_iter().chain(self.ancestors()).map(|ca| &ca.subject).collect();
-        let root = chain[chain.len() - 1];
-        let is_elsewhere = |subject: &&&Subject| {
-            subject.notify != root.notify
-                || (root.notify.is_none() && subject.manifest.module() != root.manifest.module())
-        };
-        &chain.iter().rev().find(is_elsewhere).unwrap_or(&root).key
-    }
-
-    pub fn ancestors(&self) -> impl Iterator<Item = &Ca> {
-        std::iter::successors(self.parent.as_deref(), |ca| ca.parent.as_deref())
+    fn cert(&self) -> MutexGuard<'_, Option<Arc<ResourceCert>>> {
+        self.cert.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// A CA and the certificates above it, up to its trust anchor's.
+pub struct Chain {
+    pub ca: Arc<Ca>,
+    /// The nearest first.
+    pub issuers: Vec<Arc<Ca>>,
+}
 
-    #[test]
-    fn long_uris_are_shortened_and_stay_distinct() {
-        let [a, b] = ["a", "b"].map(|end| shorten("x".repeat(1 << 20) + end));
-        assert_eq!([a.len(), b.len()], [465; 2]);
-        assert_ne!(a, b);
-        assert_eq!(shorten("x".repeat(500)), "x".repeat(500));
+impl Chain {
+    pub fn cert(&self) -> Result<Arc<ResourceCert>> {
+        verified(&self.ca, &self.issuers).context("its CA certificate")
     }
+
+    /// Frees the decoded certificate, which takes more memory than all else that is kept of a CA.
+    pub fn forget_cert(&self) {
+        self.ca.cert().take_if(|_| !self.issuers.is_empty());
+    }
+}
+
+fn verified(ca: &Ca, issuers: &[Arc<Ca>]) -> Result<Arc<ResourceCert>> {
+    if let Some(cert) = ca.cert().clone() {
+        return Ok(cert);
+    }
+    let (issuer, above) = issuers.split_first().context("it has no issuer")?;
+    let issuer = verified(issuer, above)?;
+    let cert = Cert::decode(ca.der.clone())?;
+    // Whether it holds now is part of the findings on its issuer.
+    let clock = Clock(ca.subject.expires);
+    let cert = profile::ca(cert, &issuer, clock, &mut Default::default())?;
+    Ok(ca.cert().insert(Arc::new(cert)).clone())
 }

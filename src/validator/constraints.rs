@@ -1,34 +1,22 @@
 //! The resources that the operator trusts a trust anchor with
 //! (draft-ietf-sidrops-constraining-rpki-trust-anchors).
 
-use std::fmt::Display;
 use std::net::IpAddr;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use ipnet::IpNet;
+use serde::Serialize;
 
-use super::findings::Findings;
+use super::resources::{Block, Kind, Resources};
 use crate::format::text;
 use crate::payload::Asn;
-use crate::payload::validation::Rejection;
 
-/// The kinds of resource, which never overlap.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Kind {
-    Asn,
-    Ipv4,
-    Ipv6,
-}
-
-/// The first and the last number of a block.
-type Block = [(Kind, u128); 2];
-
-/// Each list is sorted and merged.
-#[derive(Debug, Default)]
+/// The content of one `.constraints` file.
+#[derive(Debug, Default, Serialize)]
 pub struct Constraints {
-    allowed: Vec<Block>,
-    denied: Vec<Block>,
+    allowed: Resources,
+    denied: Resources,
 }
 
 impl Constraints {
@@ -42,92 +30,58 @@ impl Constraints {
     }
 
     fn parse(text: &str) -> Result<Constraints> {
-        let mut constraints = Constraints::default();
+        let mut allowed = Vec::new();
+        let mut denied = Vec::new();
         for (number, line) in (1..).zip(text.lines()) {
             let entry = line.split('#').next().unwrap_or_default().trim();
             let (list, resource) = match entry.split_once(char::is_whitespace) {
                 None if entry.is_empty() => continue,
-                Some(("allow", resource)) => (&mut constraints.allowed, resource),
-                Some(("deny", resource)) => (&mut constraints.denied, resource),
+                Some(("allow", resource)) => (&mut allowed, resource),
+                Some(("deny", resource)) => (&mut denied, resource),
                 _ => bail!("line {number}: write allow or deny, and then a resource"),
             };
             list.push(parse_block(resource).with_context(|| format!("line {number}"))?);
         }
-        merge(&mut constraints.allowed);
-        merge(&mut constraints.denied);
-        Ok(constraints)
+        Ok(Constraints {
+            allowed: Resources::from_iter(allowed),
+            denied: Resources::from_iter(denied),
+        })
     }
 
     /// Without any `allow` for addresses, all are allowed that are not denied; likewise for AS
     /// numbers.
-    fn admits(&self, [first, last]: Block) -> bool {
-        let reaching =
-            |list: &[Block]| list.get(list.partition_point(|own| own[1] < first)).copied();
-        let is_alike = |own: &Block| (own[0].0 == Kind::Asn) == (first.0 == Kind::Asn);
-        let is_listed = self.allowed.first().into_iter().chain(self.allowed.last()).any(is_alike);
-        let is_allowed =
-            reaching(&self.allowed).is_some_and(|own| own[0] <= first && last <= own[1]);
-        let is_denied = reaching(&self.denied).is_some_and(|own| own[0] <= last);
-        (is_allowed || !is_listed) && !is_denied
+    fn admits(&self, block: Block) -> bool {
+        let allowed = self.allowed.blocks();
+        let is_alike = |own: &Block| (own.kind == Kind::Asn) == (block.kind == Kind::Asn);
+        let is_listed = allowed.first().into_iter().chain(allowed.last()).any(is_alike);
+        (self.allowed.covers(block) || !is_listed) && !self.denied.overlaps(block)
     }
 
-    /// Rejects each object of the publication point at `manifest` that speaks for other resources.
-    pub fn apply(&self, findings: &mut Findings, manifest: &impl Display) {
-        let Findings { roas, aspas, routers, rejected, .. } = findings;
-        let mut keeps = |object: &str, outside: Option<String>| {
-            let Some(resource) = outside else { return true };
-            let error =
-                anyhow!("{object} for {resource} is outside the trust anchor's constraints");
-            rejected.push(Rejection::new(manifest, &error));
-            false
-        };
-        let outside = |asns: &[Asn]| {
-            let is_outside = |asn: &&Asn| !self.admits([(Kind::Asn, asn.0.into()); 2]);
-            asns.iter().find(is_outside).map(Asn::to_string)
-        };
-        roas.retain(|(.., prefixes)| {
-            let outside = prefixes.iter().find(|(prefix, _)| !self.admits(of_prefix(*prefix)));
-            keeps("a ROA", outside.map(|(prefix, _)| prefix.to_string()))
-        });
-        aspas.retain(|(_, customer, _)| keeps("an ASPA", outside(&[*customer])));
-        routers.retain(|(_, asns, ..)| keeps("a router certificate", outside(asns)));
+    /// For the resources of an EE certificate.
+    pub fn check(&self, resources: &Resources) -> Result<()> {
+        match resources.blocks().iter().find(|&&block| !self.admits(block)) {
+            Some(block) => bail!("{block} is outside the trust anchor's constraints"),
+            None => Ok(()),
+        }
     }
-}
-
-fn of_address(address: IpAddr) -> (Kind, u128) {
-    match address {
-        IpAddr::V4(address) => (Kind::Ipv4, address.to_bits().into()),
-        IpAddr::V6(address) => (Kind::Ipv6, address.to_bits()),
-    }
-}
-
-fn of_prefix(prefix: IpNet) -> Block {
-    [prefix.network(), prefix.broadcast()].map(of_address)
 }
 
 fn parse_block(text: &str) -> Result<Block> {
     if let Ok(prefix) = text.trim().parse::<IpNet>() {
         // Host bits are ignored: the draft's own example has them.
-        return Ok(of_prefix(prefix));
+        return Ok(prefix.into());
     }
     let parse_end = |end: &str| {
-        let asn = end.trim().parse::<u32>().map(|asn| (Kind::Asn, asn.into()));
-        asn.ok().or(end.trim().parse().map(of_address).ok())
+        let asn = end.trim().parse().map(Asn).map(Block::from);
+        asn.ok().or(end.trim().parse::<IpAddr>().map(Block::from).ok())
     };
     let (first, last) = text.split_once('-').unwrap_or((text, text));
     match (parse_end(first), parse_end(last)) {
-        (Some(first), Some(last)) if first.0 == last.0 && first <= last => Ok([first, last]),
+        (Some(start), Some(end)) if start.kind == end.kind && start <= end => {
+            Ok(Block { last: end.last, ..start })
+        }
         _ => bail!("{text:.60?} is no prefix, AS number or range, such as 64496 - 64511"),
     }
-}
-
-fn merge(blocks: &mut Vec<Block>) {
-    blocks.sort();
-    blocks.dedup_by(|next, merged| {
-        let touches = next[0] <= (merged[1].0, merged[1].1.saturating_add(1));
-        merged[1] = if touches { merged[1].max(next[1]) } else { merged[1] };
-        touches
-    });
 }
 
 #[cfg(test)]

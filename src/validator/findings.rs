@@ -4,16 +4,17 @@
 use std::ops::Range;
 
 use ipnet::IpNet;
+use rpki::repository::x509::Serial;
+use rpki::uri;
 use serde::{Deserialize, Serialize};
 
 use super::ca::Subject;
 use super::deviations::Deviations;
-use crate::payload::validation::{Rejection, Warning};
-use crate::payload::{Anchor, Asn, Aspa, Dataset, Entry, RouterKey, Ski, Timestamp, Vrp};
+use crate::payload::validation::{Rejection, Warning, shorten};
+use crate::payload::{Asn, Aspa, RouterKey, Timestamp, Vrp};
 
-/// With its maximum length.
-type RoaPrefix = (IpNet, u8);
-
+/// The verdicts on one state. What earlier releases stored lacks some fields, but has another
+/// `basis` too, so only its manifest's number and times are used.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Findings {
     /// The rules and the CA that they were reached under.
@@ -25,72 +26,80 @@ pub struct Findings {
     pub this_update: Timestamp,
     /// The earliest end of the manifest, its certificate and the CRL.
     pub expires: Timestamp,
-    pub roas: Vec<(Timestamp, Asn, Vec<RoaPrefix>)>,
-    pub aspas: Vec<(Timestamp, Asn, Vec<Asn>)>,
-    /// The SKI and the key are in hex.
-    pub routers: Vec<(Timestamp, Vec<Asn>, String, String)>,
-    /// With the place of each one's certificate on the manifest.
-    pub children: Vec<(usize, Subject)>,
+    /// With its place on the manifest.
+    pub crl: Option<(usize, uri::Rsync)>,
+    #[serde(default)]
+    pub objects: Vec<Accepted>,
     pub rejected: Vec<Rejection>,
+    /// About the manifest and the CRL.
     #[serde(default)]
     pub warnings: Vec<Warning>,
 }
 
+/// An object that has passed every check.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Accepted {
+    /// On the manifest.
+    pub place: usize,
+    pub name: String,
+    /// Of its certificate, in hex.
+    pub serial: String,
+    pub validity: [Timestamp; 2],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
+    pub content: Content,
+}
+
+/// What an accepted object holds, as it is stored.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Content {
+    /// Each prefix is with its maximum length.
+    Roa(Asn, Vec<(IpNet, u8)>),
+    Aspa(Asn, Vec<Asn>),
+    /// The SKI and the key are in hex.
+    Router(Vec<Asn>, String, String),
+    Ca(Box<Subject>),
+    Successor(String),
+    Other,
+}
+
 impl Findings {
-    pub fn warn(&mut self, uri: &rpki::uri::Rsync, deviations: &Deviations) {
-        let warning = |reason| Warning { uri: super::ca::shorten(uri.to_string()), reason };
+    pub fn warn(&mut self, uri: &uri::Rsync, deviations: &Deviations) {
+        let warning = |reason| Warning { uri: shorten(uri.to_string()), reason };
         self.warnings.extend(deviations.describe().map(warning));
     }
+}
 
-    pub fn add_roa(&mut self, vrps: &[Vrp], expires: Timestamp) {
+impl Accepted {
+    pub fn serial(&self) -> Option<Serial> {
+        let mut octets = [0; 20];
+        hex::decode_to_slice(&self.serial, &mut octets).ok()?;
+        Serial::from_array(octets).ok()
+    }
+}
+
+impl Content {
+    pub fn of_roa(vrps: &[Vrp]) -> Content {
         let prefixes = vrps.iter().map(|vrp| (vrp.prefix(), vrp.max_len())).collect();
-        self.roas.extend(vrps.first().map(|vrp| (expires, vrp.asn(), prefixes)));
+        vrps.first().map_or(Content::Other, |vrp| Content::Roa(vrp.asn(), prefixes))
     }
 
-    pub fn add_aspa(&mut self, aspa: &Aspa, expires: Timestamp) {
-        self.aspas.push((expires, aspa.customer(), aspa.providers().to_vec()));
+    pub fn of_aspa(aspa: &Aspa) -> Content {
+        Content::Aspa(aspa.customer(), aspa.providers().to_vec())
     }
 
-    pub fn add_router(&mut self, keys: &[RouterKey], expires: Timestamp) {
+    pub fn of_router(keys: &[RouterKey]) -> Content {
         let asns = keys.iter().map(|key| key.asn).collect();
-        self.routers.extend(
-            keys.first().map(|key| (expires, asns, hex::encode(key.ski.0), hex::encode(key.spki))),
-        );
+        keys.first().map_or(Content::Other, |key| {
+            Content::Router(asns, hex::encode(key.ski.0), hex::encode(key.spki))
+        })
     }
 
     pub fn records(&self) -> usize {
-        let vrps = self.roas.iter().map(|(.., prefixes)| prefixes.len());
-        let providers = self.aspas.iter().map(|(.., providers)| providers.len());
-        vrps.chain(providers).chain(self.routers.iter().map(|(_, asns, ..)| asns.len())).sum()
-    }
-
-    /// Each record expires with the first of its own certificate and this point.
-    pub fn add_to(&self, data: &mut Dataset, anchor: Anchor) {
-        let end = self.expires;
-        for (own, asn, prefixes) in &self.roas {
-            let vrps = prefixes
-                .iter()
-                .filter_map(|&(prefix, max_len)| Vrp::new(prefix, Some(max_len), *asn).ok());
-            data.vrps.extend(vrps.map(|record| Entry { record, anchor, expires: end.min(*own) }));
-        }
-        for (own, customer, providers) in &self.aspas {
-            let aspa = Aspa::new(*customer, providers.clone()).ok();
-            data.aspas.extend(aspa.map(|record| Entry { record, anchor, expires: end.min(*own) }));
-        }
-        for (own, asns, ski, spki) in &self.routers {
-            let key = |&asn| {
-                RouterKey::new(
-                    asn,
-                    Ski::try_from(&hex::decode(ski).ok()?[..]).ok()?,
-                    &hex::decode(spki).ok()?,
-                )
-                .ok()
-            };
-            data.keys.extend(asns.iter().filter_map(key).map(|record| Entry {
-                record,
-                anchor,
-                expires: end.min(*own),
-            }));
+        match self {
+            Content::Roa(_, prefixes) => prefixes.len(),
+            Content::Aspa(_, asns) | Content::Router(asns, ..) => asns.len(),
+            Content::Ca(_) | Content::Successor(_) | Content::Other => 0,
         }
     }
 }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use rpki::oid;
 
 use super::signed::Signed;
-use super::{aspa, ghostbusters, manifest, roa, x509};
+use super::{aspa, ghostbusters, manifest, roa, tak, x509};
 
 pub fn object(input: &[u8]) -> bool {
     let der = Bytes::copy_from_slice(input);
@@ -16,6 +16,7 @@ pub fn object(input: &[u8]) -> bool {
         Signed::decode(&der, &oid::ROUTE_ORIGIN_AUTHZ, deviations).is_ok(),
         Signed::decode(&der, &oid::CT_ASPA, deviations).is_ok(),
         aspa::decode(input).is_ok(),
+        tak::decode(input).is_ok(),
         roa::vrps(input, deviations).is_ok(),
         manifest::decode(der).is_ok_and(|content| content.iter().count() == content.len()),
         ghostbusters::check_card(input).is_ok(),

@@ -1,7 +1,8 @@
 //! One state of a publication point, taken whole or not at all (RFC 9286).
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -14,10 +15,11 @@ use rpki::repository::{Crl, ResourceCert};
 use rpki::{oid, uri};
 
 use super::Limits;
-use super::ca::{Ca, Subject};
+use super::anchor::TrustAnchor;
+use super::ca::{Chain, Subject};
 use super::der::*;
 use super::deviations::Deviations;
-use super::findings::Findings;
+use super::findings::{Accepted, Content, Findings};
 use super::object::{Issuer, Remarks, ValidatedObject};
 use super::profile::{self, Clock, reason, timestamp};
 use super::signed::{self, Signed};
@@ -28,25 +30,49 @@ use crate::payload::validation::Rejection;
 /// Fewer files than this are not worth sharing out between threads.
 const FILES_PER_TASK: usize = 32;
 
+/// A state whose manifest and CRL are valid.
 pub struct State {
     pub findings: Findings,
     /// In the order of the manifest.
     pub files: Vec<Bytes>,
-    /// Of `findings.children`.
-    pub certs: Vec<ResourceCert>,
+    /// The CA certificates that had to be decoded, by their places on the manifest.
+    pub certs: HashMap<usize, Arc<ResourceCert>>,
 }
 
+/// The validation of one CA's publication point.
+#[derive(Clone, Copy)]
 pub struct Task<'a> {
-    pub ca: &'a Ca,
+    pub chain: &'a Chain,
+    pub anchor: &'a TrustAnchor,
     pub clock: Clock,
     pub limits: &'a Limits,
-    /// The state that this one must be newer than.
-    pub before: Option<&'a Findings>,
 }
 
-/// Stored findings are reached again whenever the validator's code or the CA has changed.
-pub fn basis(ca: &Ca) -> String {
-    format!("{} {}", env!("VRPD_VALIDATOR_HASH"), ca.subject.identity)
+/// What is known from the state before.
+#[derive(Default)]
+pub struct Earlier<'a> {
+    /// The state that this one must be newer than.
+    pub current: Option<&'a Findings>,
+    /// The objects that were accepted on the same basis, by name, each with its file.
+    pub accepted: HashMap<&'a str, (&'a Accepted, &'a [u8])>,
+    /// The CRL that those name.
+    pub crl: Option<&'a uri::Rsync>,
+}
+
+/// A manifest that is valid, as far as that can be told without its files.
+pub struct Manifest {
+    content: ManifestContent,
+    ee: ResourceCert,
+    this_update: Timestamp,
+    next_update: Timestamp,
+    deviations: Deviations,
+}
+
+/// What came of one file.
+struct Verdict {
+    validity: [Timestamp; 2],
+    accepted: Result<Accepted>,
+    cert: Option<Arc<ResourceCert>>,
 }
 
 /// A panic in a decoder is one more way for an object to be malformed.
@@ -85,67 +111,91 @@ pub fn decode(content: Bytes) -> Result<ManifestContent> {
 }
 
 impl Task<'_> {
-    /// `read` gives a file by its place on the manifest and its URI.
-    pub fn validate(
-        &self,
-        der: Bytes,
-        read: impl Fn(usize, &uri::Rsync) -> Result<Bytes> + Sync,
-    ) -> Result<State> {
-        let (cert, clock) = (self.ca.cert(self.clock)?, self.clock);
+    /// Stored findings are reached again whenever the validator's code, the CA or its trust
+    /// anchor's constraints have changed.
+    pub fn basis(&self) -> String {
+        let identity = &self.chain.ca.subject.identity;
+        format!("{} {identity} {}", env!("VRPD_VALIDATOR_HASH"), self.anchor.constraints_digest)
+    }
+
+    pub fn manifest(&self, der: &Bytes, cert: &ResourceCert) -> Result<Manifest> {
         let mut deviations = Deviations::default();
         let Signed { content, cert: ee } =
-            Signed::decode(&der, &oid::CT_RPKI_MANIFEST, &mut deviations)?;
-        let content = &decode(content)?;
+            Signed::decode(der, &oid::CT_RPKI_MANIFEST, &mut deviations)?;
+        let content = decode(content)?;
         // Its certificate usually ends with it, and "stale" says more than "expired".
         let [this_update, next_update] =
             self.check_times("it", content.this_update(), content.next_update())?;
-        let ee = signed::validate(ee, cert, clock, &mut deviations)?;
+        let ee = signed::validate(ee, cert, self.clock, &mut deviations)?;
         self.check_ee(&ee)?;
+        Ok(Manifest { content, ee, this_update, next_update, deviations })
+    }
+
+    /// `read` gives a file by its place on the manifest and its URI.
+    pub fn validate(
+        &self,
+        der: &Bytes,
+        earlier: &Earlier,
+        read: impl Fn(usize, &uri::Rsync) -> Result<Bytes> + Sync,
+    ) -> Result<State> {
+        let cert = &*self.chain.cert()?;
+        let Manifest { content, ee, this_update, next_update, deviations } =
+            self.manifest(der, cert)?;
         let number = format!("{:0>49}", content.manifest_number().to_string());
-        if let Some(before) = self.before {
+        if let Some(before) = earlier.current {
             ensure!(
                 number > before.number && this_update >= before.this_update,
                 "it is not newer than the manifest seen before"
             );
         }
 
-        let listed = self.list(content, cert)?;
+        let listed = self.list(&content, cert)?;
         let files = self.read_all(&listed, read)?;
-        let mut crls = listed.iter().zip(&files).filter(|((uri, _), _)| uri.ends_with(".crl"));
-        let (Some(((crl_uri, _), crl)), None) = (crls.next(), crls.next()) else {
+        let mut crls = listed.iter().enumerate().filter(|(_, (uri, _))| uri.ends_with(".crl"));
+        let (Some((crl_place, (crl_uri, _))), None) = (crls.next(), crls.next()) else {
             bail!("it must list exactly one CRL")
         };
         let mut crl_deviations = Deviations::default();
         let (crl, crl_end) = self
-            .crl(crl.clone(), cert, &mut crl_deviations)
+            .crl(files[crl_place].clone(), cert, &mut crl_deviations)
             .with_context(|| crl_uri.to_string())?;
-        let issuer = Issuer { cert, crl: &crl, crl_uri, clock };
+        let issuer = self.issuer(cert, &crl, crl_uri);
         issuer.check_revocation(&ee)?;
 
         let expires = next_update.min(crl_end).min(timestamp(ee.validity().not_after()));
         let mut findings = Findings {
-            basis: basis(self.ca),
-            holds: clock.0..expires,
+            basis: self.basis(),
+            holds: self.clock.0..expires,
             number,
             this_update,
             expires,
-            roas: vec![],
-            aspas: vec![],
-            routers: vec![],
-            children: vec![],
+            crl: Some((crl_place, crl_uri.clone())),
+            objects: vec![],
             rejected: vec![],
             warnings: vec![],
         };
-        findings.warn(&self.ca.subject.manifest, &deviations);
+        findings.warn(&self.chain.ca.subject.manifest, &deviations);
         findings.warn(crl_uri, &crl_deviations);
-        let mut state = State { findings, files, certs: vec![] };
-        state.examine(&issuer, &listed, self.limits.records_per_point)?;
+        let mut state = State { findings, files, certs: HashMap::new() };
+        let verdicts = self.examine_all(&issuer, &listed, &state.files, earlier)?;
+        for ((uri, _), verdict) in listed.iter().zip(verdicts) {
+            state.add(uri, verdict);
+        }
         Ok(state)
+    }
+
+    pub fn issuer<'a>(
+        &'a self,
+        cert: &'a ResourceCert,
+        crl: &'a Crl,
+        crl_uri: &'a uri::Rsync,
+    ) -> Issuer<'a> {
+        Issuer { cert, crl, crl_uri, clock: self.clock, constraints: &self.anchor.constraints }
     }
 
     fn check_ee(&self, ee: &ResourceCert) -> Result<()> {
         ensure!(
-            ee.signed_object() == Some(&self.ca.subject.manifest),
+            ee.signed_object() == Some(&self.chain.ca.subject.manifest),
             "its certificate names another place for it"
         );
         profile::check_inherits(ee)
@@ -204,7 +254,7 @@ impl Task<'_> {
     }
 
     /// Also gives its nextUpdate.
-    fn crl(
+    pub fn crl(
         &self,
         der: Bytes,
         cert: &ResourceCert,
@@ -219,55 +269,97 @@ impl Task<'_> {
         crl.cache_serials();
         Ok((crl, next_update))
     }
+
+    fn examine_all(
+        &self,
+        issuer: &Issuer,
+        listed: &[(uri::Rsync, ManifestHash)],
+        files: &[Bytes],
+        earlier: &Earlier,
+    ) -> Result<Vec<Verdict>> {
+        let total = AtomicUsize::new(0);
+        let most = self.limits.records_per_point;
+        let files = listed.par_iter().zip(files).enumerate().with_min_len(FILES_PER_TASK);
+        let verdicts = files.map(|(place, ((uri, _), file))| {
+            let name = uri.path().rsplit('/').next().unwrap_or_default();
+            let verdict = match earlier.still_accepted(name, file, issuer) {
+                Some(old) => Verdict {
+                    validity: old.validity,
+                    accepted: Ok(Accepted { place, ..old.clone() }),
+                    cert: None,
+                },
+                None => self.examine(issuer, place, name, file),
+            };
+            let records = verdict.accepted.as_ref().map_or(0, |object| object.content.records());
+            ensure!(
+                total.fetch_add(records, Ordering::Relaxed) + records <= most,
+                "its files hold more than {most} records"
+            );
+            Ok(verdict)
+        });
+        verdicts.collect()
+    }
+
+    fn examine(&self, issuer: &Issuer, place: usize, name: &str, file: &Bytes) -> Verdict {
+        let mut remarks = Remarks::default();
+        let mut cert = None;
+        let kind = name.rsplit('.').next().unwrap_or_default();
+        let content = contained(|| {
+            Ok(match issuer.examine(kind, file.clone(), &mut remarks)? {
+                ValidatedObject::Roa(vrps) => Content::of_roa(&vrps),
+                ValidatedObject::Aspa(aspa) => Content::of_aspa(&aspa),
+                ValidatedObject::Router(keys) => Content::of_router(&keys),
+                ValidatedObject::Ca(child) => {
+                    let subject = Subject::of(&child, Some(&self.chain.ca.subject))?;
+                    cert = Some(Arc::from(child));
+                    Content::Ca(Box::new(subject))
+                }
+                ValidatedObject::Successor(key) => Content::Successor(key),
+                ValidatedObject::Other => Content::Other,
+            })
+        });
+        let accepted = content.map(|content| Accepted {
+            place,
+            name: name.into(),
+            serial: hex::encode(remarks.serial.into_array()),
+            validity: remarks.validity,
+            warning: remarks.deviations.describe(),
+            content,
+        });
+        Verdict { validity: remarks.validity, accepted, cert }
+    }
+}
+
+impl Earlier<'_> {
+    /// Of all checks on the same file under the same CA, only those of time and revocation can
+    /// give another result.
+    fn still_accepted(&self, name: &str, file: &[u8], issuer: &Issuer) -> Option<&Accepted> {
+        let &(accepted, old_file) = self.accepted.get(name)?;
+        let [start, end] = accepted.validity;
+        let is_same = old_file == file && self.crl == Some(issuer.crl_uri);
+        let holds = (start..=end).contains(&issuer.clock.0);
+        (is_same && holds && !issuer.crl.contains(accepted.serial()?)).then_some(accepted)
+    }
 }
 
 impl State {
-    fn examine(
+    fn add(
         &mut self,
-        issuer: &Issuer,
-        listed: &[(uri::Rsync, ManifestHash)],
-        most: usize,
-    ) -> Result<()> {
-        let total = AtomicUsize::new(0);
-        let verdicts = listed.par_iter().zip(&self.files).with_min_len(FILES_PER_TASK).map(
-            |((uri, _), file)| {
-                let mut remarks = Remarks::default();
-                let product = contained(|| issuer.examine(uri, file.clone(), &mut remarks));
-                let records = product.as_ref().map_or(0, ValidatedObject::records);
-                ensure!(
-                    total.fetch_add(records, Ordering::Relaxed) + records <= most,
-                    "its files hold more than {most} records"
-                );
-                Ok((product, remarks))
-            },
-        );
+        uri: &uri::Rsync,
+        Verdict { validity: [start, end], accepted, cert }: Verdict,
+    ) {
         let findings = &mut self.findings;
-        for (at, (product, Remarks { validity, deviations })) in
-            verdicts.collect::<Result<Vec<_>>>()?.into_iter().enumerate()
-        {
-            // A certificate still holds in its last second, so the findings change just after it.
-            let changes = [validity[0], Timestamp(validity[1].0.saturating_add(1))]
-                .into_iter()
-                .filter(|&at| at > issuer.clock.0);
-            findings.holds.end = changes.fold(findings.holds.end, Timestamp::min);
-            let added = product.and_then(|product| {
-                match product {
-                    ValidatedObject::Roa(vrps) => findings.add_roa(&vrps, validity[1]),
-                    ValidatedObject::Aspa(aspa) => findings.add_aspa(&aspa, validity[1]),
-                    ValidatedObject::Router(keys) => findings.add_router(&keys, validity[1]),
-                    ValidatedObject::Ca(cert) => {
-                        findings.children.push((at, Subject::of(&cert)?));
-                        self.certs.push(*cert);
-                    }
-                    ValidatedObject::Other => {}
-                }
-                Ok(())
-            });
-            match added {
-                Ok(()) => findings.warn(&listed[at].0, &deviations),
-                Err(error) => findings.rejected.push(Rejection::new(&listed[at].0, &error)),
+        // A certificate still holds in its last second, so the findings change just after it.
+        let changes = [start, Timestamp(end.0.saturating_add(1))];
+        let changes = changes.into_iter().filter(|&at| at > findings.holds.start);
+        findings.holds.end = changes.fold(findings.holds.end, Timestamp::min);
+        match accepted {
+            Ok(Accepted { content: Content::Other, warning: None, .. }) => {}
+            Ok(object) => {
+                self.certs.extend(cert.map(|cert| (object.place, cert)));
+                findings.objects.push(object);
             }
+            Err(error) => findings.rejected.push(Rejection::new(uri, &error)),
         }
-        Ok(())
     }
 }

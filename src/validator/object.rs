@@ -3,36 +3,31 @@
 use anyhow::{Context, Result, ensure};
 use bcder::ConstOid;
 use bytes::Bytes;
+use rpki::repository::x509::Serial;
 use rpki::repository::{Cert, Crl, ResourceCert};
 use rpki::{oid, uri};
 
+use super::constraints::Constraints;
 use super::deviations::Deviations;
 use super::profile::{self, Clock, timestamp};
+use super::resources::Resources;
 use super::signed::{self, Signed};
-use super::{aspa, ghostbusters, roa, x509};
+use super::{aspa, ghostbusters, roa, tak, x509};
 use crate::payload::{Asn, Aspa, RouterKey, Ski, Timestamp, Vrp};
 
 /// RFC 8209 sets no bound, and a range of a few bytes could ask for billions of records.
 const MAX_ROUTER_ASNS: usize = 256;
 
+/// What an accepted object holds.
 pub enum ValidatedObject {
     Roa(Vec<Vrp>),
     Aspa(Aspa),
     Router(Vec<RouterKey>),
     Ca(Box<ResourceCert>),
+    /// A Trust Anchor Key object that announces this key.
+    Successor(String),
     /// Of a type that gives routers nothing.
     Other,
-}
-
-impl ValidatedObject {
-    pub fn records(&self) -> usize {
-        match self {
-            ValidatedObject::Roa(vrps) => vrps.len(),
-            ValidatedObject::Aspa(aspa) => aspa.providers().len(),
-            ValidatedObject::Router(keys) => keys.len(),
-            ValidatedObject::Ca(_) | ValidatedObject::Other => 0,
-        }
-    }
 }
 
 /// What the products of one CA are checked against.
@@ -41,49 +36,69 @@ pub struct Issuer<'a> {
     pub crl: &'a Crl,
     pub crl_uri: &'a uri::Rsync,
     pub clock: Clock,
+    pub constraints: &'a Constraints,
 }
 
 /// What is learnt of an object, whatever the verdict on it.
 pub struct Remarks {
     /// When its certificate becomes valid, and when it ends. Time may change even a bad verdict.
     pub validity: [Timestamp; 2],
+    pub serial: Serial,
     pub deviations: Deviations,
 }
 
 impl Default for Remarks {
     fn default() -> Self {
-        Remarks { validity: [Timestamp::NEVER; 2], deviations: Deviations::default() }
+        Remarks {
+            validity: [Timestamp::NEVER; 2],
+            serial: 0u64.into(),
+            deviations: Deviations::default(),
+        }
+    }
+}
+
+impl Remarks {
+    fn note(&mut self, cert: &Cert) {
+        self.validity = [cert.validity().not_before(), cert.validity().not_after()].map(timestamp);
+        self.serial = cert.serial_number();
     }
 }
 
 impl Issuer<'_> {
+    /// `kind` is the extension of its file name.
     pub fn examine(
         &self,
-        uri: &uri::Rsync,
+        kind: &str,
         der: Bytes,
         remarks: &mut Remarks,
     ) -> Result<ValidatedObject> {
-        let kind = uri.path().rsplit('.').next().unwrap_or_default();
         match kind {
             "roa" => {
                 self.signed(&der, &oid::ROUTE_ORIGIN_AUTHZ, remarks, |content, ee, deviations| {
                     let vrps = roa::vrps(content, deviations)?;
                     roa::check_resources(&vrps, ee)?;
+                    self.constraints.check(&Resources::of(ee))?;
                     Ok(ValidatedObject::Roa(vrps))
                 })
             }
             "asa" => self.signed(&der, &oid::CT_ASPA, remarks, |content, ee, _| {
                 let aspa = aspa::decode(content)?;
                 aspa::check_resources(&aspa, ee)?;
+                self.constraints.check(&Resources::of(ee))?;
                 Ok(ValidatedObject::Aspa(aspa))
             }),
             "gbr" => self.signed(&der, &ghostbusters::CONTENT_TYPE, remarks, |content, ee, _| {
                 profile::check_inherits(ee)?;
                 ghostbusters::check_card(content).map(|()| ValidatedObject::Other)
             }),
+            "tak" => self.signed(&der, &tak::CONTENT_TYPE, remarks, |content, ee, _| {
+                profile::check_inherits(ee)?;
+                let successor = tak::decode(content)?.successor_of(self.cert)?;
+                Ok(successor.map_or(ValidatedObject::Other, ValidatedObject::Successor))
+            }),
             "cer" => {
                 let cert = x509::certificate(der, &mut remarks.deviations)?;
-                remarks.validity = ends(cert.validity());
+                remarks.note(&cert);
                 if cert.basic_ca().is_some() || cert.extended_key_usage().is_none() {
                     let cert = profile::ca(cert, self.cert, self.clock, &mut remarks.deviations)?;
                     self.check_revocation(&cert)?;
@@ -91,7 +106,9 @@ impl Issuer<'_> {
                 }
                 profile::router(&cert, self.cert, self.clock, &mut remarks.deviations)?;
                 self.check_revocation(&cert)?;
-                router_keys(&cert).map(ValidatedObject::Router)
+                let keys = router_keys(&cert)?;
+                self.constraints.check(&keys.iter().map(|key| key.asn.into()).collect())?;
+                Ok(ValidatedObject::Router(keys))
             }
             _ => Ok(ValidatedObject::Other),
         }
@@ -105,7 +122,7 @@ impl Issuer<'_> {
         read: impl FnOnce(&[u8], &ResourceCert, &mut Deviations) -> Result<ValidatedObject>,
     ) -> Result<ValidatedObject> {
         let Signed { content, cert } = Signed::decode(der, content_type, &mut remarks.deviations)?;
-        remarks.validity = ends(cert.validity());
+        remarks.note(&cert);
         let ee = signed::validate(cert, self.cert, self.clock, &mut remarks.deviations)?;
         self.check_revocation(&ee)?;
         read(&content, &ee, &mut remarks.deviations)
@@ -119,10 +136,6 @@ impl Issuer<'_> {
         ensure!(!self.crl.contains(cert.serial_number()), "its certificate is revoked");
         Ok(())
     }
-}
-
-fn ends(period: rpki::repository::x509::Validity) -> [Timestamp; 2] {
-    [period.not_before(), period.not_after()].map(timestamp)
 }
 
 pub fn router_keys(cert: &Cert) -> Result<Vec<RouterKey>> {

@@ -3,46 +3,66 @@
 //! end, where their time is bounded.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::time::Duration;
 
-use super::ca::Ca;
+use super::tree::{NodeId, Tree};
 
 /// Visits to one point that need not wait.
 const AT_ONCE: usize = 4;
-const PER_ROUND: usize = 32;
+const PER_GROUP: usize = 32;
 
+/// The visits that one change has led to.
 #[derive(Default)]
 pub struct Repeats {
     /// By the name of the point.
-    certificates: HashMap<String, usize>,
-    pub waiting: Vec<Arc<Ca>>,
+    visits: HashMap<String, usize>,
+    /// When the first group started, on the uptime clock.
+    since: Option<Duration>,
+    /// Each change gets one group, however late it is.
+    pub has_had_group: bool,
+}
+
+/// What to do with the CAs that are due.
+pub enum Selection {
+    Visit(Vec<NodeId>),
+    CutOff(Vec<NodeId>),
 }
 
 impl Repeats {
-    /// Gives the CA back unless it has to wait.
-    pub fn screen(&mut self, ca: Arc<Ca>) -> Option<Arc<Ca>> {
-        let count = self.certificates.entry(ca.subject.point_name()).or_default();
-        *count += 1;
-        if *count <= AT_ONCE {
-            return Some(ca);
-        }
-        self.waiting.push(ca);
-        None
-    }
-
-    /// Where two chains part, the branch with fewer waiting goes first, so a flood delays only
-    /// itself.
-    pub fn next_round(&mut self) -> Vec<Arc<Ca>> {
-        let mut below: HashMap<*const Ca, usize> = HashMap::new();
-        for above in self.waiting.iter().flat_map(|ca| ca.ancestors()) {
-            *below.entry(above).or_default() += 1;
-        }
-        self.waiting.sort_by_cached_key(|ca| {
-            let mut crowds: Vec<_> =
-                ca.ancestors().map(|above| below[&std::ptr::from_ref(above)]).collect();
-            crowds.reverse();
-            crowds
+    pub fn select(
+        &mut self,
+        tree: &Tree,
+        due: Vec<NodeId>,
+        now: Duration,
+        budget: Duration,
+    ) -> Selection {
+        let (prompt, waiting): (Vec<_>, Vec<_>) = due.into_iter().partition(|&id| {
+            let visits = self.visits.entry(tree[id].ca.subject.point_name()).or_default();
+            *visits += 1;
+            *visits <= AT_ONCE
         });
-        self.waiting.drain(..PER_ROUND.min(self.waiting.len())).collect()
+        if !prompt.is_empty() || waiting.is_empty() {
+            return Selection::Visit(prompt);
+        }
+        let since = *self.since.get_or_insert(now);
+        if std::mem::replace(&mut self.has_had_group, true) && now - since >= budget {
+            return Selection::CutOff(waiting);
+        }
+        Selection::Visit(next_group(tree, waiting))
     }
+}
+
+/// Where two chains part, the branch with fewer waiting goes first, so a flood delays only itself.
+fn next_group(tree: &Tree, mut waiting: Vec<NodeId>) -> Vec<NodeId> {
+    let mut below: HashMap<NodeId, usize> = HashMap::new();
+    for above in waiting.iter().flat_map(|&id| tree.ancestors(id)) {
+        *below.entry(above).or_default() += 1;
+    }
+    waiting.sort_by_cached_key(|&id| {
+        let mut crowds: Vec<_> = tree.ancestors(id).map(|above| below[&above]).collect();
+        crowds.reverse();
+        crowds
+    });
+    waiting.truncate(PER_GROUP);
+    waiting
 }

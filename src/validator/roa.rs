@@ -2,14 +2,15 @@
 //! here.
 
 use std::mem;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, Result, bail, ensure};
-
+use ipnet::IpNet;
 use rpki::repository::ResourceCert;
 
-use super::addresses::{Addresses, prefix};
 use super::der::*;
 use super::deviations::Deviations;
+use super::resources::Resources;
 use crate::payload::{Asn, Vrp};
 
 /// Section 4.
@@ -50,10 +51,24 @@ pub fn vrps(content: &[u8], deviations: &mut Deviations) -> Result<Vec<Vrp>> {
     Ok(vrps)
 }
 
+/// From the content of a BIT STRING, whose unused bits must be zero.
+fn prefix(is_ipv6: bool, Der(bits): Der) -> Option<IpNet> {
+    let (&unused, bits) = bits.split_first().filter(|(unused, _)| **unused < 8)?;
+    let mut octets = [0; 16];
+    octets.get_mut(..bits.len())?.copy_from_slice(bits);
+    let address: IpAddr = if is_ipv6 {
+        Ipv6Addr::from(octets).into()
+    } else {
+        Ipv4Addr::from(*octets.first_chunk::<4>()?).into()
+    };
+    let prefix = IpNet::new(address, (bits.len() as u8 * 8).checked_sub(unused)?).ok()?;
+    (prefix.network() == address).then_some(prefix)
+}
+
 /// Section 5.
 pub fn check_resources(vrps: &[Vrp], ee: &ResourceCert) -> Result<()> {
-    let held = Addresses::of(ee);
-    if let Some(vrp) = vrps.iter().find(|vrp| !held.covers(vrp)) {
+    let held = Resources::of(ee);
+    if let Some(vrp) = vrps.iter().find(|vrp| !held.covers(vrp.prefix().into())) {
         bail!("{} is not among its certificate's resources", vrp.prefix());
     }
     let claimed = ee.as_cert();

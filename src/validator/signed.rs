@@ -5,7 +5,7 @@
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::signature::{RSA_PKCS1_2048_8192_SHA256, VerificationAlgorithm};
-use bcder::{ConstOid, Mode};
+use bcder::{Mode, Oid};
 use bytes::Bytes;
 
 use rpki::oid;
@@ -27,7 +27,7 @@ impl Signed {
     /// Also verifies the signature, which needs no issuer.
     pub fn decode(
         file: &Bytes,
-        content_type: &ConstOid,
+        content_type: &Oid<&[u8]>,
         deviations: &mut Deviations,
     ) -> Result<Signed> {
         Signed::from_der(file, content_type, deviations).or_else(|error| {
@@ -39,10 +39,14 @@ impl Signed {
 
     fn from_der(
         der: &Bytes,
-        content_type: &ConstOid,
+        content_type: &Oid<&[u8]>,
         deviations: &mut Deviations,
     ) -> Result<Signed> {
-        let envelope = Envelope::open(der, content_type)?;
+        let envelope = Envelope::open(der)?;
+        ensure!(
+            envelope.content_type.0 == content_type.0,
+            "its content type does not fit its file name"
+        );
         let cert = x509::certificate(der.slice_ref(envelope.cert), deviations)
             .context("its EE certificate")?;
         profile::check_rsa(&cert).context("its EE certificate")?;
@@ -52,17 +56,24 @@ impl Signed {
     }
 }
 
+/// The content type, the content and the certificate of a signed object, none of them verified.
+pub fn parts(file: &[u8]) -> Result<[Vec<u8>; 3]> {
+    let der = ber::to_der(file);
+    let envelope = Envelope::open(der.as_deref().unwrap_or(file))?;
+    Ok([envelope.content_type.0, envelope.content, envelope.cert].map(Vec::from))
+}
+
 /// A signed object of which nothing is verified yet.
 struct Envelope<'a> {
     content: &'a [u8],
     cert: &'a [u8],
-    content_type: &'a ConstOid,
+    content_type: Der<'a>,
     /// What follows the certificate.
     rest: Der<'a>,
 }
 
 impl<'a> Envelope<'a> {
-    fn open(der: &'a [u8], content_type: &'a ConstOid) -> Result<Self> {
+    fn open(der: &'a [u8]) -> Result<Self> {
         let mut info = Der(der).only(SEQUENCE, "CMS wrapping")?;
         ensure!(
             info.take(OID, "CMS type")?.is(&oid::SIGNED_DATA),
@@ -75,8 +86,7 @@ impl<'a> Envelope<'a> {
         ensure!(algorithms.is_empty(), "more follows its digest algorithm");
 
         let mut inner = data.take(SEQUENCE, "content")?;
-        let found = inner.take(OID, "content type")?;
-        ensure!(found.is(content_type), "its content type does not fit its file name");
+        let content_type = inner.take(OID, "content type")?;
         let Der(content) = inner.only(constructed(0), "content")?.only(OCTET_STRING, "content")?;
 
         let Der(cert) = data.take(constructed(0), "certificate")?;
@@ -126,7 +136,7 @@ pub fn validate(
 
 fn check_attributes(
     attributes: Der,
-    kind: &ConstOid,
+    kind: Der,
     content: &[u8],
     deviations: &mut Deviations,
 ) -> Result<()> {
@@ -152,7 +162,7 @@ fn check_attributes(
     )?;
     let content_type = content_type.context("it has no content-type attribute")?;
     ensure!(
-        content_type.only(OID, "content-type value")?.is(kind),
+        content_type.only(OID, "content-type value")?.0 == kind.0,
         "its content-type attribute is not the type of its content"
     );
     let hash = hash

@@ -10,6 +10,7 @@ use super::validity::{
     Basis, CoveringVrp, CoveringVrps, Finding, Many, One, Question, Quoted, Route, RouteValidity,
     VrpSource,
 };
+use crate::payload::validation::RoaName;
 use crate::payload::{Fit, Timestamp, Validity, Vrp};
 
 /// The VRPs in each list of a verdict.
@@ -21,6 +22,8 @@ const FULL_ANSWER: usize = 256 << 10;
 pub struct RouteValidator {
     pub basis: Basis,
     pub inputs: TableInputs,
+    /// The ROAs to name, by source.
+    pub roas: BTreeMap<String, Vec<RoaName>>,
 }
 
 impl RouteValidator {
@@ -54,9 +57,14 @@ impl RouteValidator {
         for source in &self.inputs.sources {
             for entry in source.data.records.covering(route.prefix) {
                 let expires = Some(entry.expires).filter(|&at| at != Timestamp::NEVER);
+                let ta = source.data.metadata.anchors.get(usize::from(entry.anchor.0));
+                let roas = self.roas.get(&source.name).into_iter().flatten();
+                let roas =
+                    roas.filter(|roa| Some(&roa.ta) == ta && roa.vrp == entry.record.to_string());
                 sources.entry(entry.record).or_default().push(VrpSource {
                     source: source.name.clone(),
-                    ta: source.data.metadata.anchors.get(usize::from(entry.anchor.0)).cloned(),
+                    ta: ta.cloned(),
+                    roas: roas.map(|roa| roa.uri.clone()).sorted().dedup().collect(),
                     expires: expires.filter(|_| source.check_expiry),
                     expired: !source.is_live(&entry, self.inputs.cutoff),
                 });

@@ -38,6 +38,18 @@ pub enum Question {
     Many { routes: Vec<Route>, is_brief: bool },
 }
 
+impl Question {
+    /// The route, if there is one only and all is to be told of it.
+    pub fn sole_route(&self) -> Option<Route> {
+        match self {
+            Question::One(route) => Some(*route),
+            Question::Many { routes, is_brief } => {
+                routes.first().copied().filter(|_| routes.len() == 1 && !is_brief)
+            }
+        }
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct One {
     pub validated_route: RouteValidity,
@@ -117,6 +129,9 @@ pub struct VrpSource {
     pub ta: Option<String>,
     pub expires: Option<Timestamp>,
     pub expired: bool,
+    /// The URIs of the ROAs, where vrpd validates and only one route is asked for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub roas: Vec<String>,
 }
 
 /// A value that JSON holds as a string.

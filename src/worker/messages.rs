@@ -5,12 +5,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use ipnet::IpNet;
 use rustix::fs::fstat;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{ConfigSource, KeyTexts, Limits, Location, Secret, SlurmOptions, Source};
 use crate::confine::opener::Grants;
-use crate::payload::validation::Validation;
+use crate::payload::validation::{RoaName, Validation};
 use crate::payload::{Packed, Records};
 use crate::rtr::blob::Layout;
 use crate::rtr::cache::Body;
@@ -83,6 +84,8 @@ pub enum WorkerRequest {
     Load(ReloadJob),
     /// About the table of the view with this name.
     Table(String, TableRequest),
+    /// Gives the [`RoaName`]s that cover the prefix, from the validator of this source.
+    Roas { source: String, prefix: IpNet },
 }
 
 /// How to read the configuration again, and what the running one has.
@@ -104,8 +107,8 @@ pub enum TableRequest {
     Details,
     /// Gives the entity tag, and the file.
     Export { gzip: bool },
-    /// Gives the JSON of the verdicts, as text.
-    Lookup(Question),
+    /// Gives the JSON of the verdicts, as text. It names these ROAs, which are listed by source.
+    Lookup(Question, BTreeMap<String, Vec<RoaName>>),
 }
 
 /// The label of the worker that maintains the views.
@@ -113,13 +116,19 @@ pub const VIEWS: &str = "views";
 /// The label of the worker that reads the configuration. Each reload needs a new one.
 pub const RELOADS: &str = "reloads";
 
+/// The label of a source's worker.
+pub fn source_label(name: &str) -> String {
+    format!("source {name}")
+}
+
 impl WorkerRequest {
     /// Each kind has a worker of its own, so that none waits for another.
-    pub fn worker(&self) -> &'static str {
+    pub fn worker(&self) -> String {
         match self {
-            WorkerRequest::Verify { .. } => "passwords",
-            WorkerRequest::Load(_) => RELOADS,
-            WorkerRequest::Table(..) => VIEWS,
+            WorkerRequest::Verify { .. } => "passwords".into(),
+            WorkerRequest::Load(_) => RELOADS.into(),
+            WorkerRequest::Table(..) => VIEWS.into(),
+            WorkerRequest::Roas { source, .. } => source_label(source),
         }
     }
 }

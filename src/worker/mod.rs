@@ -6,6 +6,8 @@ pub mod messages;
 pub mod policy;
 mod reload;
 mod request;
+#[cfg(feature = "rpki")]
+mod rpki;
 pub mod slurm;
 mod source;
 mod upstream;
@@ -34,6 +36,8 @@ pub fn run() -> Result<()> {
             let enforced = policy::of_source(&job).enforce();
             match job.source.from.clone() {
                 Location::Rtr(url) => upstream::follow(&url, *job, link),
+                #[cfg(feature = "rpki")]
+                Location::Rpki => rpki::follow(*job, link, &enforced),
                 _ => source::follow(*job, link, &enforced),
             }
         }

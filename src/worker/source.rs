@@ -1,4 +1,4 @@
-//! Following a file, a URL or the RPKI: read it whenever that is due, and report what it holds.
+//! Following a file or a URL: read it whenever that is due, and report what it holds.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -15,7 +15,6 @@ use crate::sys;
 use crate::view::{Attempt, Data, SourceReport, SourceSettings, check_age};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
-const RPKI_RETRY: Duration = Duration::from_secs(60);
 /// How often a file is looked at while it is being written.
 const WRITE_PAUSE: Duration = Duration::from_millis(50);
 
@@ -30,9 +29,8 @@ struct Follower {
 }
 
 pub fn follow(job: SourceJob, mut link: Link, enforced: &Enforced) -> Result<()> {
-    let rpki_cache = job.state.rpki_cache(&job.source.name);
     let mut follower = Follower {
-        fetcher: source::fetcher(&job.source, &job.limits, Some(rpki_cache))?,
+        fetcher: source::fetcher(&job.source, &job.limits)?,
         source: job.source,
         report: SourceReport::default(),
         unready_since: None,
@@ -111,9 +109,7 @@ impl Follower {
             self.retry = FIRST_RETRY;
             refresh
         } else {
-            // A failed validation has asked many servers, which are not to be asked again at once.
-            let least = if self.source.from.is_rpki() { RPKI_RETRY } else { Duration::ZERO };
-            self.retry = (2 * self.retry).max(least).min(refresh);
+            self.retry = (2 * self.retry).min(refresh);
             self.retry
         };
         // Jitter keeps the caches of a network from asking at the same moment.
@@ -134,7 +130,7 @@ impl Follower {
     fn send_report(&mut self) {
         report(&Report::Source(Box::new(SourceUpdate {
             report: SharedReport::new(&mut self.report),
-            validation: self.fetcher.validation().cloned(),
+            validation: None,
         })));
         sys::trim_heap();
     }

@@ -152,7 +152,7 @@ fn deltas(printer: &Printer, url: &Url, serial: Serial) -> Result<()> {
 fn export(mut printer: Printer) -> Result<()> {
     let Args { from, options, .. } = printer.args;
     let (source, mut data) = (options.source(from)?, options.read(from)?);
-    let mut fetcher = source::fetcher(&source, &Limits::default(), None)?;
+    let mut fetcher = source::fetcher(&source, &Limits::default())?;
     let (mut revision, mut next_refresh) = (None, Instant::now());
     let mut next_change = Timestamp(0);
     loop {

@@ -1,6 +1,7 @@
 //! Writing records out, one file per format.
 
 mod bird;
+mod ccr;
 pub mod changes;
 mod csv;
 mod ios;
@@ -12,6 +13,7 @@ mod rpsl;
 mod slurm;
 
 pub use bird::bird;
+pub use ccr::Ccr;
 pub use csv::csv;
 pub use ios::ios;
 pub use json::json;

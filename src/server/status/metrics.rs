@@ -13,7 +13,7 @@ use super::model::{Session, Source, Status, View};
 use super::{Server, report};
 use crate::config::Transport;
 use crate::logging;
-use crate::payload::validation::{AnchorSummary, RepositoryStatus};
+use crate::payload::validation::{AnchorSummary, RepositoryStatus, Validation};
 use crate::payload::{Counts, Timestamp};
 use crate::server::stats::{Counter, Received, Refusal, Sent};
 use crate::slurm::RuleKind;
@@ -24,7 +24,7 @@ use crate::worker::messages::{Details, RuleTotals};
 const SLICE: usize = 100;
 
 /// A name, its help, and the value where there is one.
-type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<u64>);
+type Metric<T, V = u64> = (&'static str, &'static str, fn(&T) -> Option<V>);
 
 const PER_VIEW: &[Metric<View>] = &[
     ("vrpd_view_ready", "Whether the view has a table from fresh sources.", |view| {
@@ -123,6 +123,11 @@ const PER_ANCHOR: &[(&str, &str, &[Part])] = &[
         "vrpd_anchor_rejected",
         "Rejected objects, publication points and repositories.",
         &[(None, |anchor| anchor.rejected)],
+    ),
+    (
+        "vrpd_anchor_successor_announced",
+        "Whether the trust anchor announces a new key.",
+        &[(None, |anchor| anchor.successor.is_some().into())],
     ),
     (
         "vrpd_anchor_warnings",
@@ -339,10 +344,23 @@ fn sources(out: &mut Vec<u8>, sources: &[Source]) {
     }
 }
 
-/// A repository's gauge: its name, its help and its value, if it has one.
-type RepositoryMetric = (&'static str, &'static str, fn(&RepositoryStatus) -> Option<f64>);
+const PER_VALIDATOR: &[Metric<Validation, f64>] = &[
+    (
+        "vrpd_source_validation_seconds",
+        "How long the last pass over all repositories took.",
+        |own| Some(own.seconds),
+    ),
+    ("vrpd_source_cache_bytes", "The size of the validator's cache.", |own| {
+        Some(own.cache_bytes as f64)
+    }),
+    (
+        "vrpd_source_withdrawals_waiting",
+        "Records that are gone, and wait for a poll of another repository.",
+        |own| Some(own.withdrawals_waiting as f64),
+    ),
+];
 
-const PER_REPOSITORY: &[RepositoryMetric] = &[
+const PER_REPOSITORY: &[Metric<RepositoryStatus, f64>] = &[
     ("vrpd_repository_failing", "Whether its last transfer failed.", |own| {
         Some(u8::from(own.error.is_some()).into())
     }),
@@ -361,10 +379,12 @@ const PER_REPOSITORY: &[RepositoryMetric] = &[
 fn anchors(out: &mut Vec<u8>, sources: &[Source]) {
     let validations =
         || sources.iter().filter_map(|source| Some((&source.name, source.validation.as_ref()?)));
-    let mut family =
-        gauge(out, "vrpd_source_validation_seconds", "How long the last validation took.");
-    for (source, validation) in validations() {
-        family.sample(&[("source", source)], validation.seconds);
+    for (name, help, value) in PER_VALIDATOR {
+        let mut family = gauge(out, name, help);
+        for (source, value) in validations().filter_map(|(source, own)| Some((source, value(own)?)))
+        {
+            family.sample(&[("source", source)], value);
+        }
     }
     for (name, help, value) in PER_REPOSITORY {
         let mut family = gauge(out, name, help);

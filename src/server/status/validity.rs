@@ -1,12 +1,20 @@
 //! `/api/v1/validity`: the server reads the routes, and a worker validates them.
 
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
 use super::Server;
 use super::answer::{self, Answer};
 use super::http::{self, Body, JSON, Request, Response};
 use crate::payload::parse_prefix;
+use crate::payload::validation::RoaName;
+use crate::server::pending_result::PendingResult;
+use crate::server::pipeline::Pipeline;
 use crate::view::validity::{MAX_ROUTES, Question, Route};
 use crate::worker::messages::{TableRequest, WorkerRequest};
 
+/// A verdict goes without the names of ROAs if a validator is busy for longer.
+const ROA_PATIENCE: Duration = Duration::from_secs(1);
 const USAGE: &str =
     "ask for /api/v1/validity/ASN/PREFIX, or /api/v1/validity?routes=ASN/PREFIX,...";
 
@@ -14,16 +22,52 @@ const USAGE: &str =
 pub fn answer(rest: &[&str], request: &Request, server: &mut Server) -> Result<Answer, Response> {
     let question = question(rest, request).map_err(|cause| Response::error(400, &cause))?;
     let view = server.pipeline.views[answer::view(request, server)?].name().to_owned();
-    let pending_result = server
-        .pipeline
-        .supervisor
-        .ask::<String>(WorkerRequest::Table(view, TableRequest::Lookup(question)));
-    Ok(Answer::Later(Box::new(move |_| {
-        Some(match pending_result.take()? {
+    let mut inquiry = Some(RoaInquiry::start(&question, server));
+    let mut verdicts = None;
+    Ok(Answer::Later(Box::new(move |server| {
+        if let Some(RoaInquiry { roas, .. }) = inquiry.take_if(RoaInquiry::is_over) {
+            let request =
+                WorkerRequest::Table(view.clone(), TableRequest::Lookup(question.clone(), roas));
+            verdicts = Some(server.pipeline.supervisor.ask::<String>(request));
+        }
+        Some(match verdicts.as_ref()?.take()? {
             Ok(json) => Response::new(200, JSON, Body::Whole((json + "\n").into_bytes())),
             Err(cause) => Response::error(503, &cause),
         })
     })))
+}
+
+/// Asking the sources that validate for the ROAs that cover a route.
+struct RoaInquiry {
+    pending: Vec<(String, PendingResult<Vec<RoaName>>)>,
+    roas: BTreeMap<String, Vec<RoaName>>,
+    deadline: Instant,
+}
+
+impl RoaInquiry {
+    fn start(question: &Question, server: &mut Server) -> RoaInquiry {
+        let Pipeline { sources, supervisor, .. } = &mut server.pipeline;
+        let validating = sources.iter().filter(|source| source.validation.is_some());
+        let pending = validating.filter_map(|source| {
+            let source = source.config.name.clone();
+            let prefix = question.sole_route()?.prefix;
+            Some((source.clone(), supervisor.ask(WorkerRequest::Roas { source, prefix })))
+        });
+        RoaInquiry {
+            pending: pending.collect(),
+            roas: BTreeMap::new(),
+            deadline: Instant::now() + ROA_PATIENCE,
+        }
+    }
+
+    fn is_over(&mut self) -> bool {
+        self.pending.retain(|(source, pending)| {
+            let Some(answer) = pending.take() else { return true };
+            self.roas.insert(source.clone(), answer.unwrap_or_default());
+            false
+        });
+        self.pending.is_empty() || Instant::now() >= self.deadline
+    }
 }
 
 fn question(rest: &[&str], request: &Request) -> Result<Question, String> {

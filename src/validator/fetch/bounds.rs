@@ -1,12 +1,17 @@
 //! Bounds on transfers. docs/repositories.md lists them.
 
+use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
 use crate::validator::Settings;
+use crate::validator::cache::Cache;
 
+/// What one transfer may do.
 pub struct Bounds {
+    pub cache: Option<Arc<Cache>>,
     pub allow_local_hosts: bool,
     /// For a connection, or the next bytes on it.
     pub silence: Duration,
@@ -21,8 +26,9 @@ pub struct Bounds {
 }
 
 impl Bounds {
-    pub fn new(settings: &Settings) -> Bounds {
+    pub fn new(settings: &Settings, cache: Option<Arc<Cache>>) -> Bounds {
         Bounds {
+            cache,
             allow_local_hosts: settings.allow_local_hosts,
             silence: Duration::from_secs(30),
             object_bytes: settings.limits.object_bytes,
@@ -33,6 +39,11 @@ impl Bounds {
             repository_bytes: 2 << 30,
             repository_objects: 2_000_000,
         }
+    }
+
+    /// Asks for room in the cache.
+    pub fn claim(&self, dir: &Path, bytes: u64) -> Result<()> {
+        self.cache.as_ref().map_or(Ok(()), |cache| cache.claim(dir, bytes))
     }
 
     pub fn check_repository(&self, objects: usize, bytes: u64) -> Result<()> {

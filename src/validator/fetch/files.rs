@@ -1,15 +1,51 @@
 //! Trees of files: a mirror, or the copy of an rsync module.
 
-use std::fs;
 use std::io::{ErrorKind, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
+use rpki::uri;
 
-use super::Bounds;
+use super::{Bounds, Contents};
 use crate::confine::opener;
 use crate::sys;
+use crate::validator::cache::sizes_below;
+
+/// A directory of `<host>/<path>` that takes the place of all repositories.
+pub struct Mirror {
+    pub root: PathBuf,
+    /// Bytes in one object.
+    pub most: u64,
+}
+
+impl Mirror {
+    /// Whatever the URI's scheme.
+    pub fn read_any(&self, uri: &str) -> Result<Bytes> {
+        read(&self.root, uri.split_once("://").map_or(uri, |(_, place)| place), self.most)
+    }
+}
+
+impl Contents for Mirror {
+    fn read(&self, uri: &uri::Rsync) -> Result<Bytes> {
+        self.read_any(uri.as_str())
+    }
+}
+
+/// The copy of an rsync module.
+pub struct Module {
+    pub uri: String,
+    pub dir: PathBuf,
+    /// Bytes in one object.
+    pub most: u64,
+}
+
+impl Contents for Module {
+    fn read(&self, uri: &uri::Rsync) -> Result<Bytes> {
+        ensure!(uri.canonical_module() == self.uri, "it is outside the module {}", self.uri);
+        read(&self.dir, uri.path(), self.most)
+    }
+}
 
 pub fn read(root: &Path, place: &str, most: u64) -> Result<Bytes> {
     ensure!(
@@ -32,15 +68,10 @@ pub fn read(root: &Path, place: &str, most: u64) -> Result<Bytes> {
 
 /// Directories count as objects too.
 pub fn check_size(root: &Path, bounds: &Bounds) -> Result<()> {
-    let (mut dirs, mut objects, mut bytes) = (vec![root.to_owned()], 0, 0);
-    while let Some(dir) = dirs.pop() {
-        for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
-            let Ok(metadata) = entry.metadata() else { continue };
-            dirs.extend(metadata.is_dir().then(|| entry.path()));
-            objects += 1;
-            bytes += metadata.len();
-            bounds.check_repository(objects, bytes)?;
-        }
+    let mut bytes = 0;
+    for (objects, size) in (1..).zip(sizes_below(root)) {
+        bytes += size;
+        bounds.check_repository(objects, bytes)?;
     }
-    Ok(())
+    bounds.claim(root, bytes)
 }

@@ -10,26 +10,24 @@ mod rsync;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{HashMap, HashSet};
 use std::fmt;
-use std::fs::{self, File};
-use std::path::{self, PathBuf};
-use std::sync::{Arc, PoisonError, RwLock};
-use std::time::{Duration, Instant, SystemTime};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use rpki::repository::tal::TalUri;
 use rpki::uri;
 
 use super::ca::digest;
-use super::{Settings, UNUSED_FOR};
+use super::cache::Cache;
+use super::settings::{Origin, Settings};
+use crate::store::archive::{Sha256, sha256};
 use crate::transport::http::{self, Client};
 use bounds::Bounds;
+use files::{Mirror, Module};
 pub use rsync::program as rsync_program;
-
-const RRDP_DIR: &str = "rrdp";
-const RSYNC_DIR: &str = "rsync";
 
 /// What is brought up to date in one transfer.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -51,175 +49,102 @@ impl fmt::Display for Repository {
     }
 }
 
+/// The files of a repository after a transfer.
+pub trait Contents: Send + Sync {
+    fn read(&self, uri: &uri::Rsync) -> Result<Bytes>;
+
+    /// Of what `read` would give.
+    fn hash(&self, uri: &uri::Rsync) -> Option<Sha256> {
+        self.read(uri).ok().map(|file| sha256(&file))
+    }
+
+    /// Of RRDP.
+    fn serial(&self) -> Option<u64> {
+        None
+    }
+}
+
+/// What all transfers of one validator share.
 pub struct Fetch {
-    /// The cache, or the mirror if there is no client.
-    root: PathBuf,
+    /// Absent if nothing is fetched.
     client: Option<Client>,
+    mirror: Option<Arc<Mirror>>,
     bounds: Bounds,
     timeout: Duration,
-    deadline: Instant,
-    archives: RwLock<HashMap<uri::Https, Arc<rrdp::Replica>>>,
 }
 
 impl Fetch {
-    /// No transfer goes on past `deadline`.
-    pub fn new(settings: &Settings, deadline: Instant) -> Result<Fetch> {
-        let Settings { timeout, ca_file, .. } = settings.clone();
-        let (root, client) = match &settings.mirror {
-            Some(mirror) => (mirror.clone(), None),
-            None => (
-                // rsync would take a relative path with a colon for a host.
-                path::absolute(settings.cache.as_ref().context("a cache or a mirror is needed")?)?,
-                Some(Client::new(&http::Settings {
-                    timeout,
-                    ca_file,
-                    client_cert: None,
-                    client_key: None,
-                })?),
-            ),
-        };
-        Ok(Fetch {
-            root,
-            client,
-            bounds: Bounds::new(settings),
-            timeout,
-            deadline,
-            archives: RwLock::default(),
-        })
+    pub fn new(settings: &Settings, cache: Option<Arc<Cache>>) -> Result<Fetch> {
+        let Settings { timeout, ca_file, limits, .. } = settings.clone();
+        let mut fetch =
+            Fetch { client: None, mirror: None, bounds: Bounds::new(settings, cache), timeout };
+        match settings.origin() {
+            Origin::Mirror(root) => {
+                fetch.mirror =
+                    Some(Arc::new(Mirror { root: root.into(), most: limits.object_bytes }));
+            }
+            Origin::Network => {
+                let settings =
+                    http::Settings { timeout, ca_file, client_cert: None, client_key: None };
+                fetch.client = Some(Client::new(&settings)?);
+            }
+            Origin::Cache => {}
+        }
+        Ok(fetch)
     }
 
     pub fn is_online(&self) -> bool {
         self.client.is_some()
     }
 
+    pub fn cache(&self) -> Option<&Cache> {
+        self.bounds.cache.as_deref()
+    }
+
     pub fn trust_anchor(&self, uri: &TalUri) -> Result<Bytes> {
-        match (&self.client, uri) {
-            (None, _) => self.read_mirror(uri.as_str()),
-            (Some(client), TalUri::Https(uri)) => {
-                https::object(client, &self.bounds, self.start()?, uri)
+        let deadline = Instant::now() + self.timeout;
+        match (&self.mirror, &self.client, uri) {
+            (Some(mirror), ..) => mirror.read_any(uri.as_str()),
+            (_, None, _) => bail!("it is not fetched"),
+            (_, Some(client), TalUri::Https(uri)) => {
+                https::object(client, &self.bounds, deadline, uri)
             }
-            (Some(_), TalUri::Rsync(uri)) => {
-                let dir = self.root.join(RSYNC_DIR).join(format!("{:016x}", fastrand::u64(..)));
-                let object = rsync::object(&self.bounds, self.start()?, uri, &dir);
-                let _ = fs::remove_dir_all(dir);
+            (_, Some(_), TalUri::Rsync(uri)) => {
+                let cache = self.cache().context("a cache is needed")?;
+                let name = digest(&[&fastrand::u64(..).to_be_bytes()]);
+                let dir = cache.anchor(&name).with_extension("rsync");
+                let object = rsync::object(&self.bounds, deadline, uri, &dir);
+                cache.remove(&dir);
                 object
             }
         }
     }
 
-    /// Where a CA's files may be had, best first.
-    pub fn repositories(
-        &self,
-        notify: Option<&uri::Https>,
-        manifest: &uri::Rsync,
-    ) -> Vec<Repository> {
-        if !self.is_online() {
-            return vec![Repository::Mirror];
+    /// Only one transfer may run for each repository.
+    pub fn update(&self, repository: &Repository) -> Result<Arc<dyn Contents>> {
+        if let Some(mirror) = &self.mirror {
+            return Ok(mirror.clone());
         }
-        let module = Repository::Rsync(manifest.canonical_module().into_owned());
-        notify.cloned().map(Repository::Rrdp).into_iter().chain([module]).collect()
+        let cache = self.cache().context("a cache is needed")?;
+        let dir = cache.repository(repository).context("there is no mirror")?;
+        let contents = self.download(repository, dir.clone());
+        cache.measure(&dir);
+        contents
     }
 
-    /// Called at most once a run for each repository, from several threads.
-    pub fn update(&self, repository: &Repository) -> Result<()> {
+    fn download(&self, repository: &Repository, dir: PathBuf) -> Result<Arc<dyn Contents>> {
+        let deadline = Instant::now() + self.timeout;
+        let most = self.bounds.object_bytes;
         match (&self.client, repository) {
-            (None, _) | (_, Repository::Mirror) => {}
             (Some(client), Repository::Rrdp(notify)) => {
                 let origin = https::Origin { client, bounds: &self.bounds, notify };
-                let copy = rrdp::update(&origin, self.start()?, &self.dir(repository))?;
-                self.archives
-                    .write()
-                    .unwrap_or_else(PoisonError::into_inner)
-                    .insert(notify.clone(), copy.into());
+                Ok(Arc::new(rrdp::Copy { replica: rrdp::update(&origin, deadline, &dir)?, most }))
             }
             (Some(_), Repository::Rsync(module)) => {
-                rsync::module(
-                    &self.bounds,
-                    self.start()?,
-                    &module.parse()?,
-                    &self.dir(repository),
-                )?;
+                rsync::module(&self.bounds, deadline, &module.parse()?, &dir)?;
+                Ok(Arc::new(Module { uri: module.clone(), dir, most }))
             }
+            _ => bail!("it is not fetched"),
         }
-        Ok(())
-    }
-
-    /// Of an RRDP repository that has been brought up to date.
-    pub fn serial(&self, repository: &Repository) -> Option<u64> {
-        let Repository::Rrdp(notify) = repository else { return None };
-        Some(self.archives.read().ok()?.get(notify)?.about().serial)
-    }
-
-    /// Called only after `update` has succeeded.
-    pub fn read(&self, repository: &Repository, uri: &uri::Rsync) -> Result<Bytes> {
-        let most = self.bounds.object_bytes;
-        match repository {
-            Repository::Mirror => self.read_mirror(uri.as_str()),
-            Repository::Rrdp(notify) => {
-                let copy = self
-                    .archives
-                    .read()
-                    .unwrap_or_else(PoisonError::into_inner)
-                    .get(notify)
-                    .cloned();
-                let object =
-                    copy.context("its repository has not been fetched")?.get(&rrdp::name(uri))?;
-                Ok(object.with_context(|| format!("it is larger than {most} bytes"))?.into())
-            }
-            Repository::Rsync(module) => {
-                ensure!(uri.canonical_module() == *module, "it is outside the module {module}");
-                files::read(&self.dir(repository), uri.path(), most)
-            }
-        }
-    }
-
-    /// Called at the end of a run, with the repositories that it asked for.
-    pub fn clean(&self, used: &HashSet<&Repository>) {
-        if !self.is_online() {
-            return;
-        }
-        let used: HashSet<_> = used.iter().map(|repository| self.dir(repository)).collect();
-        let dirs =
-            [RRDP_DIR, RSYNC_DIR].into_iter().flat_map(|kind| fs::read_dir(self.root.join(kind)));
-        for dir in dirs.flatten().flatten().map(|entry| entry.path()) {
-            let age = || fs::metadata(&dir).ok()?.modified().ok()?.elapsed().ok();
-            let outcome = if used.contains(&dir) {
-                File::open(&dir).and_then(|dir| dir.set_modified(SystemTime::now()))
-            } else if age().is_some_and(|age| age > UNUSED_FOR) {
-                fs::remove_dir_all(&dir)
-            } else {
-                Ok(())
-            };
-            if let Err(error) = outcome {
-                log::warn!("cannot tidy {}: {error}", dir.display());
-            }
-        }
-    }
-
-    /// The deadline of a transfer that starts now.
-    fn start(&self) -> Result<Instant> {
-        let now = Instant::now();
-        ensure!(now < self.deadline, "the run has no time left to fetch it");
-        Ok(now + self.timeout.min(self.deadline - now))
-    }
-
-    /// Named by a hash, so that no URI chooses a path.
-    fn dir(&self, repository: &Repository) -> PathBuf {
-        let (kind, parts) = match repository {
-            Repository::Mirror => return self.root.clone(),
-            Repository::Rrdp(notify) => {
-                (RRDP_DIR, format!("{}{}", notify.canonical_authority(), notify.path()))
-            }
-            Repository::Rsync(module) => (RSYNC_DIR, module.clone()),
-        };
-        self.root.join(kind).join(digest(&[parts.as_bytes()]))
-    }
-
-    fn read_mirror(&self, uri: &str) -> Result<Bytes> {
-        files::read(
-            &self.root,
-            uri.split_once("://").map_or(uri, |(_, place)| place),
-            self.bounds.object_bytes,
-        )
     }
 }

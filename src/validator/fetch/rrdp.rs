@@ -6,15 +6,16 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
 use rpki::rrdp::{Hash, NotificationFile};
 use rpki::uri;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::Bounds;
 use super::https::Origin;
 use super::rrdp_xml::{self, Change};
-use crate::store::archive::{Archive, Draft};
+use super::{Bounds, Contents};
+use crate::store::archive::{Archive, Draft, Sha256};
 
 const MAX_LEAD: u64 = 2;
 
@@ -23,7 +24,7 @@ pub type Replica = Archive<State>;
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct State {
     session: String,
-    pub serial: u64,
+    serial: u64,
     /// For the next conditional request.
     revision: String,
     deltas: BTreeMap<u64, Hash>,
@@ -42,8 +43,30 @@ impl State {
     }
 }
 
+/// The copy of a repository at one serial.
+pub struct Copy {
+    pub replica: Replica,
+    /// Bytes in one object.
+    pub most: u64,
+}
+
+impl Contents for Copy {
+    fn read(&self, uri: &uri::Rsync) -> Result<Bytes> {
+        let object = self.replica.get(&name(uri))?;
+        Ok(object.with_context(|| format!("it is larger than {} bytes", self.most))?.into())
+    }
+
+    fn hash(&self, uri: &uri::Rsync) -> Option<Sha256> {
+        self.replica.hash(&name(uri))
+    }
+
+    fn serial(&self) -> Option<u64> {
+        Some(self.replica.about().serial)
+    }
+}
+
 /// An object's name in the copy.
-pub fn name(uri: &uri::Rsync) -> String {
+fn name(uri: &uri::Rsync) -> String {
     format!("{}/{}/{}", uri.canonical_authority(), uri.module_name(), uri.path())
 }
 
@@ -141,11 +164,12 @@ struct Edit<'a> {
 
 impl Edit<'_> {
     fn apply(&mut self, xml: &mut dyn BufRead, name: &str) -> Result<()> {
-        rrdp_xml::changes(xml, name, self.expected, |change| self.replace(change))
+        let is_delta = name == "<delta>";
+        rrdp_xml::changes(xml, name, self.expected, |change| self.replace(change, is_delta))
     }
 
     /// RFC 8182 section 3.4.2: `old` must be the hash of what is there.
-    fn replace(&mut self, Change { uri, old, new }: Change) -> Result<()> {
+    fn replace(&mut self, Change { uri, old, new }: Change, is_delta: bool) -> Result<()> {
         // No manifest can list it, so nothing else is lost with it.
         let Ok(uri) = uri.parse::<uri::Rsync>() else {
             log::info!("passing over an RRDP object at {uri:.200?}, which is no rsync URI");
@@ -158,11 +182,13 @@ impl Edit<'_> {
             }
             None => self.draft.remove(&name(&uri)),
         };
-        ensure!(old.is_some() || found.is_none(), "{uri} is published twice");
+        // Of two objects at one URI in a snapshot, the later counts. The manifest has the right hash.
+        ensure!(!is_delta || old.is_some() || found.is_none(), "{uri} is published twice");
         ensure!(
-            old == found.map(Hash::from),
+            !is_delta || old == found.map(Hash::from),
             "{uri} is not the object that is to be replaced or withdrawn"
         );
-        self.bounds.check_repository(self.draft.objects(), self.draft.bytes())
+        self.bounds.check_repository(self.draft.objects(), self.draft.bytes())?;
+        self.bounds.claim(self.draft.dir(), self.draft.disk_bytes())
     }
 }

@@ -1,6 +1,11 @@
+mod continuous;
 mod form;
 mod loose;
+#[allow(dead_code, reason = "the suite uses the rest")]
+#[path = "../../../tests/suite/support/tree.rs"]
+mod tree;
 mod width;
+mod world;
 
 use std::path::Path;
 use std::process::Command;

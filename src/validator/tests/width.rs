@@ -1,18 +1,11 @@
 //! The bounds on width, which real trees are too slow to reach.
 
+use std::time::Duration;
+
 use tempfile::TempDir;
 
-use crate::validator::*;
-
-#[allow(dead_code, reason = "the suite uses the rest")]
-#[path = "../../../tests/suite/support/tree.rs"]
-mod tree;
-
-impl Observer for Vec<String> {
-    fn rejected(&mut self, rejection: &Rejection) {
-        self.push(rejection.to_string());
-    }
-}
+use super::tree;
+use crate::validator::{Limits, Settings, validate};
 
 /// Validates 30 ROAs, 10 in each of three CAs under a registry, and gives the VRPs' count and the
 /// rejections.
@@ -23,19 +16,10 @@ fn validate_within(limits: Limits) -> (usize, Vec<String>) {
 }
 
 fn validate_tree(dir: &TempDir, limits: Limits) -> (usize, Vec<String>) {
-    let mut rejected = Vec::new();
-    let settings = Settings {
-        tals: vec![dir.path().join("ta.tal")],
-        cache: None,
-        mirror: Some(dir.path().join("rsync")),
-        at: None,
-        allow_local_hosts: false,
-        skip: vec![],
-        ca_file: None,
-        timeout: Duration::ZERO,
-        limits,
-    };
-    (validate(&settings, &mut rejected).unwrap().0.vrps.len(), rejected)
+    let mirror = Some(dir.path().join("rsync"));
+    let settings = Settings { mirror, limits, ..Settings::new(vec![dir.path().join("ta.tal")]) };
+    let (data, validation) = validate(settings, |_| {}).unwrap();
+    (data.vrps.len(), validation.rejected.iter().map(ToString::to_string).collect())
 }
 
 #[track_caller]
@@ -102,4 +86,37 @@ fn a_flood_of_certificates_for_anothers_key_waits_behind_the_real_one_and_is_cut
     let (vrps, rejected) =
         validate_tree(&dir, Limits { repeat_time: Duration::ZERO, ..Limits::default() });
     assert_eq!((vrps, rejected.len(), cut_off(&rejected)), (1, 100, 101 - 4 - 32));
+}
+
+/// `rogue` is nearer to the trust anchor than `victim`, and has 20 children with two ROAs each.
+#[test]
+fn a_ca_that_uses_up_a_limit_crowds_out_only_its_own() {
+    let dir = TempDir::new().unwrap();
+    let names = ["ta", "rogue", "a", "b", "victim"];
+    let [mut ta, mut rogue, mut a, mut b, mut victim] =
+        std::array::from_fn(|key| tree::Ca::new(names[key], key));
+    for n in 0..20 {
+        let mut child = tree::Ca::new(&format!("flood{n}"), 5);
+        child.roa("a.roa", n, "10.8.0.0/16");
+        child.roa("b.roa", n, "10.9.0.0/16");
+        child.publish(dir.path());
+        rogue.certify(&format!("{n}.cer"), &child);
+    }
+    victim.roa("a.roa", 1, "10.1.0.0/16");
+    b.certify("victim.cer", &victim);
+    a.certify("b.cer", &b);
+    ta.certify("a.cer", &a);
+    ta.certify("0.cer", &rogue);
+    ta.anchor(dir.path());
+    [ta, rogue, a, b, victim].iter_mut().for_each(|ca| ca.publish(dir.path()));
+    let all = Limits::default();
+    for (limits, vrps, place) in [
+        (Limits { cas_per_anchor: 10, ..all }, 11, "/flood"),
+        (Limits { records: 11, ..all }, 11, "/flood"),
+        (Limits { tree_bytes: 20_000, ..all }, 1, "/rogue"),
+    ] {
+        let (found, rejected) = validate_tree(&dir, limits);
+        assert_eq!(found, vrps, "{rejected:?}");
+        assert!(rejected.iter().all(|line| line.contains(place)), "{rejected:?}");
+    }
 }

@@ -84,7 +84,7 @@ impl Dispatcher {
             TableRequest::Encode { .. } => "deltas",
             TableRequest::Details => "details",
             TableRequest::Export { .. } => "exports",
-            TableRequest::Lookup(_) => "lookups",
+            TableRequest::Lookup(..) => "lookups",
         };
         let table = self.tables.get(&view);
         let state = self.state.clone();
@@ -119,7 +119,7 @@ impl Dispatcher {
 impl AnnouncedTable {
     fn answer(&self, view: String, request: TableRequest, state: &StateDir) -> Result<Answer> {
         let publication = &self.table.publication;
-        let needs_table = matches!(request, TableRequest::Export { .. } | TableRequest::Lookup(_));
+        let needs_table = matches!(request, TableRequest::Export { .. } | TableRequest::Lookup(..));
         ensure!(publication.has_table || !needs_table, "view {view} has no data");
         match request {
             TableRequest::Encode { serial, version, body } => {
@@ -134,10 +134,10 @@ impl AnnouncedTable {
             TableRequest::Export { gzip } => {
                 Answer::new(&self.report.export_tag, Some(self.export(gzip, state)?))
             }
-            TableRequest::Lookup(question) => {
+            TableRequest::Lookup(question, roas) => {
                 let generated = self.built.to_string();
                 let basis = Basis { generated, view: Some(view), serial: Some(publication.serial) };
-                let validator = RouteValidator { basis, inputs: self.table.inputs.clone() };
+                let validator = RouteValidator { basis, inputs: self.table.inputs.clone(), roas };
                 Answer::new(validator.answer(&question)?, None)
             }
         }

@@ -290,3 +290,53 @@ fn each_customer_is_written_once_and_never_as_its_own_provider_in_slurm() {
     dir.write("again.json", dump(&dir, "empty.json --slurm out.slurm"));
     assert_eq!(records(&dir, "again.json"), expected);
 }
+
+/// The records of the draft's example give its three states, byte for byte.
+#[test]
+#[ignore = "needs the third-party data"]
+fn ccr_has_the_hashes_of_the_drafts_test_vector() {
+    let decoded = fs::read_to_string(export::data("ccr/example.decoded.txt")).unwrap();
+    let (mut roas, mut aspas, mut keys) = (vec![], vec![], vec![]);
+    for line in decoded.lines().rev().map(|line| line.replace([':', ','], ": ")) {
+        let number = |text: &str| text.trim_end_matches(':').parse::<u32>().unwrap();
+        match &line.split_whitespace().collect::<Vec<_>>()[..] {
+            ["customer:", customer, _, providers @ ..] => {
+                let providers: Vec<_> = providers.iter().map(|asn| number(asn)).collect();
+                aspas.push(json!({"customer_asid": number(customer), "providers": providers}));
+            }
+            ["asid:", asn, _, ski, _, key] => {
+                keys.push(json!({"asn": number(asn), "ski": ski, "pubkey": key}))
+            }
+            [prefix @ .., "AS", asn] => {
+                let prefix = prefix.concat();
+                let (prefix, max) =
+                    prefix.split_once('-').unwrap_or((&prefix, prefix.split_once('/').unwrap().1));
+                roas.push(json!({"asn": number(asn), "prefix": prefix, "maxLength": number(max)}));
+            }
+            _ => {}
+        }
+    }
+    let dir = Daemon::new();
+    dir.write(
+        "export.json",
+        json!({"roas": roas, "aspas": aspas, "bgpsec_keys": keys}).to_string(),
+    );
+    let output = command(&dir, "dump export.json --format ccr").output().unwrap();
+    let said = String::from_utf8(output.stderr).unwrap();
+    let hashes: Vec<_> = said.lines().filter_map(|line| line.split_once("hash: ")).collect();
+    assert!(hashes.len() == 3 && hashes.iter().all(|(_, hash)| decoded.contains(hash)), "{said}");
+
+    let fields = |file: &str| {
+        let mut openssl = Command::new("openssl");
+        let text = crate::support::run(
+            openssl.args(["asn1parse", "-inform", "DER", "-in", file]),
+            "openssl",
+        );
+        text.lines()
+            .map(|line| line.rsplit_once("  :").map_or("", |(_, value)| value).to_owned())
+            .collect::<Vec<_>>()
+    };
+    dir.write("ours.ccr", &output.stdout);
+    let ours = fields(dir.dir().join("ours.ccr").to_str().unwrap());
+    assert_eq!(ours[..6], fields(export::data("ccr/example.ccr").to_str().unwrap())[..6]);
+}

@@ -1,4 +1,4 @@
-"""Writes RPKI trees of one CA and one ROA, each of which departs from the profile in one way.
+"""Writes RPKI trees of one CA and one ROA or ASPA, each of which departs from the profile in one way.
 
 Usage: DIR. It writes DIR/N/ta.tal and DIR/N/rsync/<host>/<path>, and prints each N with its case.
 """
@@ -259,6 +259,30 @@ def of_roas(ca):
     }
 
 
+def of_aspas(ca):
+    return of_certificates(ca) | of_wrappings(ca) | {
+        "revoked": dict(serial=7),
+        "another AS": dict(asn=asns(64497)),
+        "more AS numbers": dict(asn=asns(64496, 64500)),
+        "inherited AS numbers": dict(asn=sequence(value(0xA0, NULL))),
+        "addresses": dict(ip=ipv4(BLOCK)),
+        "customer among the providers": dict(providers=[64496, 64510]),
+        "providers out of order": dict(providers=[64511, 64510]),
+        "provider twice": dict(providers=[64510, 64510]),
+        "no provider": dict(providers=[]),
+    }
+
+
+def add_aspas(ca, **fields):
+    """Debian's rpki-client reads only version 0, so each ASPA is written in both versions."""
+    f = dict(asn=asns(64496), providers=[64510]) | fields
+    providers = list(map(integer, f["providers"]))
+    contents = {"new.asa": sequence(value(0xA0, integer(1)), integer(64496), sequence(*providers)),
+                "old.asa": sequence(integer(64496), sequence(*map(sequence, providers)))}
+    for file, content in contents.items():
+        ca.files[file] = ca.signed_object(file, 49, content, **f)
+
+
 def of_manifests(ca):
     return of_signed_things(ca) | of_wrappings(ca) | {
         "revoked": dict(serial=7),
@@ -308,7 +332,7 @@ def of_cas(parent, ca):
 
 SMALL_KEY, ODD_KEY = Key(bits=1024), Key(exponent=3)
 REVOKED = dict(entries=sequence(sequence(integer(7), short_time(-60))))
-KINDS = {"CA": lambda ca: of_cas(Ca("ta"), ca), "CRL": of_crls, "manifest": of_manifests, "ROA": of_roas}
+KINDS = {"CA": lambda ca: of_cas(Ca("ta"), ca), "CRL": of_crls, "manifest": of_manifests, "ROA": of_roas, "ASPA": of_aspas}
 cases = [(kind, case) for kind, deviations in KINDS.items() for case in deviations(Ca("ta"))]
 home = os.path.abspath(sys.argv[1])
 for number, (kind, case) in enumerate(cases):
@@ -319,6 +343,8 @@ for number, (kind, case) in enumerate(cases):
     chosen = lambda wanted: KINDS[kind](ca)[case] if kind == wanted else {}
     roa = dict(ip=ipv4(BLOCK), families=ipv4(sequence(BLOCK)), stated_version=b"") | chosen("ROA")
     ca.files["a.roa"] = ca.signed_object("a.roa", 24, sequence(roa["stated_version"], integer(64496), roa["families"]), **roa)
+    if kind == "ASPA":
+        add_aspas(ca, **chosen("ASPA"))
     ca.publish(REVOKED | chosen("CRL"), **chosen("manifest"))
     anchor.files["ca.cer"] = anchor.certify(ca, **chosen("CA"))
     anchor.publish(REVOKED)

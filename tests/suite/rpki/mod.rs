@@ -3,6 +3,7 @@
 mod ca;
 mod corpus;
 mod differential;
+mod differential_rrdp;
 mod walk;
 
 use std::fs;

@@ -5,6 +5,8 @@ pub mod daemon;
 pub mod export;
 pub mod pdu;
 pub mod router;
+#[cfg(feature = "rpki")]
+pub mod rrdp;
 pub mod ssh;
 #[cfg(feature = "rpki")]
 pub mod tree;

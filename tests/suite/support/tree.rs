@@ -7,7 +7,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::{LazyLock, OnceLock};
+use std::sync::{Arc, LazyLock, Mutex, OnceLock};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -15,10 +15,13 @@ use bcder::Mode;
 use bcder::encode::Values;
 use bytes::Bytes;
 use ipnet::IpNet;
+use openssl::bn::{BigNum, BigNumContext};
+use openssl::hash::MessageDigest;
+use openssl::pkey::{PKey, Private};
+use openssl::rsa::Rsa;
 use rayon::prelude::*;
 use rcgen::PublicKeyData;
 use rpki::crypto::signer::KeyError;
-use rpki::crypto::softsigner::{KeyId, SoftSigner};
 use rpki::crypto::{
     DigestAlgorithm, PublicKey, PublicKeyFormat, Signature, SignatureAlgorithm, Signer,
     SigningError,
@@ -36,7 +39,9 @@ use rpki::uri;
 pub const HOUR: i64 = 3600;
 pub const DAY: i64 = 24 * HOUR;
 const PLACE: &str = "rpki.example/repo";
-const KEYS: usize = 40;
+/// The key of all signed objects.
+const OBJECT_KEY: usize = 40;
+const EXPONENT: u32 = 65_537;
 
 /// In seconds from the moment that this process first asked for the time.
 pub type Period = Range<i64>;
@@ -55,18 +60,51 @@ fn validity(period: &Period) -> Validity {
     Validity::new(time(period.start), time(period.end))
 }
 
-/// An RSA key takes as long to make as hundreds of signatures, so CAs share a few, and all objects
-/// one.
+/// A prime takes as long to find as dozens of signatures, so each key is another pair of a few.
 struct Pool;
 
-static SOFT: LazyLock<SoftSigner> = LazyLock::new(SoftSigner::new);
+fn prime(place: usize) -> &'static BigNum {
+    static PRIMES: [OnceLock<BigNum>; 1000] = [const { OnceLock::new() }; 1000];
+    let generate = || {
+        let mut prime = BigNum::new().unwrap();
+        prime.generate_prime(1024, false, None, None).unwrap();
+        prime
+    };
+    let fits = |prime: &BigNum| prime.mod_word(EXPONENT).unwrap() != 1;
+    PRIMES[place].get_or_init(|| std::iter::repeat_with(generate).find(fits).unwrap())
+}
 
-fn pooled(key: usize) -> &'static (KeyId, PublicKey) {
-    static POOL: [OnceLock<(KeyId, PublicKey)>; KEYS + 1] = [const { OnceLock::new() }; KEYS + 1];
-    POOL[key].get_or_init(|| {
-        let id = SOFT.create_key(PublicKeyFormat::Rsa).unwrap();
-        (id, SOFT.get_key_info(&id).unwrap())
-    })
+fn combine(key: usize) -> Result<Rsa<Private>, openssl::error::ErrorStack> {
+    let higher = (8 * key + 1).isqrt().div_ceil(2);
+    let [p, q] = [higher, key - higher * (higher - 1) / 2].map(prime);
+    let [one, e] = [BigNum::from_u32(1)?, BigNum::from_u32(EXPONENT)?];
+    let [mut d, mut q_inverse] = [BigNum::new()?, BigNum::new()?];
+    let mut context = BigNumContext::new()?;
+    d.mod_inverse(&e, &(&(p - &one) * &(q - &one)), &mut context)?;
+    q_inverse.mod_inverse(q, p, &mut context)?;
+    let [d_p, d_q] = [p, q].map(|prime| &d % &(prime - &one));
+    Rsa::from_private_components(
+        p * q,
+        e,
+        d,
+        (**p).to_owned()?,
+        (**q).to_owned()?,
+        d_p,
+        d_q,
+        q_inverse,
+    )
+}
+
+type KeyPair = Arc<(PKey<Private>, PublicKey)>;
+
+fn pooled(key: usize) -> KeyPair {
+    static POOL: Mutex<BTreeMap<usize, KeyPair>> = Mutex::new(BTreeMap::new());
+    if let Some(pair) = POOL.lock().unwrap().get(&key) {
+        return pair.clone();
+    }
+    let private = PKey::from_rsa(combine(key).unwrap()).unwrap();
+    let public = PublicKey::decode(&private.public_key_to_der().unwrap()[..]).unwrap();
+    POOL.lock().unwrap().entry(key).or_insert(Arc::new((private, public))).clone()
 }
 
 impl Signer for Pool {
@@ -91,7 +129,9 @@ impl Signer for Pool {
         algorithm: A,
         data: &D,
     ) -> Result<Signature<A>, SigningError<io::Error>> {
-        SOFT.sign(&pooled(*key).0, algorithm, data)
+        let pair = pooled(*key);
+        let mut signer = openssl::sign::Signer::new(MessageDigest::sha256(), &pair.0).unwrap();
+        Ok(Signature::new(algorithm, signer.sign_oneshot_to_vec(data.as_ref()).unwrap().into()))
     }
 
     fn sign_one_off<A: SignatureAlgorithm, D: AsRef<[u8]> + ?Sized>(
@@ -99,11 +139,11 @@ impl Signer for Pool {
         algorithm: A,
         data: &D,
     ) -> io::Result<(Signature<A>, PublicKey)> {
-        Ok((self.sign(&KEYS, algorithm, data).unwrap(), pooled(KEYS).1.clone()))
+        Ok((self.sign(&OBJECT_KEY, algorithm, data).unwrap(), pooled(OBJECT_KEY).1.clone()))
     }
 
     fn rand(&self, target: &mut [u8]) -> io::Result<()> {
-        SOFT.rand(target)
+        Ok(openssl::rand::rand_bytes(target)?)
     }
 }
 
@@ -118,6 +158,9 @@ pub struct Ca {
     pub asns: String,
     /// The directory that its certificate names.
     pub repository: uri::Rsync,
+    /// The host and module that it publishes in.
+    pub place: String,
+    pub notify: Option<uri::Https>,
     /// Of the certificates and objects that it issues from now on.
     pub issuing: Period,
     pub manifest: Period,
@@ -137,6 +180,8 @@ impl Ca {
             ipv4: "10.0.0.0/8".into(),
             asns: "AS64496-AS64511".into(),
             repository: format!("rsync://{PLACE}/{name}/").parse().unwrap(),
+            place: PLACE.into(),
+            notify: None,
             issuing: -DAY..365 * DAY,
             manifest: -HOUR..7 * DAY,
             crl: -HOUR..7 * DAY,
@@ -146,33 +191,50 @@ impl Ca {
         }
     }
 
+    /// The same CA, in another module and on an RRDP server.
+    pub fn at(self, place: &str, notify: &str) -> Ca {
+        let ca = Ca { place: place.into(), notify: notify.parse().ok(), ..self };
+        Ca { repository: ca.uri(""), ..ca }
+    }
+
     pub fn uri(&self, file: &str) -> uri::Rsync {
-        format!("rsync://{PLACE}/{}/{file}", self.name).parse().unwrap()
+        format!("rsync://{}/{}/{file}", self.place, self.name).parse().unwrap()
     }
 
     pub fn path(&self, tree: &Path, file: &str) -> PathBuf {
-        tree.join("rsync").join(PLACE).join(&self.name).join(file)
+        tree.join("rsync").join(&self.place).join(&self.name).join(file)
     }
 
     /// Writes a self-signed certificate, and the TAL for it.
     pub fn anchor(&self, tree: &Path) {
+        self.write(tree, "self.cer", &self.self_signed());
+        fs::write(tree.join(format!("{}.tal", self.name)), self.tal(self.uri("self.cer").as_str()))
+            .unwrap();
+    }
+
+    pub fn self_signed(&self) -> Bytes {
         let cert = self.ca_certificate("self.cer", self).into_cert(&Pool, &self.key).unwrap();
-        self.write(tree, "self.cer", &cert.to_captured());
-        let key = BASE64_STANDARD.encode(pooled(self.key).1.to_info_bytes());
-        fs::write(
-            tree.join(format!("{}.tal", self.name)),
-            format!("{}\n\n{key}\n", self.uri("self.cer")),
-        )
-        .unwrap();
+        cert.to_captured().into_bytes()
+    }
+
+    pub fn public_key(&self) -> Bytes {
+        pooled(self.key).1.to_info_bytes()
+    }
+
+    pub fn tal(&self, certificate: &str) -> String {
+        format!("{certificate}\n\n{}\n", BASE64_STANDARD.encode(self.public_key()))
     }
 
     pub fn certify(&mut self, file: &str, child: &Ca) {
         self.files.insert(file.into(), self.issue(self.ca_certificate(file, child)));
     }
 
-    pub fn roa(&mut self, file: &str, asn: u32, prefix: &str) {
-        let (prefix, mut roa) = (prefix.parse::<IpNet>().unwrap(), RoaBuilder::new(asn.into()));
-        roa.push_addr(prefix.addr(), prefix.prefix_len(), None);
+    /// `prefixes` are separated by spaces.
+    pub fn roa(&mut self, file: &str, asn: u32, prefixes: &str) {
+        let mut roa = RoaBuilder::new(asn.into());
+        for prefix in prefixes.split(' ').map(|prefix| prefix.parse::<IpNet>().unwrap()) {
+            roa.push_addr(prefix.addr(), prefix.prefix_len(), None);
+        }
         let roa = roa.finalize(self.object(file, &self.issuing), &Pool, &self.key).unwrap();
         self.files.insert(file.into(), roa.to_captured().into_bytes());
     }
@@ -190,6 +252,17 @@ impl Ca {
         );
         self.files
             .insert(file.into(), roa.unwrap().encode_ref().to_captured(Mode::Der).into_bytes());
+    }
+
+    /// A signed object of any type, whose certificate inherits all resources.
+    pub fn sign(&mut self, file: &str, content_type: &'static [u8], content: Vec<u8>) {
+        let mut object = self.object(file, &self.issuing);
+        object.set_v4_resources_inherit();
+        object.set_as_resources_inherit();
+        let object =
+            object.finalize(bcder::Oid(content_type.into()), content.into(), &Pool, &self.key);
+        self.files
+            .insert(file.into(), object.unwrap().encode_ref().to_captured(Mode::Der).into_bytes());
     }
 
     pub fn aspa(&mut self, file: &str, customer: u32, providers: &[u32]) {
@@ -214,6 +287,13 @@ impl Ca {
 
     /// Writes its files, with a new `ca.crl` and `ca.mft`.
     pub fn publish(&mut self, tree: &Path) {
+        for (uri, file) in self.issue_manifest() {
+            self.write(tree, uri.rsplit('/').next().unwrap(), &file);
+        }
+    }
+
+    /// Gives all its files by URI, with a new `ca.crl` and `ca.mft`.
+    pub fn issue_manifest(&mut self) -> BTreeMap<String, Bytes> {
         self.number += 1;
         let (key, start) = (&pooled(self.key).1, time(self.crl.start));
         let revoked: Vec<_> =
@@ -232,8 +312,9 @@ impl Ca {
         let manifest = ManifestContent::new(self.number.into(), start, end, sha, listed);
         let manifest =
             manifest.into_manifest(self.object("ca.mft", &(-DAY..365 * DAY)), &Pool, &self.key);
-        self.write(tree, "ca.mft", &manifest.unwrap().to_captured());
-        self.files.iter().for_each(|(name, file)| self.write(tree, name, file));
+        let files = self.files.iter().map(|(name, file)| (&**name, file.clone()));
+        let files = files.chain([("ca.mft", manifest.unwrap().to_captured().into_bytes())]);
+        files.map(|(name, file)| (self.uri(name).to_string(), file)).collect()
     }
 
     fn write(&self, tree: &Path, file: &str, content: &[u8]) {
@@ -273,6 +354,7 @@ impl Ca {
         cert.set_basic_ca(Some(true));
         cert.set_ca_repository(Some(subject.repository.clone()));
         cert.set_rpki_manifest(Some(subject.uri("ca.mft")));
+        cert.set_rpki_notify(subject.notify.clone());
         cert.set_as_resources(subject.asns.parse().unwrap());
         cert.set_v4_resources(match &*subject.ipv4 {
             "inherit" => IpResources::inherit(),

@@ -38,13 +38,14 @@ impl Request {
 pub struct Reply {
     status: u16,
     headers: BTreeMap<String, String>,
-    body: Vec<u8>,
+    body: Arc<[u8]>,
     pace: Option<Duration>,
 }
 
 impl Reply {
     pub fn new(status: u16, body: impl Into<Vec<u8>>) -> Reply {
-        let reply = Reply { status, headers: BTreeMap::new(), body: body.into(), pace: None };
+        let reply =
+            Reply { status, headers: BTreeMap::new(), body: body.into().into(), pace: None };
         let len = reply.body.len().to_string();
         reply.with("Content-Length", &len).with("Connection", "close")
     }
@@ -158,6 +159,10 @@ impl Web {
 
     pub fn set(&self, path: &str, reply: Reply) {
         self.site.lock().unwrap().pages.insert(path.into(), reply);
+    }
+
+    pub fn request_count(&self) -> usize {
+        self.site.lock().unwrap().served.len()
     }
 
     /// Each request so far, with the status of its answer.

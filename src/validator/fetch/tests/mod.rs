@@ -10,10 +10,14 @@ mod series;
 #[path = "../../../../tests/suite/support/web.rs"]
 mod web;
 
+use std::collections::{HashMap, HashSet};
+use std::fs::{self, File};
+use std::time::SystemTime;
+
 use tempfile::TempDir;
 
 use super::*;
-use crate::validator::Limits;
+use crate::validator::cache::UNUSED_FOR;
 use certs::Authority;
 use web::Web;
 
@@ -22,12 +26,17 @@ struct Rig {
     dir: TempDir,
     authority: Authority,
     tighten: fn(&mut Fetch),
+    cache_bytes: u64,
 }
 
 impl Rig {
     fn new() -> Rig {
-        let rig =
-            Rig { dir: TempDir::new().unwrap(), authority: Authority::new("web"), tighten: |_| {} };
+        let rig = Rig {
+            dir: TempDir::new().unwrap(),
+            authority: Authority::new("web"),
+            tighten: |_| {},
+            cache_bytes: 1 << 30,
+        };
         fs::write(rig.dir.path().join("ca.pem"), rig.authority.pem()).unwrap();
         rig
     }
@@ -39,34 +48,33 @@ impl Rig {
     /// What one run fetches with.
     fn fetch(&self) -> Fetch {
         let settings = Settings {
-            tals: vec![],
-            cache: Some(self.dir.path().join("cache")),
-            mirror: None,
-            at: None,
             allow_local_hosts: true,
-            skip: vec![],
             ca_file: Some(self.dir.path().join("ca.pem")),
             timeout: Duration::from_secs(60),
-            limits: Limits::default(),
+            ..Settings::new(vec![])
         };
-        let mut fetch = Fetch::new(&settings, Instant::now() + settings.limits.fetch_time).unwrap();
+        let cache = Cache::unlocked(&self.dir.path().join("cache"), self.cache_bytes);
+        let mut fetch = Fetch::new(&settings, Some(Arc::new(cache))).unwrap();
         (self.tighten)(&mut fetch);
         fetch
+    }
+
+    fn dir_of(&self, repository: &Repository) -> PathBuf {
+        self.fetch().cache().unwrap().repository(repository).unwrap()
     }
 
     /// Updates the repository, and gives each of `files` as text, or "-".
     #[track_caller]
     fn read(&self, repository: &Repository, base: &str, files: &[&str]) -> Vec<String> {
-        let fetch = self.fetch();
-        fetch.update(repository).unwrap();
-        let read = |file| fetch.read(repository, &format!("{base}{file}").parse().unwrap());
+        let contents = self.fetch().update(repository).unwrap();
+        let read = |file| contents.read(&format!("{base}{file}").parse().unwrap());
         let text = |bytes: Bytes| String::from_utf8_lossy(&bytes).into_owned();
         files.iter().map(|file| read(file).map_or("-".into(), text)).collect()
     }
 
     #[track_caller]
     fn assert_fails(&self, repository: &Repository, cause: &str) {
-        assert_cause(self.fetch().update(repository), cause);
+        assert_cause(self.fetch().update(repository).map(drop), cause);
     }
 }
 
@@ -104,14 +112,6 @@ fn local_hosts_are_not_asked_unless_allowed() {
 }
 
 #[test]
-fn nothing_starts_after_the_end_of_the_run() {
-    let rig = Rig { tighten: |fetch| fetch.deadline = Instant::now(), ..Rig::new() };
-    let web = rig.web();
-    rig.assert_fails(&rrdp_at(&web), "no time left");
-    assert!(web.served().is_empty());
-}
-
-#[test]
 fn no_uri_leads_out_of_a_mirror() {
     let dir = TempDir::new().unwrap();
     fs::create_dir_all(dir.path().join("mirror/host")).unwrap();
@@ -126,16 +126,15 @@ fn no_uri_leads_out_of_a_mirror() {
 fn a_repository_is_deleted_after_a_week_out_of_use() {
     let rig = Rig::new();
     let fetch = rig.fetch();
-    let [used, recent, old] = ["used", "recent", "old"].map(|name| Repository::Rsync(name.into()));
-    for (repository, days) in [(&used, 8), (&recent, 6), (&old, 8)] {
-        fs::create_dir_all(fetch.dir(repository)).unwrap();
+    let cache = fetch.cache().unwrap();
+    let dir = |name: &str| cache.repository(&Repository::Rsync(name.into())).unwrap();
+    let [used, recent, old] = ["used", "recent", "old"].map(dir);
+    for (dir, days) in [(&used, 8), (&recent, 6), (&old, 8)] {
+        fs::create_dir_all(dir).unwrap();
         let then = SystemTime::now() - Duration::from_secs(days * 86_400);
-        File::open(fetch.dir(repository)).unwrap().set_modified(then).unwrap();
+        File::open(dir).unwrap().set_modified(then).unwrap();
     }
-    fetch.clean(&[&used].into());
-    rig.fetch().clean(&HashSet::new());
-    assert_eq!(
-        [used, recent, old].map(|repository| fetch.dir(&repository).exists()),
-        [true, true, false]
-    );
+    cache.tidy(&[used.clone()].into(), UNUSED_FOR);
+    cache.tidy(&HashSet::new(), UNUSED_FOR);
+    assert_eq!([used, recent, old].map(|dir| dir.exists()), [true, true, false]);
 }

@@ -217,7 +217,6 @@ fn entities_and_broken_elements_fail_the_repository_and_are_named() {
     let elements = [
         publish("a.roa", "a").replace("YQ==", "Y*=="),
         publish("a.roa", "a").replace("</publish>", ""),
-        publish("a.roa", "a").repeat(2),
         publish("a.roa", "a").replace("uri=", "url="),
         withdraw("a.roa", "a"),
     ];
@@ -320,9 +319,8 @@ fn a_server_that_drips_or_falls_silent_is_given_up() {
 }
 
 fn pack(rig: &Rig, server: &Server) -> PathBuf {
-    let files = fs::read_dir(rig.fetch().dir(&rrdp_at(&server.web)))
-        .unwrap()
-        .map(|file| file.unwrap().path());
+    let files =
+        fs::read_dir(rig.dir_of(&rrdp_at(&server.web))).unwrap().map(|file| file.unwrap().path());
     let [pack] =
         files.filter(|path| !path.ends_with("index")).collect::<Vec<_>>().try_into().unwrap();
     pack
@@ -350,4 +348,16 @@ fn replaced_objects_do_not_pile_up() {
         server.expect(&rig, &format!("{} b -", pair[1]), &[&format!("/delta{}", server.serial)]);
         assert!(fs::metadata(pack(&rig, &server)).unwrap().len() <= 4);
     }
+}
+
+#[test]
+fn a_transfer_ends_when_the_cache_is_full_and_the_copy_stays() {
+    let rig = Rig { cache_bytes: 100_000, ..Rig::new() };
+    let mut server = Server::new(&rig);
+    server.expect(&rig, "a b -", &["/snapshot"]);
+    let large = publish("c.roa", &"c".repeat(100_000));
+    server.add_delta(&large);
+    server.set_snapshot(&large);
+    rig.assert_fails(&rrdp_at(&server.web), "larger than cache-size");
+    assert_eq!(fs::metadata(pack(&rig, &server)).unwrap().len(), 2);
 }

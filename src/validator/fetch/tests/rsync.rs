@@ -74,7 +74,7 @@ fn links_junk_and_oversized_files_stay_behind() {
     symlink(rig.dir.path(), server.path("outside")).unwrap();
     rustix::fs::mkfifoat(rustix::fs::CWD, server.path("pipe.roa"), rustix::fs::Mode::RUSR).unwrap();
     assert_eq!(rig.read(&server.repository(), &server.module, &["a.roa"]), ["four"]);
-    let copied = fs::read_dir(rig.fetch().dir(&server.repository())).unwrap();
+    let copied = fs::read_dir(rig.dir_of(&server.repository())).unwrap();
     let mut copied: Vec<_> = copied.map(|entry| entry.unwrap().file_name()).collect();
     copied.sort();
     assert_eq!(copied, ["a.roa", "ca", "new.xyz"]);
@@ -86,7 +86,7 @@ fn a_module_that_is_too_large_is_not_kept() {
         (Rig { tighten: |fetch| fetch.bounds.repository_objects = 2, ..Rig::new() }, Server::new());
     ["a.roa", "b.roa"].iter().for_each(|file| server.write(file, "a"));
     rig.assert_fails(&server.repository(), "more than 2 objects");
-    assert!(!rig.fetch().dir(&server.repository()).exists());
+    assert!(!rig.dir_of(&server.repository()).exists());
 }
 
 #[test]

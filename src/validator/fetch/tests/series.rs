@@ -47,7 +47,7 @@ fn each_step_of_the_krill_series_gives_the_objects_of_its_snapshot() {
         web.set("/notification.xml", Reply::ok(notification.replace(ORIGIN, &web.url(""))));
 
         let (fetch, known) = (rig.fetch(), web.served().len());
-        fetch.update(&rrdp_at(&web)).expect(step);
+        let contents = fetch.update(&rrdp_at(&web)).expect(step);
         let asked = asked(&web, known + 1);
         let asked: Vec<_> = asked.iter().map(|path| path[1..].split_once('/').unwrap().1).collect();
         assert_eq!(asked, downloads, "{step}");
@@ -61,7 +61,7 @@ fn each_step_of_the_krill_series_gives_the_objects_of_its_snapshot() {
         assert_eq!(objects.is_empty(), step == "empty-snapshot");
         ever.extend(objects.keys().map(|uri| uri.to_string()));
         for uri in &ever {
-            let found = fetch.read(&rrdp_at(&web), &uri.parse().unwrap()).ok();
+            let found = contents.read(&uri.parse().unwrap()).ok();
             assert!(found.as_deref() == objects.get(&**uri).map(Vec::as_slice), "{step}: {uri}");
         }
     }

@@ -1,6 +1,8 @@
 //! The walk from a trust anchor to its records, on made-up trees.
 
 mod cache;
+mod continuous;
+mod inspect;
 mod shape;
 mod source;
 
@@ -365,7 +367,7 @@ fn a_skipped_host_or_ca_is_left_out() {
     let key = cert.subject_key_identifier().to_string();
     tree.validate(0, &["--skip", &key]).expect(&[RIGHT], &[("left/ca.mft", "is listed in skip")]);
     let emptied = tree.validate(0, &["--skip", "RPKI.example"]);
-    emptied.expect(&[], &[("ta/ca.mft", "is listed in skip")]);
+    emptied.expect(&[], &[("ta/self.cer", "is listed in skip")]);
     assert_eq!(emptied.code, Some(0), "{}", emptied.report);
     tree.validate(0, &["--skip", "example"]).expect(&[LEFT, RIGHT], &[]);
 }
@@ -375,5 +377,14 @@ fn constraints_hold_for_stored_verdicts_too() {
     let tree = Tree::new();
     tree.cached(0).expect(&[LEFT, RIGHT], &[]);
     fs::write(tree.dir().join("ta.constraints"), "deny 10.1.2.0/24\n").unwrap();
-    tree.cached(0).expect(&[RIGHT], &[("left/ca.mft", "a ROA for 10.1.0.0/16 is outside")]);
+    tree.cached(0).expect(&[RIGHT], &[("left/a.roa", "10.1.0.0/16 is outside")]);
+    fs::remove_file(tree.dir().join("ta.constraints")).unwrap();
+    tree.cached(0).expect(&[LEFT, RIGHT], &[]);
+}
+
+#[test]
+fn constraints_hold_for_all_that_a_certificate_claims() {
+    let tree = Tree::with(|tree| tree.left.roa_within("a.roa", "a.roa", "10.0.0.0/15"));
+    fs::write(tree.dir().join("ta.constraints"), "deny 10.0.0.0/24\n").unwrap();
+    tree.fresh(0).expect(&[RIGHT], &[("left/a.roa", "10.0.0.0/15 is outside")]);
 }
