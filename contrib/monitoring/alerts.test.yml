@@ -150,3 +150,14 @@ tests:
           - exp_labels: {source: rpki, anchor: ripe, severity: critical}
             exp_annotations:
               summary: Nothing is valid under trust anchor ripe; vrpd status --rejected says why.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_anchor_successor_announced{anchor="a"}', values: '0x9 1x60'}
+    alert_rule_test:
+      - {alertname: VrpdTrustAnchorKeyChanging, eval_time: 9m}
+      - alertname: VrpdTrustAnchorKeyChanging
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {anchor: a, severity: warning}
+            exp_annotations:
+              summary: Trust anchor a announces a new key; get its new TAL.
