@@ -64,11 +64,15 @@ impl Validator {
         let was_in_round = self.party.is_in_round();
         if was_in_round {
             self.party.step(now);
-        } else if let Ok(fetched) = self.fetched.try_recv() {
-            self.party.hear(fetched, self.now());
-            return true;
         } else {
             self.party.tick(now);
+        }
+        if !was_in_round
+            && !self.party.is_in_round()
+            && let Ok(fetched) = self.fetched.try_recv()
+        {
+            self.party.hear(fetched, self.now());
+            return true;
         }
         self.party.start_due(self.now()).into_iter().for_each(|transfer| self.spawn(transfer));
         was_in_round || self.party.is_in_round()

@@ -41,7 +41,12 @@ fn occupants(cache: &Cache, tree: &Tree, repositories: &Repositories) -> Vec<Occ
 
 /// Deletes what has long been out of use, and more if the cache is nearly full. Says whether a
 /// repository has lost its copy.
-pub fn make_room(cache: &Cache, tree: &Tree, repositories: &mut Repositories) -> bool {
+pub fn make_room(
+    cache: &Cache,
+    tree: &Tree,
+    repositories: &mut Repositories,
+    now: Duration,
+) -> bool {
     let mut occupants = occupants(cache, tree, repositories);
     let used = occupants.iter().flat_map(|occupant| occupant.paths.clone()).collect();
     cache.tidy(&used, if cache.is_nearly_full() { Duration::ZERO } else { UNUSED_FOR });
@@ -59,7 +64,7 @@ pub fn make_room(cache: &Cache, tree: &Tree, repositories: &mut Repositories) ->
     {
         occupant.paths.iter().for_each(|path| cache.remove(path));
         if let Some(repository) = occupant.repository.filter(|_| !occupant.paths.is_empty()) {
-            repositories.forget(&repository, "its copy was deleted to stay within cache-size");
+            repositories.evict(&repository, now);
             has_lost_copy = true;
         }
     }

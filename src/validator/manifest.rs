@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bcder::Mode;
@@ -165,7 +166,8 @@ impl Task<'_> {
         let expires = next_update.min(crl_end).min(timestamp(ee.validity().not_after()));
         let mut findings = Findings {
             basis: self.basis(),
-            holds: self.clock.0..expires,
+            // The manifest's certificate still holds in its last second.
+            holds: self.clock.0..expires.max(self.clock.0 + Duration::from_secs(1)),
             number,
             this_update,
             expires,

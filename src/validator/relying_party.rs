@@ -64,11 +64,18 @@ struct Round {
     since: Duration,
     /// The CAs that are to be visited before the tree is looked at again.
     queue: Vec<(NodeId, Arc<Route>)>,
+    repeats: Repeats,
 }
 
 impl Round {
     fn new(now: Now) -> Round {
-        Round { started: now.uptime, cause: None, since: now.uptime, queue: Vec::new() }
+        Round {
+            started: now.uptime,
+            cause: None,
+            since: now.uptime,
+            queue: Vec::new(),
+            repeats: Repeats::default(),
+        }
     }
 }
 
@@ -83,7 +90,8 @@ pub struct RelyingParty {
     /// The names of the trust anchors, as the table numbers them.
     pub(super) anchor_names: Vec<String>,
     round: Option<Round>,
-    repeats: Repeats,
+    /// What the first pass has spent on the CAs that [`Repeats`] holds back.
+    repeat_time: Duration,
     /// When the pass over all repositories started that is under way.
     pass: Option<Duration>,
     /// How long the last one took. Before the first is over there is no table.
@@ -116,7 +124,7 @@ impl RelyingParty {
             table: Table::new(Vec::new()),
             anchor_names: Vec::new(),
             round: None,
-            repeats: Repeats::default(),
+            repeat_time: Duration::ZERO,
             pass: None,
             last_pass: None,
             next_lapse: Timestamp::NEVER,
@@ -146,6 +154,7 @@ impl RelyingParty {
         self.anchors = anchors.into_iter().map(follow).collect();
         self.round = None;
         self.last_pass = None;
+        self.repeat_time = Duration::ZERO;
         self.revision += 1;
         self.start_pass(now);
     }
@@ -293,8 +302,12 @@ impl RelyingParty {
             }
         }
         let has_work = !due.is_empty();
-        let budget = if self.last_pass.is_some() { LATER_REPEAT_TIME } else { limits.repeat_time };
-        match self.repeats.select(&self.tree, due, now.uptime, budget) {
+        let budget = if self.last_pass.is_some() {
+            LATER_REPEAT_TIME
+        } else {
+            limits.repeat_time.saturating_sub(self.repeat_time)
+        };
+        match round.repeats.select(&self.tree, due, now.uptime, budget) {
             Selection::Visit(ids) => {
                 round.queue = ids.into_iter().rev().map(|id| (id, routes[&id].clone())).collect();
             }
@@ -367,9 +380,9 @@ impl RelyingParty {
         }
         self.next_round =
             self.pass.map_or(Duration::MAX, |start| start + self.settings.limits.fetch_time);
-        self.repeats.has_had_group = false;
+        self.repeat_time += round.repeats.time_spent(now.uptime);
+        self.repositories.forget_unwanted();
         if self.last_pass.is_some() {
-            self.repeats = Repeats::default();
             self.update_table(Loss { since: round.since, cause: round.cause }, now);
             self.tidy(now);
         }
@@ -390,7 +403,7 @@ impl RelyingParty {
         let Some(cache) = self.cache.as_ref().filter(|cache| cache.is_writable()) else { return };
         if now.uptime >= self.next_tidying || cache.is_nearly_full() {
             self.next_tidying = now.uptime + DAY;
-            if eviction::make_room(cache, &self.tree, &mut self.repositories) {
+            if eviction::make_room(cache, &self.tree, &mut self.repositories, now.uptime) {
                 self.next_round = now.uptime;
             }
         }

@@ -18,8 +18,6 @@ pub struct Repeats {
     visits: HashMap<String, usize>,
     /// When the first group started, on the uptime clock.
     since: Option<Duration>,
-    /// Each change gets one group, however late it is.
-    pub has_had_group: bool,
 }
 
 /// What to do with the CAs that are due.
@@ -29,13 +27,20 @@ pub enum Selection {
 }
 
 impl Repeats {
+    pub fn time_spent(&self, now: Duration) -> Duration {
+        self.since.map_or(Duration::ZERO, |since| now - since)
+    }
+
+    /// Each change gets one group, however small the `budget` is.
     pub fn select(
         &mut self,
         tree: &Tree,
-        due: Vec<NodeId>,
+        mut due: Vec<NodeId>,
         now: Duration,
         budget: Duration,
     ) -> Selection {
+        // The real certificate is the one under which most objects were valid.
+        due.sort_by_key(|&id| tree[id].products().map_or(usize::MAX, |own| own.rejected.len()));
         let (prompt, waiting): (Vec<_>, Vec<_>) = due.into_iter().partition(|&id| {
             let visits = self.visits.entry(tree[id].ca.subject.point_name()).or_default();
             *visits += 1;
@@ -44,10 +49,10 @@ impl Repeats {
         if !prompt.is_empty() || waiting.is_empty() {
             return Selection::Visit(prompt);
         }
-        let since = *self.since.get_or_insert(now);
-        if std::mem::replace(&mut self.has_had_group, true) && now - since >= budget {
+        if self.since.is_some() && self.time_spent(now) >= budget {
             return Selection::CutOff(waiting);
         }
+        self.since.get_or_insert(now);
         Selection::Visit(next_group(tree, waiting))
     }
 }

@@ -24,6 +24,7 @@ const TRANSFERS_PER_DELEGATION: usize = 8;
 const DELEGATION_DIVISOR: usize = 4;
 /// rsync takes the place of RRDP after this many failures in a row.
 const FAILURES_BEFORE_FALLBACK: u32 = 4;
+const EVICTED: &str = "the copy of its repository was deleted to stay within cache-size";
 
 /// Where the files of a branch are read.
 #[derive(Clone, Debug, PartialEq)]
@@ -54,6 +55,8 @@ pub struct Followed {
     delegation: Option<NodeId>,
     /// False for one that is kept only until its transfer is over.
     pub is_wanted: bool,
+    /// Its copy was deleted for want of room, so no other is to be fetched in its place.
+    is_evicted: bool,
 }
 
 /// All repositories of one validator.
@@ -107,8 +110,12 @@ impl Repositories {
             }
             self.routes.insert(key, route);
         }
-        self.followed.retain(|_, followed| followed.is_wanted || followed.schedule.is_running());
         rerouted
+    }
+
+    /// Call between rounds only: within one, a branch may be gone and come back.
+    pub fn forget_unwanted(&mut self) {
+        self.followed.retain(|_, followed| followed.is_wanted || followed.schedule.is_running());
     }
 
     /// RRDP, unless that has never worked or has failed for a while; then rsync.
@@ -118,6 +125,9 @@ impl Repositories {
                 Ok(followed) => followed,
                 Err(cause) => return Route::Unavailable(cause),
             };
+            if followed.is_evicted {
+                return Route::Unavailable(EVICTED.into());
+            }
             if may_wait && !followed.schedule.has_polled_since(Duration::ZERO) {
                 return Route::Waiting(repository);
             }
@@ -173,11 +183,18 @@ impl Repositories {
         let running = self.followed.values().filter(|followed| followed.schedule.is_running());
         let mut running = running.filter_map(|followed| followed.delegation).counts();
         let mut total: usize = running.values().sum();
-        let due = self.followed.iter_mut().filter(|(_, followed)| followed.schedule.is_due(now));
+        let due = self
+            .followed
+            .iter_mut()
+            .filter(|(_, followed)| followed.is_wanted && followed.schedule.is_due(now));
         let mut started = Vec::new();
         // Positive numbers sort as their bits do.
         let rank = |(_, followed): &(&Repository, &mut Followed)| {
-            (followed.schedule.failures > 0, Reverse(followed.share.to_bits()), followed.status.uri.clone())
+            (
+                followed.schedule.failures > 0,
+                Reverse(followed.share.to_bits()),
+                followed.status.uri.clone(),
+            )
         };
         for (repository, followed) in due.sorted_by_cached_key(rank) {
             if let Some(delegation) = followed.delegation {
@@ -210,14 +227,17 @@ impl Repositories {
             followed.status.last_success = Some(now.wall);
             followed.status.serial = contents.serial();
             followed.contents = Some(contents);
+            followed.is_evicted = false;
         }
     }
 
     /// Its copy has been deleted.
-    pub fn forget(&mut self, repository: &Repository, cause: &str) {
+    pub fn evict(&mut self, repository: &Repository, now: Duration) {
         if let Some(followed) = self.followed.get_mut(repository) {
             followed.contents = None;
-            followed.status.error = Some(cause.into());
+            followed.is_evicted = true;
+            followed.status.error = Some(EVICTED.into());
+            followed.schedule.back_off(now);
         }
     }
 
@@ -278,6 +298,7 @@ impl Followed {
             share: 0.0,
             delegation: None,
             is_wanted: false,
+            is_evicted: false,
         }
     }
 

@@ -89,6 +89,10 @@ impl Schedule {
         self.next = self.next.min(now + wait.mul_f64(0.8 + 0.2 * random.f64()));
     }
 
+    pub fn back_off(&mut self, now: Duration) {
+        self.next = now + LONGEST_BACKOFF;
+    }
+
     pub fn poll_now(&mut self) {
         self.next = Duration::ZERO;
     }

@@ -45,7 +45,8 @@ impl<'a> Holders<'a> {
         let mut must_wait = false;
         for (repository, resources) in self.resources.entry(*anchor).or_insert_with(held) {
             // The one that showed the loss need only have its copy still.
-            let since = if loss.cause.as_ref() == Some(repository) { Duration::ZERO } else { loss.since };
+            let since =
+                if loss.cause.as_ref() == Some(repository) { Duration::ZERO } else { loss.since };
             if resources.covers(*resource) && self.repositories.may_have_news(repository, since) {
                 self.awaited.insert(((*repository).clone(), loss.since));
                 must_wait = true;

@@ -348,3 +348,37 @@ fn a_delegation_gets_a_part_of_the_repositories_and_of_the_cache() {
     world.run(300);
     assert_eq!(world.origins(), [1, 2, 4]);
 }
+
+#[test]
+fn points_that_are_visited_again_in_a_long_first_pass_are_not_taken_for_a_flood() {
+    let (mut world, [_, mut one, _]) =
+        family(Limits { repeat_time: Default::default(), ..Limits::default() });
+    let mut children =
+        (0..40).map(|number| ca(&format!("child{number}"), 3, 1, "10.1.0.0/16")).collect_vec();
+    children.iter().for_each(|child| one.certify(&format!("{}.cer", child.name), child));
+    children.iter_mut().for_each(|child| child.roa("a.roa", 3, "10.1.0.0/16"));
+    world.publish(&mut one);
+    world.server(2).delay = 900;
+    for _ in 0..7 {
+        children.iter_mut().for_each(|child| world.publish(child));
+        world.run(130);
+    }
+    assert_eq!(world.party.validation(0).anchors[0].roas, 42);
+}
+
+#[test]
+fn new_resources_for_a_ca_cost_no_transfer_below_it() {
+    let (mut world, [mut ta, mut one, _]) = family(Limits::default());
+    let mut child = Ca { notify: None, ..ca("child", 3, 3, "10.1.0.0/16") };
+    child.roa("a.roa", 3, "10.1.0.0/16");
+    one.certify("child.cer", &child);
+    [&mut one, &mut child].into_iter().for_each(|ca| world.publish(ca));
+    world.run(1);
+    one.ipv4 = "10.1.0.0/16, 10.3.0.0/16".into();
+    ta.certify("one.cer", &one);
+    world.publish(&mut ta);
+    world.run(500);
+    let by_rsync =
+        world.polls.iter().filter(|(own, _)| matches!(own, Repository::Rsync(_))).count();
+    assert_eq!((by_rsync, world.origins()), (1, vec![1, 2, 3]));
+}
