@@ -192,12 +192,15 @@ impl Cache {
         self.tcp.address
     }
 
+    pub fn config(&self) -> PathBuf {
+        self.directory.path().join("config.toml")
+    }
+
     /// Restarts vrpd with a second source, which is empty, and gives that file.
     pub fn add_supplement(&mut self) -> Result<PathBuf> {
         let path = self.directory.path().join("supplement.json");
         fs::write(&path, r#"{"roas": []}"#)?;
-        let mut config =
-            File::options().append(true).open(self.directory.path().join("config.toml"))?;
+        let mut config = File::options().append(true).open(self.config())?;
         writeln!(config, "[[source]]\nfrom = 'supplement.json'\nsupplement = true")?;
         self.restart().map(|()| path)
     }

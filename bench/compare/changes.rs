@@ -10,6 +10,7 @@ use anyhow::{Result, ensure};
 use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -110,18 +111,23 @@ pub fn tier_with_history(trial: &Trial) -> Result<Vec<Figure>> {
     upper.first_load()?;
     let mut lower = upper.start_below(trial.peer, trial.scratch)?;
     let (held, _) = lower.first_load()?;
-    let mut notifies = subscribe(&lower, held)?;
-    for serial in (0..SERIALS).rev() {
-        // Eight new VRPs each time, and none at the end.
-        let asns = (8 * serial..8 * serial + 8).filter(|_| serial > 0);
+    flap(&supplement, &lower, held, SERIALS, 8)?;
+    cross(&format!("One tier, with a history of {SERIALS} serials"), upper, lower, tables)
+}
+
+/// Gives `cache` that many serials, each with `size` new VRPs in `supplement`, and none at the end.
+pub fn flap(supplement: &Path, cache: &Cache, held: Held, serials: u32, size: u32) -> Result<()> {
+    let mut notifies = subscribe(cache, held)?;
+    for serial in (0..serials).rev() {
+        let asns = (size * serial..size * serial + size).filter(|_| serial > 0);
         let roas: Vec<_> =
             asns.map(|asn| format!(r#"{{"prefix": "240.0.0.0/8", "asn": {asn}}}"#)).collect();
         let draft = supplement.with_extension("new");
         fs::write(&draft, format!(r#"{{"roas": [{}]}}"#, roas.join(",")))?;
-        fs::rename(draft, &supplement)?;
+        fs::rename(draft, supplement)?;
         notifies.read_exact(&mut [0; 12])?;
     }
-    cross(&format!("One tier, with a history of {SERIALS} serials"), upper, lower, tables)
+    Ok(())
 }
 
 /// A connection that gets a Serial Notify for each new serial.

@@ -1,10 +1,10 @@
 //! The measures. README.md gives the method of each; in every figure, less is better.
 
 use super::cache::{Cache, Transport};
-use super::changes;
 use super::peer::Kind;
 use super::table::Table;
 use super::trial::{Figure, Trial};
+use super::{changes, incident};
 use crate::load::{fleet::Fleet, link::USUAL_CIPHER, router::Held};
 use crate::stats::{millis, percentile};
 use anyhow::Result;
@@ -46,6 +46,8 @@ pub const ALL: &[Measure] = &[
     Measure { name: "tier", takes_part: Kind::can_follow, run: changes::tier },
     Measure { name: "tier-history", takes_part: is_vrpd, run: changes::tier_with_history },
     Measure { name: "tier-large", takes_part: is_vrpd, run: changes::tier_with_large_table },
+    Measure { name: "impact", takes_part: is_vrpd, run: incident::impact },
+    Measure { name: "history", takes_part: is_vrpd, run: incident::history },
     Measure { name: "hold", takes_part: Kind::has_ssh, run: hold },
     Measure { name: "large", takes_part: is_vrpd, run: large },
 ];

@@ -2,6 +2,7 @@
 
 mod cache;
 mod changes;
+mod incident;
 mod measures;
 mod peer;
 mod plot;

@@ -37,6 +37,11 @@ impl Vrp {
         [&head, address, &self.asn.to_be_bytes()].concat()
     }
 
+    /// A line of a list of routes. It is valid if `shift` is 0.
+    pub fn route(&self, shift: u32) -> String {
+        format!("{} AS{}", self.prefix, self.asn.wrapping_add(shift))
+    }
+
     /// Four in five are IPv4, most are /24 or /48, and few allow longer prefixes.
     fn made_up(random: &mut fastrand::Rng) -> Self {
         let (address, longest, span): (IpAddr, u8, u8) = match random.u8(..5) {

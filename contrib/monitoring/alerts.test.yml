@@ -161,3 +161,60 @@ tests:
           - exp_labels: {anchor: a, severity: warning}
             exp_annotations:
               summary: Trust anchor a announces a new key; get its new TAL.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_view_slurm_held{view="a"}', values: '0x9 1x60'}
+    alert_rule_test:
+      - {alertname: VrpdSlurmHeld, eval_time: 10m}
+      - alertname: VrpdSlurmHeld
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {view: a, severity: warning}
+            exp_annotations:
+              summary: A SLURM edit of view a is held; vrpd refresh --force takes it.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_view_frozen{view="a"}', values: '0x9 1x60'}
+    alert_rule_test:
+      - {alertname: VrpdViewFrozen, eval_time: 9m}
+      - alertname: VrpdViewFrozen
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {view: a, severity: warning}
+            exp_annotations:
+              summary: View a is frozen; vrpd resume makes it follow its sources again.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_view_watched_routes{view="a", state="invalid"}', values: '0x9 1x60'}
+      - {series: 'vrpd_view_watched_routes{view="a", state="valid"}', values: '9x70'}
+    alert_rule_test:
+      - {alertname: VrpdWatchedRouteInvalid, eval_time: 9m}
+      - alertname: VrpdWatchedRouteInvalid
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {view: a, state: invalid, severity: critical}
+            exp_annotations:
+              summary: Watched routes are invalid in view a; vrpd status lists them.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_view_watched_routes{view="a", state="expiring"}', values: '0x9 1x60'}
+      - {series: 'vrpd_view_watched_routes{view="a", state="not-found"}', values: '9x70'}
+    alert_rule_test:
+      - {alertname: VrpdWatchedRouteAtRisk, eval_time: 14m}
+      - alertname: VrpdWatchedRouteAtRisk
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {view: a, state: expiring, severity: warning}
+            exp_annotations:
+              summary: Watched routes are expiring in view a; vrpd status lists them.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_view_watch_failing{view="a"}', values: '0x9 1x60'}
+    alert_rule_test:
+      - {alertname: VrpdWatchFailing, eval_time: 14m}
+      - alertname: VrpdWatchFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {view: a, severity: warning}
+            exp_annotations:
+              summary: The watched routes of view a cannot all be read; vrpd status says why.

@@ -55,6 +55,34 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: An update of source {{ $labels.source }} is held; vrpd refresh --force takes it.
+      - alert: VrpdSlurmHeld
+        expr: vrpd_view_slurm_held == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A SLURM edit of view {{ $labels.view }} is held; vrpd refresh --force takes it.
+      - alert: VrpdViewFrozen
+        expr: vrpd_view_frozen == 1
+        labels: {severity: warning}
+        annotations:
+          summary: View {{ $labels.view }} is frozen; vrpd resume makes it follow its sources again.
+      - alert: VrpdWatchedRouteInvalid
+        expr: vrpd_view_watched_routes{state="invalid"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Watched routes are invalid in view {{ $labels.view }}; vrpd status lists them.
+      - alert: VrpdWatchedRouteAtRisk
+        expr: vrpd_view_watched_routes{state=~"uncovered|expiring"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Watched routes are {{ $labels.state }} in view {{ $labels.view }}; vrpd status lists them.
+      - alert: VrpdWatchFailing
+        expr: vrpd_view_watch_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The watched routes of view {{ $labels.view }} cannot all be read; vrpd status says why.
       - alert: VrpdRoutersBehind
         expr: vrpd_view_routers_behind > 0
         for: 15m

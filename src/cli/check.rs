@@ -1,5 +1,5 @@
 use std::collections::BTreeMap;
-use std::fs;
+use std::fs::{self, File};
 use std::io::{self, Write};
 use std::sync::Arc;
 
@@ -7,11 +7,14 @@ use anyhow::{Context, Result, ensure};
 
 use super::settings::Settings;
 use super::table;
-use crate::config::{Config, LoadedConfig, Source};
+use crate::config::{Config, LoadedConfig, Location, Source};
+use crate::format::routes;
 use crate::logging::printable;
 use crate::payload::Now;
 use crate::store::{StateDir, journal};
-use crate::view::{self, Data, Event, Machine, SlurmOutcome, State, ViewSettings};
+use crate::view::{
+    self, Data, Event, LARGE_LOSS, Loss, Machine, SlurmOutcome, State, TableInputs, ViewSettings,
+};
 use crate::{server, source};
 
 #[derive(clap::Args)]
@@ -80,6 +83,7 @@ pub fn run(args: Args) -> Result<()> {
         settings.views.iter().filter(|view| !view.marks_irr && !rejected.contains(&view.name))
     {
         let is_skipped = |name: &String| matches!(readings[name.as_str()], Reading::Skipped(_));
+        checker.slurm_loss(view, &started, &restarted)?;
         checker.view(view, &started, view.sources.iter().any(is_skipped))?;
     }
     ensure!(checker.problems == 0, "problems found: {}", checker.problems);
@@ -102,6 +106,10 @@ fn read(source: &Source, config: &Config, may_fetch: bool) -> Reading {
         }
         Err(error) => Reading::Failed(format!("{error:#}")),
     }
+}
+
+fn warn(text: &str) -> io::Result<()> {
+    writeln!(io::stderr(), "warning: {}", printable(text))
 }
 
 impl<W: Write> Checker<W> {
@@ -133,11 +141,25 @@ impl<W: Write> Checker<W> {
         let mut rejected = Vec::new();
         let mut events = Vec::new();
         for view in config.all_views().into_iter().filter(|view| !view.marks_irr) {
+            for warning in
+                view.slurm.iter().filter_map(Location::path).flat_map(source::slurm::passed_over)
+            {
+                warn(&warning)?;
+            }
+            if let Some(path) = &view.watch {
+                let list =
+                    File::open(path).map_err(Into::into).and_then(|file| routes::read(file, None));
+                let fault =
+                    list.map_or_else(|error| Some(format!("{error:#}")), |list| list.fault());
+                fault.into_iter().for_each(|fault| {
+                    self.fault(format!("view {}: watch: {}: {fault}", view.name, path.display()))
+                });
+            }
             let set = source::slurm::read_set(&view.slurm, &config.slurm_options);
             match set.with_context(|| format!("SLURM of view {}", view.name)) {
                 Ok(set) => {
                     for warning in set.exceptions.warnings() {
-                        writeln!(io::stderr(), "warning: {}", printable(warning))?;
+                        warn(warning)?;
                     }
                     let outcome = SlurmOutcome { set: Some(Arc::new(set)), error: None };
                     events.push(Event::Slurm(view.name, outcome));
@@ -188,6 +210,28 @@ impl<W: Write> Checker<W> {
             self.say(format!("  {expired} records have expired"))?;
         }
         Ok(())
+    }
+
+    /// Warns of what the rules remove from the stored table, or else from the sources' records.
+    fn slurm_loss(
+        &self,
+        view: &ViewSettings,
+        started: &Machine,
+        restarted: &Machine,
+    ) -> io::Result<()> {
+        let inputs = started.state().served(&view.name);
+        let of_sources = || {
+            let loss = Loss::under(
+                &TableInputs { slurm: Default::default(), ..inputs.clone() },
+                inputs.slurm.clone(),
+            );
+            loss.exceeds(LARGE_LOSS).then(|| format!("SLURM removes {loss}"))
+        };
+        let warning = restarted
+            .view_status(view)
+            .slurm_warning
+            .or_else(|| (inputs.slurm.exceptions.len() > 0).then(of_sources)?);
+        warning.map_or(Ok(()), |warning| warn(&format!("view {}: {warning}", view.name)))
     }
 
     fn view(

@@ -7,6 +7,7 @@ use serde_json::{Map, json};
 use super::dump::Selection;
 use super::from::{FromOptions, note};
 use super::output;
+use super::view::ViewOptions;
 use crate::config::Location;
 use crate::format::Format;
 use crate::format::write::changes::Changes;
@@ -14,6 +15,7 @@ use crate::logging::printable;
 use crate::payload::{Dataset, Diff, Table, Timestamp};
 use crate::rtr::Content;
 use crate::slurm::Exceptions;
+use crate::view::changes::Point;
 
 const DIFFERENT: u8 = 1;
 const TROUBLE: u8 = 2;
@@ -22,9 +24,20 @@ const TROUBLE: u8 = 2;
 pub struct Args {
     /// A file, an http(s):// URL, or a cache at tcp://, ssh:// or tls://; what only it has is
     /// marked -
-    a: Location,
+    #[arg(required_unless_present = "at")]
+    a: Option<Location>,
     /// Another; what only it has is marked +
-    b: Location,
+    #[arg(required_unless_present = "at", conflicts_with_all = ["at", "view", "Daemon"])]
+    b: Option<Location>,
+    /// Compare the running daemon's table as of this date in UTC, duration ago or serial with its
+    /// present one, or with the one source that is given
+    #[arg(long, visible_alias = "since", value_name = "TIME")]
+    at: Option<Point>,
+    /// With --at, compare with its table of this time
+    #[arg(long, value_name = "TIME", requires = "at", conflicts_with = "a")]
+    until: Option<Point>,
+    #[command(flatten)]
+    view: ViewOptions,
     /// What A holds, in place of --input-format
     #[arg(long, value_name = "FORMAT", value_enum)]
     format_a: Option<Format>,
@@ -43,7 +56,9 @@ pub struct Args {
     options: FromOptions,
 }
 
+/// One of the two tables.
 struct Side {
+    name: String,
     table: Table,
     carries: Content,
     /// Why it may not carry everything.
@@ -64,10 +79,17 @@ pub fn run(args: Args) -> ExitCode {
 fn compare(args: &Args) -> Result<Diff> {
     // One moment for both, or a record could expire between the readings.
     let (exceptions, now) = (args.options.exceptions()?, Timestamp::now());
-    let sides = [
-        read(args, &args.a, args.format_a, &exceptions, now)?,
-        read(args, &args.b, args.format_b, &exceptions, now)?,
-    ];
+    let side = |from: Option<&Location>, at, format| match from {
+        Some(from) => read(args, from, format, &exceptions, now),
+        None => recall(args, at, &exceptions),
+    };
+    let sources = if args.at.is_some() {
+        [None, args.a.as_ref()]
+    } else {
+        [args.a.as_ref(), args.b.as_ref()]
+    };
+    let sides =
+        [side(sources[0], args.at, args.format_a)?, side(sources[1], args.until, args.format_b)?];
     let lacking = |carries: fn(Content) -> bool| sides.iter().find(|side| !carries(side.carries));
     let (no_keys, no_aspas) = (lacking(|has| has.router_keys), lacking(|has| has.aspas));
     let [a, b] = [&sides[0].table, &sides[1].table];
@@ -98,9 +120,9 @@ fn compare(args: &Args) -> Result<Diff> {
         if !args.brief {
             changes.text(out)?;
         }
-        for (from, only) in [(&args.a, &diff.removed), (&args.b, &diff.added)] {
+        for (side, only) in sides.iter().zip([&diff.removed, &diff.added]) {
             if !only.is_empty() {
-                writeln!(out, "# only in {}: {}", printable(&from.to_string()), only.counts())?;
+                writeln!(out, "# only in {}: {}", printable(&side.name), only.counts())?;
             }
         }
         Ok(())
@@ -108,6 +130,18 @@ fn compare(args: &Args) -> Result<Diff> {
     // A reader that has seen enough does not change the verdict.
     printed.or_else(|error| if super::is_closed_pipe(&error) { Ok(()) } else { Err(error) })?;
     Ok(diff)
+}
+
+/// A table of the running daemon.
+fn recall(args: &Args, at: Option<Point>, exceptions: &Exceptions) -> Result<Side> {
+    let copy = args.view.copy(at)?;
+    let table = args.selection.of(exceptions.apply(copy.table()?));
+    Ok(Side {
+        name: format!("serial {}", copy.serial),
+        table,
+        carries: Content::ALL,
+        limit: String::new(),
+    })
 }
 
 fn read(
@@ -132,5 +166,5 @@ fn read(
     };
     args.options.expire(&mut data, now);
     let table = exceptions.apply(Dataset::into_table([data]));
-    Ok(Side { table: args.selection.of(table), carries, limit })
+    Ok(Side { name: from.to_string(), table: args.selection.of(table), carries, limit })
 }

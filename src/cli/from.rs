@@ -14,7 +14,7 @@ use crate::rtr::router::Position;
 use crate::rtr::{Dialect, Version};
 use crate::slurm::Exceptions;
 use crate::source::{self, upstream};
-use crate::view::{self, Metadata, Origin, SlurmSet, SourceSettings};
+use crate::view::{self, Metadata, Origin, SlurmSet, SourceSettings, Texts};
 
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Reading a source")]
@@ -148,9 +148,21 @@ impl FromOptions {
         !self.slurm.is_empty()
     }
 
+    fn slurm_options(&self) -> SlurmOptions {
+        let paths = self.slurm.iter().filter_map(Location::path);
+        paths.flat_map(source::slurm::passed_over).for_each(|warning| note(&warning));
+        SlurmOptions { ca_file: self.ca_file.clone(), ..SlurmOptions::default() }
+    }
+
+    /// Without parsing them.
+    pub fn slurm_texts(&self) -> Result<Texts> {
+        let options = self.slurm_options();
+        let texts = self.slurm.iter().map(|location| source::slurm::read(location, &options));
+        Ok(texts.collect::<Result<Vec<_>>>().context("SLURM")?.concat())
+    }
+
     pub fn slurm(&self) -> Result<SlurmSet> {
-        let options = SlurmOptions { ca_file: self.ca_file.clone(), ..SlurmOptions::default() };
-        let set = source::slurm::read_set(&self.slurm, &options).context("SLURM")?;
+        let set = source::slurm::read_set(&self.slurm, &self.slurm_options()).context("SLURM")?;
         set.exceptions.warnings().iter().for_each(|warning| note(warning));
         Ok(set)
     }

@@ -2,13 +2,17 @@
 
 #[cfg(feature = "rpki")]
 mod ca;
+mod changes;
 mod check;
 mod completions;
 mod daemon;
 mod diff;
 mod disconnect;
 mod dump;
+mod exception;
+mod freeze;
 mod from;
+mod impact;
 #[cfg(feature = "rpki")]
 mod inspect;
 mod lookup;
@@ -17,6 +21,8 @@ mod output;
 mod progress;
 mod refresh;
 mod reload;
+mod resume;
+mod rollback;
 mod serve;
 mod sessions;
 mod settings;
@@ -26,6 +32,7 @@ mod stop;
 mod table;
 #[cfg(feature = "rpki")]
 mod validate;
+mod view;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -65,6 +72,18 @@ enum Command {
     Disconnect(disconnect::Args),
     /// Say whether a route is valid, invalid or not found, and why
     Lookup(Box<lookup::Args>),
+    /// List what a view has announced and withdrawn, when, and why
+    Changes(changes::Args),
+    /// List the routes whose verdicts a change would alter, or has altered
+    Impact(Box<impact::Args>),
+    /// Add, list or remove a temporary SLURM rule
+    Exception(exception::Args),
+    /// Make a view keep its present table
+    Freeze(freeze::Args),
+    /// Make a view go back to an earlier table, and keep it
+    Rollback(rollback::Args),
+    /// Make a frozen view follow its sources again
+    Resume(resume::Args),
     /// Run the cache from StayRTR's command line
     Stayrtr(stayrtr::Args),
     /// Print the records of a file, URL or cache, or make route filters from them
@@ -112,6 +131,12 @@ pub fn main() -> ExitCode {
         Command::Validate(args) => validate::run(args),
         #[cfg(feature = "rpki")]
         Command::Inspect(args) => inspect::run(args),
+        Command::Changes(args) => changes::run(args),
+        Command::Impact(args) => impact::run(*args),
+        Command::Exception(args) => exception::run(args),
+        Command::Freeze(args) => freeze::run(args),
+        Command::Rollback(args) => rollback::run(args),
+        Command::Resume(args) => resume::run(args),
         Command::Status(args) => status::run(args),
         Command::Stayrtr(args) => stayrtr::run(args),
         Command::Dump(args) => dump::run(args),

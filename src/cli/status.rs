@@ -112,9 +112,8 @@ pub fn run(args: Args) -> Result<()> {
         format!("{} behind; `vrpd sessions --behind` says why", counted(behind, "router"))
     });
     let unconfined = status.confinement.and_then(Confinement::warning);
-    let validations = status.sources.iter().filter_map(|source| source.validation.as_ref());
-    let notices = validations.flat_map(|validation| validation.notices());
-    let problems = status.problems().into_iter().chain(notices).chain(behind).chain(unconfined);
+    let problems =
+        status.problems().into_iter().chain(status.notices()).chain(behind).chain(unconfined);
     for (at, problem) in problems.enumerate() {
         writeln!(out, "{}! {}", if at == 0 { "\n" } else { "" }, printable(&problem))?;
     }

@@ -43,10 +43,8 @@ pub struct Args {
 }
 
 pub fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
-    let date = humantime::parse_rfc3339_weak(text.trim().trim_end_matches("UTC").trim_end())
-        .map(Timestamp::from);
-    date.or_else(|_| text.parse().map(Timestamp))
-        .map_err(|_| "write a time in UTC, such as 2026-03-16T07:30:00Z")
+    let time = Timestamp::parse_date(text).or_else(|| text.parse().ok().map(Timestamp));
+    time.ok_or("write a time in UTC, such as 2026-03-16T07:30:00Z")
 }
 
 pub fn run(args: Args) -> Result<()> {

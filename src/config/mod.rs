@@ -161,6 +161,8 @@ impl Config {
         let twin = |view: &View| View {
             name: View::name_of_marked(&view.name),
             marks_irr: true,
+            journal: OrOff(None),
+            watch: None,
             ..view.clone()
         };
         views.extend(views.iter().filter(needs_twin).map(twin).collect::<Vec<_>>());
@@ -172,15 +174,7 @@ impl Config {
         let mut views = self.views.clone();
         let is_used = self.views_in_use().any(|view| view == DEFAULT_VIEW);
         if is_used && views.iter().all(|view| view.name != DEFAULT_VIEW) {
-            views.insert(
-                0,
-                View {
-                    name: DEFAULT_VIEW.into(),
-                    sources: None,
-                    slurm: self.slurm.clone(),
-                    marks_irr: false,
-                },
-            );
+            views.insert(0, View::new(DEFAULT_VIEW, self.slurm.clone()));
         }
         views
     }

@@ -42,6 +42,10 @@ impl Config {
             *path = base.join(&*path);
         }
         self.sources.iter_mut().for_each(|source| source.resolve(base));
+        self.views
+            .iter_mut()
+            .flat_map(|view| &mut view.watch)
+            .for_each(|path| *path = base.join(&*path));
         let of_views = self.views.iter_mut().flat_map(|view| &mut view.slurm);
         of_views.chain(&mut self.slurm).for_each(|location| location.resolve(base));
     }

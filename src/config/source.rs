@@ -92,6 +92,22 @@ mod default {
         OrOff(Some(Percent(20)))
     }
 
+    pub fn off() -> OrOff<Percent> {
+        OrOff(None)
+    }
+
+    pub fn journal() -> OrOff<Span> {
+        OrOff(Some(Span::secs(30 * 86_400)))
+    }
+
+    pub fn journal_size() -> Size {
+        Size(128 << 20)
+    }
+
+    pub fn watch_expiry() -> Span {
+        Span::secs(2 * 3600)
+    }
+
     pub fn max_version() -> Version {
         Version::V2
     }
@@ -206,14 +222,49 @@ pub struct View {
     pub sources: Option<Vec<String>>,
     #[serde(default)]
     pub slurm: Vec<Location>,
+    /// A SLURM edit that removes more is held.
+    #[serde(default = "default::off")]
+    pub max_shrink: OrOff<Percent>,
+    /// How far back its changes are kept.
+    #[serde(default = "default::journal")]
+    pub journal: OrOff<Span>,
+    #[serde(default = "default::journal_size")]
+    pub journal_size: Size,
+    /// A list of routes whose verdicts are reported.
+    pub watch: Option<PathBuf>,
+    /// A watched route is reported when its records expire within this long.
+    #[serde(default = "default::watch_expiry")]
+    pub watch_expiry: Span,
     /// Whether this is the twin of a declared view, in which records known only from an IRR are
     /// marked.
     #[serde(skip)]
     pub marks_irr: bool,
 }
 
+/// Ends the name of a view's twin.
+const MARKED: &str = "@draft-ymbk-06";
+
 impl View {
+    /// With every source.
+    pub fn new(name: &str, slurm: Vec<Location>) -> View {
+        View {
+            name: name.into(),
+            sources: None,
+            slurm,
+            max_shrink: default::off(),
+            journal: default::journal(),
+            journal_size: default::journal_size(),
+            watch: None,
+            watch_expiry: default::watch_expiry(),
+            marks_irr: false,
+        }
+    }
+
     pub fn name_of_marked(name: &str) -> String {
-        format!("{name}@draft-ymbk-06")
+        format!("{name}{MARKED}")
+    }
+
+    pub fn is_marked(name: &str) -> bool {
+        name.ends_with(MARKED)
     }
 }

@@ -1,11 +1,14 @@
 //! A bounded window on the input, unpacked and in UTF-8.
 
-use std::io::{self, Cursor, Read};
+use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 use anyhow::{Context, Result, bail, ensure};
+use bzip2::read::MultiBzDecoder;
 use encoding_rs::UTF_8;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
+use lzma_rust2::XzReader;
+use ruzstd::decoding::StreamingDecoder;
 
 use super::text;
 
@@ -16,7 +19,7 @@ const MAX_PIECE_MIB: usize = 4;
 const FREE_BYTES: u64 = 32 << 20;
 const BYTES_PER_ENTRY: u64 = 4 << 10;
 /// A web server may pack a packed file again.
-const MAX_GZIP_LAYERS: usize = 2;
+const MAX_LAYERS: usize = 2;
 
 type Reader<'a> = Box<dyn Read + 'a>;
 
@@ -37,7 +40,8 @@ pub struct Line<'a> {
 
 impl<'a> Input<'a> {
     pub fn open(reader: impl Read + 'a, max_bytes: u64) -> Result<Self> {
-        let (reader, window) = (unpack(Box::new(reader), 0)?, Vec::with_capacity(WINDOW));
+        let (reader, window) =
+            (decode_text(decompress(Box::new(reader))?)?, Vec::with_capacity(WINDOW));
         Ok(Input { reader, window, at: 0, total: 0, max_bytes, entries: 0, lines_before_window: 0 })
     }
 
@@ -134,30 +138,77 @@ impl<'a> Input<'a> {
     }
 }
 
-fn unpack(mut reader: Reader, layers: usize) -> Result<Reader> {
+/// The first bytes, and a reader that still starts with them.
+fn peek(mut reader: Reader) -> Result<(Vec<u8>, Reader)> {
     let mut head = Vec::new();
     (&mut reader).take(4).read_to_end(&mut head).map_err(explain)?;
-    let text_start = if head.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 };
-    let whole = Cursor::new(head[text_start..].to_vec()).chain(reader);
-    let packer = match head[..] {
-        [0x1f, 0x8b, ..] if layers < MAX_GZIP_LAYERS => {
-            return unpack(Box::new(MultiGzDecoder::new(whole)), layers + 1);
-        }
-        [0x1f, 0x8b, ..] => "gzip many times over",
-        [b'B', b'Z', b'h', ..] => "bzip2",
-        [0xfd, b'7', b'z', b'X'] => "xz",
-        [0x28, 0xb5, 0x2f, 0xfd] => "zstd",
-        [b'P', b'K', 3, 4] => "zip, as spreadsheets are",
-        _ => {
-            let encoding = text::encoding(&head)?;
-            if encoding == UTF_8 {
-                return Ok(Box::new(whole));
+    Ok((head.clone(), Box::new(Cursor::new(head).chain(reader))))
+}
+
+/// Undoes gzip, bzip2, xz and zstd, which it tells by their first bytes.
+pub fn decompress(mut reader: Reader) -> Result<Reader> {
+    for _ in 0..=MAX_LAYERS {
+        let (head, whole) = peek(reader)?;
+        reader = match head[..] {
+            [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(whole)),
+            [b'B', b'Z', b'h', b'1'..=b'9'] => Box::new(MultiBzDecoder::new(whole)),
+            [0xfd, b'7', b'z', b'X'] => Box::new(XzReader::new(BufReader::new(whole), true)),
+            [0x28, 0xb5, 0x2f, 0xfd] => Box::new(Zstd::new(BufReader::new(whole))?),
+            [b'P', b'K', 3, 4] => {
+                bail!("it is packed with zip, as spreadsheets are; give the file itself")
             }
-            let mut decoder = DecodeReaderBytesBuilder::new();
-            return Ok(Box::new(decoder.encoding(Some(encoding)).strip_bom(true).build(whole)));
+            _ => return Ok(whole),
+        };
+    }
+    bail!("it is packed many times over")
+}
+
+/// Reads every frame and checks each one's sum, where the decoder reads one and checks none.
+struct Zstd<R: BufRead>(Option<StreamingDecoder<R, ruzstd::decoding::FrameDecoder>>);
+
+impl<R: BufRead> Zstd<R> {
+    fn new(mut input: R) -> io::Result<Self> {
+        let has_frame = !input.fill_buf()?.is_empty();
+        has_frame
+            .then(|| StreamingDecoder::new(input))
+            .transpose()
+            .map(Zstd)
+            .map_err(io::Error::other)
+    }
+}
+
+impl<R: BufRead> Read for Zstd<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while let Some(frame) = self.0.as_mut().filter(|_| !buffer.is_empty()) {
+            if let len @ 1.. = frame.read(buffer)? {
+                return Ok(len);
+            }
+            let Some((input, frame)) = self.0.take().map(StreamingDecoder::into_parts) else {
+                break;
+            };
+            if frame
+                .get_checksum_from_data()
+                .is_some_and(|sum| Some(sum) != frame.get_calculated_checksum())
+            {
+                return Err(io::Error::other("its zstd checksum is wrong"));
+            }
+            *self = Zstd::new(input)?;
         }
-    };
-    bail!("it is packed with {packer}; give JSON or CSV, plain or gzip")
+        Ok(0)
+    }
+}
+
+fn decode_text(reader: Reader) -> Result<Reader> {
+    let (head, mut whole) = peek(reader)?;
+    let encoding = text::encoding(&head)?;
+    if encoding != UTF_8 {
+        let mut decoder = DecodeReaderBytesBuilder::new();
+        return Ok(Box::new(decoder.encoding(Some(encoding)).strip_bom(true).build(whole)));
+    }
+    if head.starts_with("\u{feff}".as_bytes()) {
+        whole.read_exact(&mut [0; 3])?;
+    }
+    Ok(whole)
 }
 
 fn explain(error: io::Error) -> anyhow::Error {

@@ -7,6 +7,7 @@ mod flat;
 mod input;
 mod json;
 mod member;
+pub mod routes;
 mod rpsl;
 #[cfg(test)]
 mod tests;
@@ -46,7 +47,7 @@ impl Default for Options {
     }
 }
 
-/// Reads an export, plain or gzip, into a normalised dataset.
+/// Reads an export, plain or compressed, into a normalised dataset.
 pub fn read(input: impl Read, options: &Options) -> Result<Dataset> {
     let mut input = Input::open(input, options.max_bytes)?;
     let mut out = Collector::new(options.max_records);

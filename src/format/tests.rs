@@ -212,7 +212,8 @@ fn what_is_no_export_is_refused_with_the_cause() {
     for (text, cause) in [
         (" \n", "empty"),
         ("<html>", "HTML"),
-        ("BZh91AY", "bzip2"),
+        ("BZh91AY", "cut"),
+        ("PK\x03\x04", "zip"),
         ("Bad Gateway\n", "starts with \"Bad Gateway\""),
         (r#"{"error": "busy"}"#, "it has \"error\""),
         (r#"{"metadata": {}}"#, "no list"),

@@ -128,3 +128,10 @@ pub fn config(input: &[u8]) -> bool {
         }
     }
 }
+
+/// A list of routes in any form.
+pub fn routes(input: &[u8]) -> bool {
+    let Ok(list) = crate::format::routes::read(input, None) else { return false };
+    assert!(list.routes.is_sorted_by(|a, b| a < b) && list.routes.len() <= list.entries);
+    list.fault().is_none()
+}

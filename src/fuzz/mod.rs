@@ -18,6 +18,7 @@ pub type Target = fn(&[u8]) -> bool;
 pub const TARGETS: &[(&str, Target)] = &[
     ("authorized-keys", files::authorized_keys),
     ("cache", wire::cache),
+    ("changes", state::changes),
     ("config", files::config),
     ("csv", files::export),
     ("generation", state::generation),
@@ -28,6 +29,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("object", crate::validator::fuzz::object),
     ("proxy", wire::proxy),
     ("router", wire::router),
+    ("routes", files::routes),
     ("rpsl", files::rpsl),
     ("slurm", files::slurm),
     ("snapshot", state::snapshot),

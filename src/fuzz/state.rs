@@ -5,7 +5,7 @@ use twox_hash::XxHash3_64;
 use super::{Scratch, check_table};
 use crate::payload::{Dataset, Now, Timestamp};
 use crate::store::migration::files;
-use crate::store::{OpenError, journal};
+use crate::store::{OpenError, change_log, journal};
 use crate::view::ServedTable;
 
 /// Without a line feed the input stands as it is, so that the metadata's length is tried too.
@@ -43,16 +43,34 @@ pub fn generation(input: &[u8]) -> bool {
     true
 }
 
-/// An input is a journal after its header. The checksum of each frame is made to fit.
-pub fn journal(input: &[u8]) -> bool {
-    let mut file = journal::HEADER.to_vec();
-    let mut rest = input;
-    while let Some(len) = rest.first_chunk().map(|len| u64::from_be_bytes(*len) as usize)
-        && let Some(frame) = rest.split_off(..len.saturating_add(24))
+/// `frames` behind `header`, each with a checksum that fits.
+fn with_checksums(header: &[u8], mut frames: &[u8]) -> Vec<u8> {
+    let mut file = header.to_vec();
+    while let Some(len) = frames.first_chunk().map(|len| u64::from_be_bytes(*len) as usize)
+        && let Some(frame) = frames.split_off(..len.saturating_add(24))
     {
         let frame = &frame[..len + 16];
         file.extend([frame, &XxHash3_64::oneshot(frame).to_be_bytes()].concat());
     }
+    file
+}
+
+/// An input is a view's history after its header.
+pub fn changes(input: &[u8]) -> bool {
+    let file = with_checksums(change_log::HEADER, input);
+    let Ok(entries) = change_log::decode(&file[..], file.len() as u64, &|_| true) else {
+        return false;
+    };
+    for (_, diff) in entries.iter().flat_map(|entry| entry.changes.iter().flatten()) {
+        check_table(&diff.added);
+        check_table(&diff.removed);
+    }
+    true
+}
+
+/// An input is a journal after its header.
+pub fn journal(input: &[u8]) -> bool {
+    let file = with_checksums(journal::HEADER, input);
     let now = Now { wall: Timestamp(100), uptime: Default::default() };
     let read = journal::read(&file[..], file.len() as u64, now);
     let Some(journal::Contents { state, .. }) = unless_damaged(read) else { return false };

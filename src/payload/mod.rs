@@ -1,6 +1,7 @@
 //! The vocabulary of the data: records, what a source holds, and what routers are given.
 
 mod annotate;
+pub mod as_path;
 mod asn;
 mod aspa;
 mod clock;
@@ -9,6 +10,7 @@ mod digest;
 mod key;
 mod packed;
 mod records;
+mod route;
 mod table;
 mod time;
 pub mod validation;
@@ -23,10 +25,11 @@ pub use digest::Digest;
 pub use key::{RouterKey, Ski};
 pub use packed::{Kind, Packed};
 pub use records::Records;
+pub use route::{Announcement, RouteOrigin};
 pub use table::{Counts, Diff, Table};
 pub use time::Timestamp;
 pub use validity::{Fit, Validity};
-pub use vrp::{Vrp, parse_prefix};
+pub use vrp::{Vrp, parse_prefix, parse_prefix_or_address};
 
 #[cfg(test)]
 pub mod strategies;
@@ -53,7 +56,7 @@ pub enum Invalid {
 }
 
 /// One record of any kind.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Record {
     Vrp(Vrp),
     Key(RouterKey),

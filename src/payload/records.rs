@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use itertools::{EitherOrBoth, Itertools};
 
-use super::{Anchor, Dataset, Diff, Entry, Kind, Packed, Table, Timestamp};
+use super::{Anchor, Aspa, Dataset, Diff, Entry, Kind, Packed, RouterKey, Table, Timestamp, Vrp};
 
 /// In a change, the expiry time of an entry that is removed.
 const REMOVED: Timestamp = Timestamp(0);
@@ -109,6 +109,33 @@ impl Records {
         Records { base, overlay: Packed::default() }
     }
 
+    /// Less the entries that have expired by `time`.
+    pub fn live_at(&self, time: Timestamp) -> Records {
+        fn expired<T: Kind>(records: &Records, time: Timestamp) -> impl Iterator<Item = Entry<T>> {
+            let expired = records.entries().filter(move |entry| entry.expires <= time);
+            expired.map(|entry| Entry::removal(entry.record, entry.anchor))
+        }
+        self.with(&[Packed::new(expired(self, time), expired(self, time), expired(self, time))])
+    }
+
+    /// Less all entries of the table's records. An ASPA stands for all of its customer's.
+    pub fn without(&self, table: &Table) -> Records {
+        fn removals<T: Kind>(records: &Records, unwanted: &[T]) -> impl Iterator<Item = Entry<T>> {
+            let entries = unwanted
+                .iter()
+                .flat_map(|record| records.entries_of::<T>(&record.key()).collect_vec());
+            entries.map(|entry| Entry::removal(entry.record, entry.anchor))
+        }
+        let vrps = removals(self, table.vrps());
+        self.with(&[Packed::new(vrps, removals(self, table.keys()), removals(self, table.aspas()))])
+    }
+
+    pub fn has_entries(&self) -> bool {
+        self.entries::<Vrp>().next().is_some()
+            || self.entries::<RouterKey>().next().is_some()
+            || self.entries::<Aspa>().next().is_some()
+    }
+
     /// For records without trust anchors or times.
     pub fn with_diff(&self, Diff { added, removed }: &Diff) -> Records {
         fn entries<T: Kind>(added: &[T], removed: &[T]) -> impl Iterator<Item = Entry<T>> {
@@ -186,7 +213,7 @@ impl Records {
         let mut counts = others.counts();
         let mut last_expiry = others.expiries().max();
         let mut previous = None;
-        self.for_each(|entry: Entry<super::Vrp>| {
+        self.for_each(|entry: Entry<Vrp>| {
             let is_new = previous.replace(entry.record) != Some(entry.record);
             counts.vrps += usize::from(is_new);
             counts.ipv6 += usize::from(is_new && entry.record.is_ipv6());
@@ -204,7 +231,6 @@ impl Records {
 
 impl<T> Entry<T> {
     /// The entry of a change that removes this record.
-    #[cfg(feature = "rpki")]
     pub fn removal(record: T, anchor: Anchor) -> Entry<T> {
         Entry { record, anchor, expires: REMOVED }
     }

@@ -3,7 +3,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Asn, Aspa, RouterKey, Vrp};
+use super::{Asn, Aspa, Record, RouterKey, Vrp};
 
 /// A set of records as a router holds it: sorted, unique, one ASPA per customer.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -32,6 +32,13 @@ impl Table {
 
     pub fn aspas(&self) -> &[Aspa] {
         &self.aspas
+    }
+
+    /// In order.
+    pub fn records(&self) -> impl Iterator<Item = Record> {
+        let vrps = self.vrps.iter().copied().map(Record::Vrp);
+        let keys = self.keys.iter().cloned().map(Record::Key);
+        vrps.chain(keys).chain(self.aspas.iter().cloned().map(Record::Aspa))
     }
 
     pub fn aspa_of(&self, customer: Asn) -> Option<&Aspa> {
@@ -90,6 +97,20 @@ impl Table {
             [self.keys, other.keys].concat(),
             [self.aspas, other.aspas].concat(),
         )
+    }
+}
+
+impl FromIterator<Record> for Table {
+    fn from_iter<I: IntoIterator<Item = Record>>(records: I) -> Table {
+        let mut table = Table::default();
+        for record in records {
+            match record {
+                Record::Vrp(vrp) => table.vrps.push(vrp),
+                Record::Key(key) => table.keys.push(key),
+                Record::Aspa(aspa) => table.aspas.push(aspa),
+            }
+        }
+        Table::new(table.vrps, table.keys, table.aspas)
     }
 }
 

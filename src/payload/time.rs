@@ -1,5 +1,5 @@
 use std::fmt;
-use std::ops::Add;
+use std::ops::{Add, Sub};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
@@ -19,6 +19,26 @@ impl Timestamp {
         Timestamp(secs.try_into().unwrap_or(u32::MAX))
     }
 
+    /// Reads RFC 3339, also without the seconds or the time of day. Without an offset it is in UTC.
+    pub fn parse_date(text: &str) -> Option<Timestamp> {
+        let text = text.trim().trim_end_matches("UTC").trim_end_matches(['Z', ' ']);
+        let (local, offset) = text
+            .rfind(['+', '-'])
+            .filter(|&at| at > 10)
+            .map_or((text, "+0:0"), |at| text.split_at(at));
+        let (hours, minutes) = offset[1..].split_once(':')?;
+        let seconds = u64::from(hours.parse::<u8>().ok()?) * 3600
+            + u64::from(minutes.parse::<u8>().ok()?) * 60;
+        let rest = "0000-00-00T00:00:00"
+            .get(local.len()..)
+            .filter(|rest| rest.len() % 3 == 0 && rest.len() <= 9);
+        let time = Timestamp::from(
+            humantime::parse_rfc3339_weak(&format!("{local}{}", rest.unwrap_or_default())).ok()?,
+        );
+        let shift = Duration::from_secs(seconds);
+        Some(if offset.starts_with('-') { time + shift } else { time - shift })
+    }
+
     /// Zero if `earlier` is in fact later.
     pub fn since(self, earlier: Timestamp) -> Duration {
         Duration::from_secs(self.0.saturating_sub(earlier.0).into())
@@ -36,6 +56,14 @@ impl Add<Duration> for Timestamp {
 
     fn add(self, span: Duration) -> Timestamp {
         Self::from_secs(span.as_secs().saturating_add(self.0.into()))
+    }
+}
+
+impl Sub<Duration> for Timestamp {
+    type Output = Timestamp;
+
+    fn sub(self, span: Duration) -> Timestamp {
+        Self::from_secs(u64::from(self.0).saturating_sub(span.as_secs()))
     }
 }
 

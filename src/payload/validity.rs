@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Asn, Entry, Records, Vrp};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Validity {
     Valid,
@@ -66,6 +66,13 @@ impl fmt::Display for Fit {
 }
 
 impl Records {
+    /// The entries whose prefix lies within `prefix` and is longer, in table order.
+    pub fn more_specific(&self, prefix: IpNet) -> impl Iterator<Item = Entry<Vrp>> {
+        let following = self.entries_from(move |vrp: &Vrp| vrp.addr() < prefix.network());
+        let within = following.take_while(move |entry| entry.record.addr() <= prefix.broadcast());
+        within.filter(move |entry| entry.record.prefix_len() > prefix.prefix_len())
+    }
+
     /// The entries whose prefix is `prefix` or contains it, in table order. A covering VRP starts
     /// at
     /// `prefix`'s address with some last bits cleared, so there is one search for each such

@@ -116,6 +116,11 @@ pub fn parse_prefix(text: &str) -> Result<IpNet, Invalid> {
     Ok(prefix)
 }
 
+/// An address counts as a /32 or a /128.
+pub fn parse_prefix_or_address(text: &str) -> Result<IpNet, Invalid> {
+    text.parse::<IpAddr>().map(IpNet::from).or_else(|_| parse_prefix(text))
+}
+
 #[inline]
 fn left_aligned(addr: IpAddr) -> u128 {
     match addr {

@@ -11,12 +11,12 @@ use super::launcher::Launcher;
 use super::running_view::RunningView;
 use super::served_view::{BlobKey, Encoded, ServedView};
 use super::supervisor::{Supervisor, WorkerEvent, WorkerId};
-use crate::config::{Config, Limits, Source};
+use crate::config::{Config, Limits, Source, View};
 use crate::payload::validation::Validation;
 use crate::store::StateDir;
 use crate::view::{Attempt, Settings, SourceSettings, SourceStatus};
 use crate::worker::messages::{
-    Command, Report, SharedReport, SourceJob, VIEWS, ViewsJob, ViewsReport, ViewsUpdate,
+    Command, Report, SharedReport, SourceJob, VIEWS, ViewsJob, ViewsReport, ViewsUpdate, WatchJob,
     source_label,
 };
 use crate::worker::policy;
@@ -94,9 +94,18 @@ impl Pipeline {
                 running.unwrap_or_else(|| RunningView::new(served_views[&view.name].clone())),
             );
         }
+        let watch = |view: &View| {
+            let job = WatchJob { path: view.watch.clone()?, warning: view.watch_expiry.0 };
+            Some((view.name.clone(), job))
+        };
+        let watches: BTreeMap<_, _> = views.iter().filter_map(watch).collect();
+        for view in self.views.iter_mut().filter(|view| !watches.contains_key(view.name())) {
+            view.watch = None;
+        }
         self.job = Some(ViewsJob {
             state: self.state.clone(),
             settings: Settings::of(config),
+            watches,
             slurm: views.into_iter().map(|view| (view.name, view.slurm)).collect(),
             slurm_options: config.slurm_options.clone(),
         });
@@ -141,6 +150,7 @@ impl Pipeline {
             }
         }
         self.untold.rereads_slurm = true;
+        self.untold.forces_slurm |= force;
     }
 
     /// Whether all that the workers were told has had its effect on the views.
@@ -262,6 +272,13 @@ impl Pipeline {
                 self.send(now);
             }
             WorkerEvent::Report(Report::Views(report)) => self.hear_views(*report, now, events),
+            WorkerEvent::Report(Report::Watch(name, status)) => {
+                let is_watched =
+                    self.job.as_ref().is_some_and(|job| job.watches.contains_key(&name));
+                if let Some(view) = self.views.iter_mut().find(|view| view.name() == name) {
+                    view.watch = is_watched.then_some(status);
+                }
+            }
             WorkerEvent::Report(Report::Restored(mut restored)) => {
                 for source in &mut self.sources {
                     // Another reload may have come since the worker was told.

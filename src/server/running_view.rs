@@ -12,6 +12,7 @@ use super::served_view::{BlobKey, Encoded, Numbered, ServedView};
 use super::supervisor::{FromAnswer, Supervisor, WithFile};
 use crate::rtr::cache::Body;
 use crate::sys;
+use crate::view::watch::WatchStatus;
 use crate::view::{Publication, ViewStatus};
 use crate::wire::Attachment;
 use crate::worker::messages::{Details, Encoding, TableRequest, ViewReport, WorkerRequest};
@@ -32,6 +33,7 @@ const WITHDRAWN_AFTER: Duration = Duration::from_secs(3600);
 pub struct RunningView {
     pub served: Rc<ServedView>,
     pub status: ViewStatus,
+    pub watch: Option<WatchStatus>,
     pub details: Details,
     /// The JSON of the SLURM rules that belongs to `details`.
     pub rules: Option<Rc<Rules>>,
@@ -73,6 +75,7 @@ impl RunningView {
         RunningView {
             served,
             status: ViewStatus::default(),
+            watch: None,
             details: Details::default(),
             rules: None,
             export_tag: String::new(),

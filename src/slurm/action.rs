@@ -6,7 +6,7 @@ use super::RuleKind;
 use crate::payload::{Asn, Aspa, RouterKey, Ski, Vrp};
 
 /// What an entry asks for. A filter has at least one criterion, and a record must meet all it has.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     FilterVrps { prefix: Option<IpNet>, asn: Option<Asn> },
     FilterKeys { ski: Option<Ski>, asn: Option<Asn> },
@@ -17,6 +17,14 @@ pub enum Action {
 }
 
 impl Action {
+    pub fn prefix(&self) -> Option<IpNet> {
+        match self {
+            Self::FilterVrps { prefix, .. } => *prefix,
+            Self::AssertVrp(vrp) => Some(vrp.prefix()),
+            _ => None,
+        }
+    }
+
     pub fn kind(&self) -> RuleKind {
         match self {
             Self::FilterVrps { .. } | Self::FilterKeys { .. } | Self::FilterAspa { .. } => {

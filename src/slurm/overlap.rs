@@ -35,11 +35,7 @@ fn entries(files: &[Vec<Exception>]) -> impl Iterator<Item = (usize, &Exception)
 /// Prefixes nest or are apart, so all that lie in an outermost one must come from its file.
 fn prefixes(files: &[Vec<Exception>]) -> Result<()> {
     let mut prefixes: Vec<_> = entries(files)
-        .filter_map(|(file, entry)| match &entry.action {
-            Action::FilterVrps { prefix, .. } => Some(((*prefix)?, file, entry)),
-            Action::AssertVrp(vrp) => Some((vrp.prefix(), file, entry)),
-            _ => None,
-        })
+        .filter_map(|(file, entry)| Some((entry.action.prefix()?, file, entry)))
         .collect();
     prefixes.sort_by_key(|(prefix, ..)| (prefix.addr(), prefix.prefix_len()));
     let Some(mut outer) = prefixes.first() else { return Ok(()) };

@@ -18,6 +18,8 @@ use crate::config::{Limits, Location, Source};
 use crate::payload::Dataset;
 use crate::view::Origin;
 
+pub use watch::revision;
+
 /// What one attempt to read a source gives.
 pub enum Fetched {
     New(Box<Dataset>, Origin),

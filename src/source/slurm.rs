@@ -1,5 +1,6 @@
 //! Reading SLURM files, directories and URLs.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -79,11 +80,18 @@ pub struct SlurmWatch {
     paths: Vec<PathBuf>,
     watch: DirectoryWatch,
     seen: Vec<(PathBuf, Option<String>)>,
+    /// The warnings of the last look, and whether each has been logged.
+    passed_over: BTreeMap<String, bool>,
 }
 
 impl SlurmWatch {
     pub fn new(paths: Vec<PathBuf>) -> Self {
-        let mut watch = SlurmWatch { paths, watch: DirectoryWatch::new(), seen: Vec::new() };
+        let mut watch = SlurmWatch {
+            paths,
+            watch: DirectoryWatch::new(),
+            seen: Vec::new(),
+            passed_over: BTreeMap::new(),
+        };
         watch.look();
         watch
     }
@@ -110,8 +118,40 @@ impl SlurmWatch {
         let files = self.paths.iter().flat_map(|path| files(path).unwrap_or_default());
         let revision = |file: &Path| fs::metadata(file).ok().map(|meta| revision(&meta));
         let seen: Vec<_> = files.map(|file| (file.clone(), revision(&file))).collect();
+        let passed_over: Vec<_> = self.paths.iter().flat_map(|path| passed_over(path)).collect();
+        // An editor's temporary file is gone by the next look.
+        let is_new = |warning: &&String| self.passed_over.get(*warning) == Some(&false);
+        passed_over.iter().filter(is_new).for_each(|warning| log::warn!("{warning}"));
+        let mark = |warning: String| (self.passed_over.contains_key(&warning), warning);
+        self.passed_over = passed_over
+            .into_iter()
+            .map(mark)
+            .map(|(is_logged, warning)| (warning, is_logged))
+            .collect();
         std::mem::replace(&mut self.seen, seen) != self.seen
     }
+}
+
+/// A warning for each file in a directory that does not count because of its name. Hidden files
+/// belong to editors and other tools, unless they are named like SLURM.
+pub fn passed_over(path: &Path) -> Vec<String> {
+    let counted = files(path).unwrap_or_default();
+    let mut all = path.is_dir().then(|| opener::list(path).ok()).flatten().unwrap_or_default();
+    all.retain(|file| {
+        !counted.contains(file) && file.is_file() && (!is_hidden(file) || has_extension(file))
+    });
+    all.sort();
+    let cause = "only *.slurm and *.json count, and no hidden file";
+    all.iter().map(|file| format!("{} is passed over: {cause}", file.display())).collect()
+}
+
+fn is_hidden(file: &Path) -> bool {
+    file.file_name().unwrap_or_default().as_encoded_bytes().starts_with(b".")
+}
+
+fn has_extension(file: &Path) -> bool {
+    let extension = file.extension().unwrap_or_default();
+    EXTENSIONS.iter().any(|wanted| extension.eq_ignore_ascii_case(wanted))
 }
 
 /// A file itself, or a directory's SLURM files. Editors' hidden and backup files are not among
@@ -121,11 +161,7 @@ fn files(path: &Path) -> std::io::Result<Vec<PathBuf>> {
         return Ok(vec![path.to_owned()]);
     }
     let mut files = opener::list(path)?;
-    files.retain(|file| {
-        let is_hidden = file.file_name().unwrap_or_default().as_encoded_bytes().starts_with(b".");
-        let extension = file.extension().unwrap_or_default();
-        !is_hidden && EXTENSIONS.iter().any(|wanted| extension.eq_ignore_ascii_case(wanted))
-    });
+    files.retain(|file| !is_hidden(file) && has_extension(file));
     files.sort();
     Ok(files)
 }

@@ -54,6 +54,10 @@ impl StateDir {
         self.tables().join("journal")
     }
 
+    pub fn change_log(&self, view: &str) -> PathBuf {
+        self.tables().join(format!("changes-{}", file_name(view)))
+    }
+
     pub fn rpki_cache(&self, source: &str) -> PathBuf {
         self.source(source).join("rpki")
     }

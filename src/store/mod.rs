@@ -2,6 +2,7 @@
 
 #[cfg(feature = "rpki")]
 pub mod archive;
+pub mod change_log;
 mod container;
 mod dir;
 mod draft;
@@ -11,6 +12,7 @@ mod pdus;
 #[cfg(feature = "rpki")]
 pub mod publication_point;
 mod stamp;
+pub mod table_copy;
 #[cfg(feature = "rpki")]
 mod writer;
 

@@ -53,6 +53,14 @@ pub fn read_announcements(bytes: &[u8]) -> Result<Table> {
     Ok(announced.into_table())
 }
 
+/// Those of some announcements for which `is_wanted` holds.
+pub fn read_wanted(mut bytes: &[u8], is_wanted: &dyn Fn(&Record) -> bool) -> Result<Table> {
+    let pdus = std::iter::from_fn(|| (!bytes.is_empty()).then(|| read_one(&mut bytes)));
+    itertools::process_results(pdus, |pdus| {
+        pdus.flatten().map(|(_, record)| record).filter(is_wanted).collect()
+    })
+}
+
 /// Takes the first PDU off `bytes`.
 #[inline]
 pub fn read_one(bytes: &mut &[u8]) -> Result<Option<(Action, Record)>> {

@@ -64,6 +64,10 @@ impl Update<'_> {
             let is_short = self.source.allow_empty && self.old.metadata.counts.total() < SHORT_LIST;
             return (!lost.is_empty() && !is_short).then(|| "it empties the source".into());
         }
+        let by_anchor =
+            lost.iter().filter_map(|(anchor, &lost)| Some((lost, self.anchor_name((*anchor)?)?)));
+        let worst =
+            by_anchor.max().map(|(lost, name)| format!("; trust anchor {name} lost most ({lost})"));
         // An ordinary update ends here, without a pass over the records.
         lost.retain(|_, &mut lost| exceeds(lost, MIN_GUARDED, most));
         lost.retain(|anchor, _| anchor.is_none_or(|anchor| self.anchor_name(anchor).is_some()));
@@ -81,7 +85,8 @@ impl Update<'_> {
         let name = anchor.and_then(|anchor| self.anchor_name(anchor));
         let whose = name.map_or("the source".into(), |name| format!("trust anchor {name}"));
         Some(format!(
-            "it removes {lost} of the {held} records of {whose}, more than max-shrink ({most})"
+            "it removes {lost} of the {held} records of {whose}, more than max-shrink ({most}){}",
+            worst.filter(|_| name.is_none()).unwrap_or_default()
         ))
     }
 

@@ -38,6 +38,11 @@ pub enum Cause {
     Selection(Vec<String>),
     /// A setting of a source in use has changed.
     Configuration,
+    /// One has come or gone.
+    Exception,
+    Rollback,
+    /// A freeze is over.
+    Resume,
 }
 
 /// The retained steps, the newest first. A clone shares them.

@@ -1,12 +1,14 @@
 //! A table as a function of its inputs: whole, or only for the records that a change touches.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::mem;
 use std::sync::Arc;
 
+use ipnet::IpNet;
 use itertools::Itertools;
 
-use super::{Data, SlurmSet};
+use super::{Data, Origin, SlurmSet};
 use crate::payload::{
     Asn, Aspa, Counts, Dataset, Diff, Digest, Entry, Kind, Now, Packed, RouterKey, Table,
     Timestamp, Vrp,
@@ -85,6 +87,14 @@ impl<F: FnMut(Table)> Runs<F> {
 }
 
 impl Input {
+    /// For a table of the past, of which only the records are known.
+    pub fn of_table(name: String, table: &Table, made: Timestamp) -> Input {
+        let origin = Origin { from: name.clone(), date: Some(made), revision: String::new() };
+        let now = Now { wall: made, uptime: Default::default() };
+        let data = Data::new(Dataset::of(table, Default::default()), origin, now);
+        Input { name, data, check_expiry: false, is_irr: false }
+    }
+
     fn vrps(&self) -> impl Iterator<Item = Entry<Vrp>> {
         self.data.records.entries()
     }
@@ -202,8 +212,44 @@ impl TableInputs {
     }
 
     /// The records of all sources, before SLURM.
-    fn merged(&self) -> Table {
+    pub fn merged(&self) -> Table {
         TableInputs { slurm: Default::default(), marks_irr: false, ..self.clone() }.table()
+    }
+
+    /// Copies of the sources that give this table for ever.
+    pub fn frozen_sources(&self) -> Vec<Input> {
+        const MARK: &str = " (frozen)";
+        let copy = |source: &Input| {
+            let mut data = source.data.clone();
+            data.metadata.lease = None;
+            if source.check_expiry {
+                data.records = data.records.live_at(self.cutoff);
+            }
+            let name = format!("{}{MARK}", source.name.trim_end_matches(MARK));
+            Input { name, data, check_expiry: false, is_irr: source.is_irr }
+        };
+        self.sources.iter().map(copy).collect()
+    }
+
+    /// The VRPs of the table whose prefix is `prefix` or contains it.
+    pub fn covering(&self, prefix: IpNet) -> BTreeSet<Vrp> {
+        let entries = self.sources.iter().flat_map(|source| source.data.records.covering(prefix));
+        let asserted = self.slurm.exceptions.index().asserted_covering(prefix);
+        entries
+            .map(|entry| entry.record)
+            .chain(asserted)
+            .filter(|vrp| self.vrp(vrp).is_some())
+            .collect()
+    }
+
+    /// When a VRP of the table leaves it, unless it is renewed.
+    pub fn expiry(&self, vrp: &Vrp) -> Timestamp {
+        let ends = self.sources.iter().flat_map(|source| {
+            let entries = source.data.records.entries_of::<Vrp>(vrp);
+            entries.map(|entry| if source.check_expiry { entry.expires } else { Timestamp::NEVER })
+        });
+        let asserted = self.slurm.exceptions.index().vrp_assertions(vrp).map(|_| Timestamp::NEVER);
+        ends.chain(asserted).max().unwrap_or_default()
     }
 
     /// Whether a source has the record, whatever SLURM makes of it.

@@ -1,20 +1,28 @@
 //! The machine: events and the time go in; a new state, tables to serve and log lines come out.
 
+mod orders;
+mod slurm_edits;
+
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
 use itertools::Itertools;
 use log::Level;
 
+use super::overrides::{Exception, Freeze, Order};
 use super::select::{self, Candidate};
 use super::source::{self, Follower, Log, Protected};
 use super::update::{Choice, Publisher, Transition};
 use super::{
-    Attempt, Data, Publication, ServedTable, Settings, SlurmOutcome, SourceId, SourceReport,
-    SourceSettings, SourceState, SourceStatus, State, ViewSettings, ViewStatus,
+    Attempt, Data, Publication, ServedTable, Settings, SlurmOutcome, SlurmSet, SourceId,
+    SourceReport, SourceSettings, SourceState, SourceStatus, State, TableInputs, ViewSettings,
+    ViewStatus,
 };
 use crate::payload::{Moment, Now, Packed};
+pub use orders::PastSources;
+pub use slurm_edits::{LARGE_LOSS, Loss};
 
 /// How long a table waits for the first reading of its SLURM locations.
 pub const SLURM_PATIENCE: Duration = Duration::from_secs(5);
@@ -28,6 +36,10 @@ pub enum Event {
     Slurm(String, SlurmOutcome),
     /// The operator wants the source's newest data, whatever the shrink guard says.
     Force(String),
+    /// Likewise for every SLURM edit that is held.
+    ForceSlurm,
+    /// To a view. A rollback comes with what it goes back to.
+    Order(String, Order, Option<PastSources>),
 }
 
 impl Event {
@@ -50,6 +62,8 @@ pub struct Output {
     /// How the records of each source differ from those before, where it had any.
     pub changes: BTreeMap<SourceId, Packed>,
     pub log: Log,
+    /// For each order, what to tell the operator, or why it is refused.
+    pub replies: Vec<anyhow::Result<Vec<String>>>,
 }
 
 /// Where the state comes from that a machine starts with.
@@ -87,6 +101,9 @@ struct RunningView {
     /// Since when the first reading of its SLURM locations is awaited.
     slurm_awaited: Option<Moment>,
     slurm_error: Option<String>,
+    slurm_warning: Option<String>,
+    /// An edit that removes more than the view's `max-shrink`.
+    held_slurm: Option<(Arc<SlurmSet>, Loss)>,
 }
 
 impl Machine {
@@ -121,12 +138,17 @@ impl Machine {
         let mut forced = BTreeSet::new();
         for event in events {
             match event {
-                Event::Configure(settings) => self.configure(settings),
+                Event::Configure(settings) => self.configure(settings, &mut output.log),
                 Event::Source(name, report) => self.hear_source(&name, *report),
                 Event::Slurm(view, outcome) => self.hear_slurm(&view, outcome, &mut output.log),
                 Event::Force(name) => forced.extend(self.source_id(&name)),
+                Event::ForceSlurm => self.take_held_slurm(&mut output.log),
+                Event::Order(view, order, past) => {
+                    output.replies.push(self.obey(&view, order, past, &mut output.log));
+                }
             }
         }
+        self.settle_overrides(&mut output.log);
         // Taking one offer can leave the guard of another with nothing to protect.
         let ids = self.followers.keys().copied().collect_vec();
         while ids.iter().any(|id| self.decide_offer(*id, forced.contains(id), &mut output)) {}
@@ -138,7 +160,9 @@ impl Machine {
             self.update_view(&view, &before, &mut output);
         }
         let published = self.state.views.values().flat_map(|view| &view.published);
-        let in_use: BTreeSet<_> = published.flat_map(|table| &table.in_use).collect();
+        let frozen = self.state.views.values().flat_map(|view| &view.overrides.freeze);
+        let copies = frozen.flat_map(|freeze| &freeze.sources);
+        let in_use: BTreeSet<_> = published.flat_map(|table| &table.in_use).chain(copies).collect();
         self.state.sources.retain(|id, source| source.removed.is_none() || in_use.contains(id));
         output
     }
@@ -172,7 +196,7 @@ impl Machine {
         }
     }
 
-    fn configure(&mut self, settings: Settings) {
+    fn configure(&mut self, settings: Settings, log: &mut Log) {
         let now = self.now;
         let ids = self.identify(&settings.sources);
         let mut followers = BTreeMap::new();
@@ -202,7 +226,10 @@ impl Machine {
             let stored = self.state.views.entry(view.name.clone()).or_default();
             let old = self.settings.views.iter().find(|old| old.name == view.name);
             if view.slurm.is_empty() {
-                stored.slurm = Some(Default::default());
+                let old = stored.slurm.replace(Default::default()).unwrap_or_default();
+                slurm_edits::log_rules(&view.name, &old, &SlurmSet::default(), log);
+                running.slurm_warning = None;
+                running.held_slurm = None;
                 running.slurm_awaited = None;
                 running.slurm_error = None;
             } else if old.is_none_or(|old| old.slurm != view.slurm) {
@@ -244,35 +271,6 @@ impl Machine {
         {
             follower.hear(report, stored, self.now);
         }
-    }
-
-    fn hear_slurm(&mut self, name: &str, SlurmOutcome { set, error }: SlurmOutcome, log: &mut Log) {
-        let Some((running, stored)) = self.views.get_mut(name).zip(self.state.views.get_mut(name))
-        else {
-            return;
-        };
-        if let Some(cause) = error.as_ref().filter(|_| error != running.slurm_error) {
-            let outcome = match (&set, &stored.slurm) {
-                (Some(_), _) => "; the last good text of that URL stays",
-                (None, Some(_)) => "; the last good set stays",
-                (None, None) => "",
-            };
-            log.push((Level::Error, format!("view {name}: SLURM rejected: {cause}{outcome}")));
-        }
-        running.slurm_error = error;
-        running.slurm_awaited = None;
-        let Some(set) = set.filter(|set| stored.slurm.as_ref() != Some(set)) else { return };
-        let warnings = set.exceptions.warnings().iter();
-        log.extend(warnings.map(|warning| (Level::Warn, format!("view {name}: {warning}"))));
-        log.push(match set.file_names().len() {
-            0 => {
-                let text =
-                    format!("view {name}: its SLURM directories hold no *.slurm or *.json file");
-                (Level::Warn, text)
-            }
-            count => (Level::Info, format!("view {name}: SLURM read from {count} files")),
-        });
-        stored.slurm = Some(set);
     }
 
     /// Says whether an offer was taken.
@@ -339,11 +337,19 @@ impl Machine {
                 is_awaited: is_listed && follower.is_some_and(|f| f.is_awaited(stored, self.now)),
             })
         };
-        self.state.sources.iter().filter_map(candidate).collect()
+        self.state
+            .sources
+            .iter()
+            .filter(|(_, stored)| !stored.is_frozen_copy)
+            .filter_map(candidate)
+            .collect()
     }
 
     /// What the view is to serve, and whether a better table may be moments away.
     fn choose(&self, view: &ViewSettings) -> (Choice, bool) {
+        if let Some(freeze) = &self.state.views[&view.name].overrides.freeze {
+            return (Some(freeze.sources.clone()), false);
+        }
         let running = &self.views[&view.name];
         let mut candidates = self.candidates(view);
         let has_table = self.state.published(&view.name).is_some_and(|old| old.has_table);
@@ -452,6 +458,26 @@ impl Machine {
         Some(ServedTable::new(published, self.state.served(view)))
     }
 
+    /// What the view would serve without its freeze and with all that is held, if that applies.
+    pub fn pending_table(&self, view: &ViewSettings) -> Option<TableInputs> {
+        let held = |name: &String| self.followers[&self.source_id(name)?].held_data();
+        let held_slurm = &self.views[&view.name].held_slurm;
+        let is_frozen = self.state.views[&view.name].overrides.freeze.is_some();
+        if !is_frozen
+            && held_slurm.is_none()
+            && !view.sources.iter().any(|name| held(name).is_some())
+        {
+            return None;
+        }
+        let sources = select::choose(&self.candidates(view));
+        let mut inputs = self.state.inputs(&view.name, &sources, self.now.wall, false);
+        for source in &mut inputs.sources {
+            source.data = held(&source.name).unwrap_or(&source.data).clone();
+        }
+        inputs.slurm = held_slurm.as_ref().map_or(inputs.slurm, |(set, _)| set.clone());
+        Some(inputs)
+    }
+
     /// Of a configured source.
     pub fn source_status(&self, name: &str) -> Option<SourceStatus> {
         let id = self.source_id(name)?;
@@ -481,7 +507,18 @@ impl Machine {
         } else {
             None
         };
+        let overrides = &self.state.views[&view.name].overrides;
+        let is_fresh = is_fresh || overrides.freeze.is_some();
+        let hold = running.held_slurm.as_ref().map(|(_, loss)| {
+            format!(
+                "a SLURM edit is held, because it removes {loss}; `vrpd refresh --force` takes it"
+            )
+        });
         ViewStatus {
+            is_slurm_held: hold.is_some(),
+            slurm_warning: hold.or_else(|| running.slurm_warning.clone()),
+            frozen: overrides.freeze.as_ref().map(Freeze::status),
+            exceptions: overrides.exceptions.iter().map(Exception::status).collect(),
             is_settled: running.is_settled,
             is_ready: running.is_announced && has_table && (is_fresh || view.sources.is_empty()),
             in_use: if running.is_announced { self.names_in_use(&view.name) } else { vec![] },

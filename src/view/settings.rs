@@ -37,13 +37,23 @@ pub struct SourceSettings {
 }
 
 /// What a view is made of.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ViewSettings {
     pub name: String,
     pub sources: Vec<String>,
     /// The [`ViewSettings::slurm_key`] of each SLURM location.
     pub slurm: Vec<String>,
     pub marks_irr: bool,
+    /// A SLURM edit that removes more is held.
+    pub max_shrink: Option<Percent>,
+    pub journal: Option<JournalRetention>,
+}
+
+/// How much of its long history a view keeps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JournalRetention {
+    pub age: Duration,
+    pub bytes: u64,
 }
 
 /// How much history a view keeps for routers.
@@ -69,8 +79,7 @@ impl Settings {
     /// One source, and a view of it with the same name.
     pub fn of_source(source: &Source) -> Settings {
         let name = source.name.clone();
-        let view =
-            ViewSettings { sources: vec![name.clone()], name, slurm: vec![], marks_irr: false };
+        let view = ViewSettings { sources: vec![name.clone()], name, ..ViewSettings::default() };
         Settings {
             sources: vec![SourceSettings::of(source)],
             views: vec![view],
@@ -108,6 +117,11 @@ impl ViewSettings {
             sources: config.sources_of(view).into_iter().map(|source| source.name).collect(),
             slurm: view.slurm.iter().map(ViewSettings::slurm_key).collect(),
             marks_irr: view.marks_irr,
+            max_shrink: view.max_shrink.0,
+            journal: view
+                .journal
+                .0
+                .map(|age| JournalRetention { age: age.0, bytes: view.journal_size.0 }),
         }
     }
 

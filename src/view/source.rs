@@ -120,6 +120,11 @@ impl Follower {
         self.offer.is_some()
     }
 
+    /// The data that the shrink guard keeps back.
+    pub fn held_data(&self) -> Option<&Data> {
+        self.offer.as_ref().filter(|offer| offer.hold.is_some()).map(|offer| &offer.data)
+    }
+
     /// The settings have changed, so the guard must look again.
     pub fn reconsider(&mut self) {
         self.offer.iter_mut().for_each(|offer| offer.hold = None);

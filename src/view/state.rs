@@ -4,11 +4,14 @@
 //! A view's table is not among them: it follows from the sources in use, the SLURM set and a time.
 
 use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
 
 use super::inputs::Input;
+use super::overrides::Overrides;
 use super::{Data, History, SlurmSet, SourceSettings, TableInputs};
 use crate::payload::{Counts, Digest, Moment, Timestamp};
 use crate::rtr::{Serial, SessionIds};
@@ -33,6 +36,9 @@ pub struct StoredSource {
     pub was_answering: bool,
     /// When it left the configuration. It is kept for as long as a view serves it.
     pub removed: Option<Moment>,
+    /// It is not a source, but what a frozen view serves in place of one.
+    #[serde(default)]
+    pub is_frozen_copy: bool,
 }
 
 /// A view's last good SLURM set and its newest serial.
@@ -42,6 +48,33 @@ pub struct StoredView {
     pub slurm: Option<Arc<SlurmSet>>,
     /// Absent until the view has had a table.
     pub published: Option<Published>,
+    #[serde(default)]
+    pub overrides: Overrides,
+    /// `slurm` with the exceptions, if there are any.
+    #[serde(skip)]
+    pub combined: Option<Arc<SlurmSet>>,
+}
+
+impl StoredView {
+    /// The SLURM set and the exceptions.
+    pub fn rules(&self) -> Arc<SlurmSet> {
+        self.combined.clone().or_else(|| self.slurm.clone()).unwrap_or_default()
+    }
+
+    /// Call after a change to either.
+    pub fn combine_rules(&mut self) {
+        let standing = self.slurm.clone().unwrap_or_default();
+        let exceptions = &self.overrides.exceptions;
+        let mut hasher = XxHash3_64::with_seed(standing.hash);
+        exceptions.iter().for_each(|own| (own.id.0, own.rule, &own.term.comment).hash(&mut hasher));
+        let hash = hasher.finish();
+        let combine = || {
+            let exceptions = standing.exceptions.with(self.overrides.rules());
+            Arc::new(SlurmSet { locations: standing.locations.clone(), exceptions, hash })
+        };
+        let known = self.combined.clone().filter(|set| set.hash == hash);
+        self.combined = (!exceptions.is_empty()).then(|| known.unwrap_or_else(combine));
+    }
 }
 
 /// A view's newest serial, and what its table is made of.
@@ -94,7 +127,7 @@ impl State {
                 is_irr: settings.is_irr,
             })
         };
-        let slurm = self.views.get(view).and_then(|view| view.slurm.clone()).unwrap_or_default();
+        let slurm = self.views.get(view).map(StoredView::rules).unwrap_or_default();
         TableInputs {
             sources: sources.iter().filter_map(input).collect(),
             slurm,
@@ -105,16 +138,25 @@ impl State {
 
     pub fn add_source(&mut self, settings: SourceSettings, data: Option<Data>) -> SourceId {
         let id = SourceId(self.sources.last_key_value().map_or(0, |(id, _)| id.0.wrapping_add(1)));
-        self.sources
-            .insert(id, StoredSource { settings, data, was_answering: false, removed: None });
+        self.sources.insert(
+            id,
+            StoredSource {
+                settings,
+                data,
+                was_answering: false,
+                removed: None,
+                is_frozen_copy: false,
+            },
+        );
         id
     }
 
-    /// The moments that decide how old the sources are.
+    /// The moments that decide how old the sources and the overrides are.
     pub fn moments(&mut self) -> impl Iterator<Item = &mut Moment> {
-        self.sources.values_mut().flat_map(|source| {
+        let of_sources = self.sources.values_mut().flat_map(|source| {
             let received = source.data.iter_mut().map(|data| &mut data.metadata.received);
             received.chain(&mut source.removed)
-        })
+        });
+        of_sources.chain(self.views.values_mut().flat_map(|view| view.overrides.moments()))
     }
 }

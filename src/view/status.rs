@@ -2,8 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{History, Published, SourceState, TableInputs};
-use crate::payload::{Counts, Diff, Skipped, Timestamp};
+use super::overrides::{ExceptionStatus, FreezeStatus};
+use super::{Cause, History, Published, SourceState, Step, TableInputs};
+use crate::payload::{Counts, Diff, Digest, Skipped, Timestamp};
 use crate::rtr::cache::Offer;
 use crate::rtr::router::Position;
 use crate::rtr::{Serial, SessionIds};
@@ -53,6 +54,11 @@ pub struct ViewStatus {
     /// Those of the SLURM set in force.
     pub slurm_files: Vec<String>,
     pub slurm_error: Option<String>,
+    /// The last SLURM edit has removed much, or is held for that.
+    pub slurm_warning: Option<String>,
+    pub is_slurm_held: bool,
+    pub frozen: Option<FreezeStatus>,
+    pub exceptions: Vec<ExceptionStatus>,
     pub last_error: Option<String>,
 }
 
@@ -64,6 +70,9 @@ pub struct Publication {
     pub created: Timestamp,
     pub has_table: bool,
     pub counts: Counts,
+    pub digest: Digest,
+    /// Whether it comes of an operator's order, and so must not wait for the notify interval.
+    pub is_urgent: bool,
     /// The serials in the history, the newest first.
     pub earlier: Vec<Serial>,
     /// The announcements and withdrawals since the serial before.
@@ -81,6 +90,10 @@ impl Offer for Publication {
 
     fn has_table(&self) -> bool {
         self.has_table
+    }
+
+    fn is_urgent(&self) -> bool {
+        self.is_urgent
     }
 
     fn has_delta(&self, from: Serial) -> bool {
@@ -106,6 +119,8 @@ impl ServedTable {
             created: published.created,
             has_table: published.has_table,
             counts: published.counts,
+            digest: published.digest,
+            is_urgent: history.steps().next().is_some_and(|step| is_ordered(step)),
             earlier: history.steps().map(|step| step.from).collect(),
             step: newest.map(|diff| [diff.added.len(), diff.withdrawals()]),
         };
@@ -116,4 +131,10 @@ impl ServedTable {
     pub fn delta(&self, from: Serial) -> Option<Diff> {
         self.history.delta(from, self.publication.counts)
     }
+}
+
+fn is_ordered(step: &Step) -> bool {
+    step.causes
+        .iter()
+        .any(|cause| matches!(cause, Cause::Exception | Cause::Rollback | Cause::Resume))
 }

@@ -44,12 +44,12 @@ impl Publisher {
         self.is_sole_author = false;
     }
 
-    /// The view's newest serial after the transition. `is_frozen` keeps records from expiring.
+    /// The view's newest serial after the transition. `is_paused` keeps records from expiring.
     pub fn update(
         &mut self,
         view: &ViewSettings,
         choice: Choice,
-        is_frozen: bool,
+        is_paused: bool,
         transition: &Transition,
         random: &mut Rng,
     ) -> Option<Published> {
@@ -71,7 +71,16 @@ impl Publisher {
         let mut causes = Vec::new();
         if in_use != old.in_use || has_table != old.has_table {
             let names = new_inputs.sources.iter().map(|source| source.name.clone());
-            causes.push(Cause::Selection(names.collect()));
+            let selection = Cause::Selection(names.collect());
+            let is_copy =
+                |id: &SourceId| before.sources.get(id).is_some_and(|own| own.is_frozen_copy);
+            let freeze =
+                after.views.get(&view.name).and_then(|view| view.overrides.freeze.as_ref());
+            causes.push(match freeze {
+                Some(freeze) if freeze.rolled_back_to.is_some() => Cause::Rollback,
+                None if old.in_use.iter().any(is_copy) => Cause::Resume,
+                _ => selection,
+            });
         } else if !old_inputs
             .sources
             .iter()
@@ -81,7 +90,8 @@ impl Publisher {
             causes.push(Cause::Configuration);
         }
         if has_table && old.has_table && old_inputs.slurm != new_inputs.slurm {
-            causes.push(Cause::Slurm);
+            let is_edit = old_inputs.slurm.locations != new_inputs.slurm.locations;
+            causes.push(if is_edit { Cause::Slurm } else { Cause::Exception });
         }
         let is_rebuilt = !causes.is_empty();
         let mut touched = Touched::default();
@@ -97,7 +107,7 @@ impl Publisher {
         if is_rebuilt {
             self.next_expiry = Timestamp(0);
         }
-        if !is_frozen && (!causes.is_empty() || self.is_batch_due(old.cutoff, now)) {
+        if !is_paused && (!causes.is_empty() || self.is_batch_due(old.cutoff, now)) {
             new_inputs.cutoff = now.wall;
             causes.extend(self.expire(&new_inputs, old.cutoff, now, &mut touched));
         }

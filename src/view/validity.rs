@@ -6,7 +6,8 @@ use std::str::FromStr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::payload::{Asn, Fit, Timestamp, Validity};
+use super::changes::{RecordJson, Story};
+use crate::payload::{Announcement, Asn, Fit, RouteOrigin, Timestamp, Validity};
 use crate::rtr::Serial;
 use crate::slurm::Citation;
 
@@ -24,6 +25,10 @@ pub struct Route {
 impl Route {
     pub fn new(prefix: IpNet, origin: Option<Asn>) -> Route {
         Route { origin_asn: origin.map(Quoted), prefix }
+    }
+
+    pub fn announcement(&self) -> Option<Announcement> {
+        Some(Announcement { prefix: self.prefix, origin: RouteOrigin::As(self.origin()?) })
     }
 
     pub fn origin(&self) -> Option<Asn> {
@@ -92,6 +97,9 @@ pub struct Finding {
     pub description: Option<String>,
     #[serde(rename = "VRPs", skip_serializing_if = "Option::is_none")]
     pub vrps: Option<CoveringVrps>,
+    /// Only if it is asked for, and the view has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub history: Option<Story>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -103,8 +111,23 @@ pub struct CoveringVrps {
     pub covering: Vec<CoveringVrp>,
     /// Those that a source has and the table has not.
     pub removed: Vec<CoveringVrp>,
+    /// Those within the route's prefix, if only one route is asked for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub more_specific: Vec<CoveringVrp>,
     /// How many more the lists had no room for.
     pub omitted: usize,
+}
+
+/// The records of an AS, or around a prefix.
+#[derive(Serialize, Deserialize)]
+pub struct RecordList {
+    pub vrps: Vec<CoveringVrp>,
+    /// Router keys, and the ASPAs that name the AS as the customer or as a provider.
+    pub others: Vec<RecordJson>,
+    /// How many more VRPs the list had no room for.
+    pub omitted: usize,
+    #[serde(flatten)]
+    pub basis: Basis,
 }
 
 /// A covering VRP and its story.

@@ -17,7 +17,10 @@ use crate::rtr::blob::Layout;
 use crate::rtr::cache::Body;
 use crate::rtr::{Serial, Version};
 use crate::store::StateDir;
+use crate::view::changes::{ChangesQuery, Point, Selection};
+use crate::view::overrides::Order;
 use crate::view::validity::Question;
+use crate::view::watch::WatchStatus;
 use crate::view::{
     Attempt, Publication, Retained, Settings, SourceReport, SourceSettings, SourceStatus,
     ViewStatus,
@@ -67,6 +70,8 @@ pub enum Report {
     /// A forced refresh is over: the newest data is to be taken, whatever the shrink guard says.
     Force,
     Views(Box<ViewsReport>),
+    /// Of the view with this name.
+    Watch(String, WatchStatus),
     /// The stored data of each upstream cache, for its worker to resume from.
     Restored(Vec<(SourceSettings, SharedReport)>),
 }
@@ -84,6 +89,10 @@ pub enum WorkerRequest {
     Load(ReloadJob),
     /// About the table of the view with this name.
     Table(String, TableRequest),
+    /// This and the next give a file with the answer, or else the reason for a refusal.
+    History(String, HistoryRequest),
+    /// The answer is an [`Outcome`].
+    Order(String, Order),
     /// Gives the [`RoaName`]s that cover the prefix, from the validator of this source.
     Roas { source: String, prefix: IpNet },
 }
@@ -111,6 +120,41 @@ pub enum TableRequest {
     Lookup(Question, BTreeMap<String, Vec<RoaName>>),
 }
 
+/// A question about a view that may need its history.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum HistoryRequest {
+    Changes(ChangesQuery),
+    /// As [`TableRequest::Lookup`], with the story of the verdict.
+    Lookup {
+        question: Question,
+        at: Option<Point>,
+        roas: BTreeMap<String, Vec<RoaName>>,
+    },
+    Records {
+        selection: Selection,
+        at: Option<Point>,
+    },
+    Copy(Which),
+}
+
+/// One of a view's tables.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Which {
+    Present,
+    /// Without the freeze, and with all that is held.
+    Pending,
+    Past(Point),
+}
+
+/// The answer to a POST.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Outcome {
+    pub done: Vec<String>,
+    pub warnings: Vec<String>,
+    /// What kept the request from having its full effect.
+    pub problems: Vec<String>,
+}
+
 /// The label of the worker that maintains the views.
 pub const VIEWS: &str = "views";
 /// The label of the worker that reads the configuration. Each reload needs a new one.
@@ -127,7 +171,9 @@ impl WorkerRequest {
         match self {
             WorkerRequest::Verify { .. } => "passwords".into(),
             WorkerRequest::Load(_) => RELOADS.into(),
-            WorkerRequest::Table(..) => VIEWS.into(),
+            WorkerRequest::Table(..) | WorkerRequest::History(..) | WorkerRequest::Order(..) => {
+                VIEWS.into()
+            }
             WorkerRequest::Roas { source, .. } => source_label(source),
         }
     }
@@ -249,6 +295,8 @@ pub struct ViewsUpdate {
     pub sources: BTreeMap<String, SharedReport>,
     pub forced: BTreeSet<String>,
     pub rereads_slurm: bool,
+    /// Held SLURM edits are to be taken. It comes with `rereads_slurm`.
+    pub forces_slurm: bool,
 }
 
 impl ViewsUpdate {
@@ -268,6 +316,16 @@ pub struct ViewsJob {
     /// By view.
     pub slurm: BTreeMap<String, Vec<Location>>,
     pub slurm_options: SlurmOptions,
+    /// By view.
+    pub watches: BTreeMap<String, WatchJob>,
+}
+
+/// The routes that a view watches.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WatchJob {
+    pub path: PathBuf,
+    /// How long before a record expires its routes are reported.
+    pub warning: Duration,
 }
 
 /// The sources and views whose status has changed. They come together, so that a serial is never

@@ -32,11 +32,12 @@ pub fn grants_of_source(source: &Source) -> Grants {
     }
 }
 
-/// Nothing for views without SLURM.
+/// Nothing for views without SLURM and watched routes.
 pub fn grants_of_views(job: &ViewsJob) -> Option<Grants> {
     let locations = || job.slurm.values().flatten();
     let paths = locations().filter_map(Location::path).map(PathBuf::from);
-    locations().next().map(|_| Grants {
+    let paths = paths.chain(job.watches.values().map(|watch| watch.path.clone()));
+    (locations().next().is_some() || !job.watches.is_empty()).then(|| Grants {
         paths: paths.chain(job.slurm_options.ca_file.clone()).collect(),
         extensions: slurm::EXTENSIONS.map(String::from).into(),
         tree: None,

@@ -29,6 +29,6 @@ fn run(request: WorkerRequest) -> Result<Answer> {
             Answer::new(place, None)
         }
         WorkerRequest::Load(job) => reload::load(job),
-        WorkerRequest::Table(..) | WorkerRequest::Roas { .. } => bail!("this worker has no tables"),
+        _ => bail!("this worker has no tables"),
     }
 }

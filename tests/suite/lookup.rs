@@ -153,7 +153,7 @@ fn the_command_explains_alike_with_and_without_a_daemon() {
         "10.5.0.0/16 AS5 valid\n"
     );
     let printed = lookup(&daemon, &format!("{DAEMON} --json 10.2.0.0/16 2"), "").1;
-    assert_eq!(printed, daemon.request("GET", "/api/v1/validity/2/10.2.0.0/16").1);
+    assert_eq!(printed, daemon.request("GET", "/api/v1/validity/2/10.2.0.0/16?history").1);
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod dump;
 mod environment;
 mod formats;
 mod global_table;
+mod incident;
 mod limits;
 mod logs;
 mod lookup;

@@ -156,17 +156,19 @@ fn bad_input_shows() {
     expect(&daemon, &["vrpd_reload_failing 1", r#"vrpd_reloads_total{result="rejected"} 1"#]);
 }
 
-/// Adds a source that has the validator's series, though its mirror is empty.
-fn add_validator(daemon: &Daemon) {
+/// Gives every series a sample. The validator has them although its mirror is empty.
+fn use_every_feature(daemon: &Daemon) {
     let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
     let key = BASE64_STANDARD.encode(key.subject_public_key_info());
     daemon.write("ta.tal", format!("rsync://rpki.example/repo/ta.cer\n\n{key}\n"));
     let config = fs::read_to_string(daemon.path("vrpd.toml")).unwrap();
-    daemon.write(
-        "vrpd.toml",
-        config + "[[source]]\nname = 'rpki'\ntals = ['ta.tal']\nmirror = '.'\npreference = 200\n",
-    );
+    let more = "[[source]]\nname = 'rpki'\ntals = ['ta.tal']\nmirror = '.'\npreference = 200\n\
+                [[view]]\nname = 'default'\nwatch = 'routes'\n";
+    daemon.write("routes", "192.0.2.0/24 AS64496\n");
+    daemon.write("vrpd.toml", config + more);
     daemon.request("POST", "/reload");
+    daemon.request("POST", "/freeze");
+    expect(daemon, &[r#"vrpd_view_watch_failing{view="default"} 0"#]);
     expect(daemon, &[r#"vrpd_anchor_valid{source="rpki",anchor="ta"} 0"#]);
 }
 
@@ -174,7 +176,7 @@ fn add_validator(daemon: &Daemon) {
 #[cfg_attr(not(feature = "rpki"), ignore = "needs the validator")]
 fn series_per_router_span_slices_and_match_the_docs() {
     let (daemon, _) = serving(&sample(), &format!("{PER_ROUTER}{TCP}{SSH}"));
-    add_validator(&daemon);
+    use_every_feature(&daemon);
     let _stranger = crate::support::connect(daemon.address("ssh"));
     let mut routers: Vec<_> = (0..250).map(|_| daemon.router(2)).collect();
     routers.iter_mut().for_each(|router| _ = router.load());
@@ -287,7 +289,7 @@ impl Drop for Prometheus {
 #[cfg_attr(not(feature = "rpki"), ignore = "needs the validator")]
 fn every_dashboard_and_alert_query_has_data_in_prometheus() {
     let daemon = Daemon::serving(&sample(), &format!("{PER_ROUTER}http = '127.0.0.1:0'\n{TCP}"));
-    add_validator(&daemon);
+    use_every_feature(&daemon);
     let prometheus = Prometheus::scraping(&daemon);
     wait_until("two scrapes", || prometheus.has_data("rate(vrpd_connections_total[1m])"));
 

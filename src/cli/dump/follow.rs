@@ -22,9 +22,9 @@ use crate::source::{self, Fetched};
 
 const STEP: Duration = Duration::from_millis(100);
 
-pub fn run(args: &Args) -> Result<()> {
-    let printer = Printer { args, exceptions: args.options.exceptions()?, shown: None };
-    match (&args.from, args.serial) {
+pub fn run(from: &Location, args: &Args) -> Result<()> {
+    let printer = Printer { from, args, exceptions: args.options.exceptions()?, shown: None };
+    match (from, args.serial) {
         (Location::Rtr(url), Some(serial)) => deltas(&printer, url, Serial(serial)),
         (Location::Rtr(url), None) => cache(printer, url),
         (_, None) => export(printer),
@@ -35,6 +35,7 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 struct Printer<'a> {
+    from: &'a Location,
     args: &'a Args,
     exceptions: Exceptions,
     shown: Option<Table>,
@@ -77,15 +78,15 @@ fn describe(Position { version, session, serial }: Position) -> String {
     format!("version {version}, session {session}, serial {serial}")
 }
 
-fn load(args: &Args, client: &mut Client) -> Result<Dataset> {
-    let progress = Progress::start(&args.from, "records");
+fn load(from: &Location, client: &mut Client) -> Result<Dataset> {
+    let progress = Progress::start(from, "records");
     upstream::read_once(client, |records| progress.set(records))
 }
 
 /// Only the first load must succeed; after it, the cache is tried for ever.
 fn cache(mut printer: Printer, url: &Url) -> Result<()> {
     let mut client = printer.args.options.client(url)?;
-    report_skipped(&printer.args.from, &load(printer.args, &mut client)?.skipped);
+    report_skipped(printer.from, &load(printer.from, &mut client)?.skipped);
     printer.table(client.session.table(), client.session.position())?;
     loop {
         match client.next(|_| {}) {
@@ -106,7 +107,7 @@ fn cache(mut printer: Printer, url: &Url) -> Result<()> {
 /// Without the table, nothing can be recovered from.
 fn deltas(printer: &Printer, url: &Url, serial: Serial) -> Result<()> {
     let args = printer.args;
-    let source = args.options.source(&args.from)?;
+    let source = args.options.source(printer.from)?;
     let mut held = match args.session {
         Some(id) => Position {
             version: source.dialect.limit(source.max_version),
@@ -115,7 +116,7 @@ fn deltas(printer: &Printer, url: &Url, serial: Serial) -> Result<()> {
         },
         None => {
             let mut scout = args.options.client(url)?;
-            load(args, &mut scout)?;
+            load(printer.from, &mut scout)?;
             let current =
                 scout.session.position().ok_or_else(|| anyhow!("{url} named no session"))?;
             Position { serial, ..current }
@@ -150,7 +151,7 @@ fn deltas(printer: &Printer, url: &Url, serial: Serial) -> Result<()> {
 
 /// A file or URL, whose records also change by expiring.
 fn export(mut printer: Printer) -> Result<()> {
-    let Args { from, options, .. } = printer.args;
+    let (from, options) = (printer.from, &printer.args.options);
     let (source, mut data) = (options.source(from)?, options.read(from)?);
     let mut fetcher = source::fetcher(&source, &Limits::default())?;
     let (mut revision, mut next_refresh) = (None, Instant::now());

@@ -6,15 +6,23 @@ use serde_json::{Map, Value, json};
 
 use super::from::FromOptions;
 use super::output::OutputOptions;
+use super::view::ViewOptions;
 use crate::config::Location;
 use crate::payload::{Dataset, Table, Timestamp};
 use crate::rtr::router::Position;
+use crate::view::changes::Point;
 pub use selection::Selection;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// A file, an http(s):// URL, or a cache at tcp://, ssh:// or tls://
-    from: Location,
+    #[arg(required_unless_present = "at", conflicts_with_all = ["at", "view", "Daemon"])]
+    from: Option<Location>,
+    /// Print the running daemon's table as of a date in UTC, a duration ago, a serial, or now
+    #[arg(long, value_name = "TIME", conflicts_with_all = ["follow", "serial"])]
+    at: Option<Point>,
+    #[command(flatten)]
+    view: ViewOptions,
     #[command(flatten)]
     output: OutputOptions,
     /// Print the table as additions, then each change as it comes
@@ -36,11 +44,23 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    if args.follow || args.serial.is_some() {
-        return follow::run(&args);
+    if let Some(from) = args.from.as_ref().filter(|_| args.follow || args.serial.is_some()) {
+        return follow::run(from, &args);
     }
     let exceptions = args.options.exceptions()?;
-    let (mut data, position) = args.options.read_with_position(&args.from)?;
+    let (mut data, metadata) = match &args.from {
+        Some(from) => {
+            args.options.read_with_position(from).map(|(data, at)| (data, members(at)))?
+        }
+        None => {
+            let copy = args.view.copy(args.at)?;
+            let data = Dataset {
+                generated: Some(copy.time),
+                ..Dataset::of(&copy.table()?, Default::default())
+            };
+            (data, Map::from_iter([("serial".into(), json!(copy.serial))]))
+        }
+    };
     args.options.expire(&mut data, Timestamp::now());
     if args.options.has_slurm() {
         let table = exceptions.apply(Dataset::into_table([data.clone()]));
@@ -49,7 +69,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     args.selection.narrow(&mut data);
     data.generated.get_or_insert_with(Timestamp::now);
-    args.output.print(&data, members(position), &args.selection.asn)
+    args.output.print(&data, metadata, &args.selection.asn)
 }
 
 fn members(position: Option<Position>) -> Map<String, Value> {

@@ -62,6 +62,11 @@ pub trait Offer {
     /// False once all records are withdrawn for want of a usable source.
     fn has_table(&self) -> bool;
     fn has_delta(&self, from: Serial) -> bool;
+
+    /// Whether routers are to be notified although they have just been.
+    fn is_urgent(&self) -> bool {
+        false
+    }
 }
 
 /// The records between a Cache Response and its End of Data.
@@ -188,6 +193,7 @@ impl CacheSession {
         }
         if let Some(allowed) = self.last_notify.map(|last| last + interval)
             && allowed > now
+            && !offer.is_urgent()
         {
             return Notify::NotBefore(allowed);
         }

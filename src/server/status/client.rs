@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use rustix::net::{RecvFlags, SendFlags};
 
 use super::Server;
@@ -90,7 +91,11 @@ impl Client {
         self.buffer.extend(&bytes[..len]);
         match Request::parse(&self.buffer) {
             Ok(None) => return Ok(len > 0),
-            Ok(Some(request)) => {
+            Ok(Some(mut request)) => {
+                if self.is_local {
+                    // rustix would fail on a caller in another PID namespace, whose ID is 0 here.
+                    request.caller = Some(getsockopt(&self.socket, PeerCredentials)?.uid());
+                }
                 let is_head_only = request.method == "HEAD";
                 match routes::answer(&request, self.is_local, server) {
                     Answer::Now(response) => self.respond(response, is_head_only, now),

@@ -32,7 +32,7 @@ pub fn refresh(server: &mut Server, force: bool) -> Answer {
                 200,
                 &Outcome {
                     done: sources.chain(views).collect(),
-                    warnings: vec![],
+                    warnings: status.notices(),
                     problems: status.problems(),
                 },
             )

@@ -10,6 +10,8 @@ const MAX_REQUEST_LEN: usize = 16 << 10;
 pub struct Request {
     pub method: String,
     pub path: String,
+    /// The user ID of the process at the other end of the Unix socket; absent on TCP.
+    pub caller: Option<u32>,
     query: String,
     headers: Vec<(String, String)>,
 }
@@ -35,6 +37,7 @@ impl Request {
         Ok(Some(Request {
             method: request.method.unwrap_or_default().into(),
             path: path.into(),
+            caller: None,
             query: query.into(),
             headers: request.headers.iter().map(header).collect(),
         }))

@@ -46,6 +46,21 @@ const PER_VIEW: &[Metric<View>] = &[
     ("vrpd_view_history_bytes", "The size of those deltas.", |view| {
         Some(view.history.iter().map(|delta| delta.bytes as u64).sum())
     }),
+    ("vrpd_view_frozen", "Whether the view is frozen or rolled back.", |view| {
+        Some(view.frozen.is_some().into())
+    }),
+    ("vrpd_view_frozen_until_timestamp_seconds", "When its freeze ends.", |view| {
+        view.frozen.as_ref().map(|freeze| seconds(freeze.term.until))
+    }),
+    ("vrpd_view_exceptions", "Emergency exceptions in force.", |view| {
+        Some(view.exceptions.len() as u64)
+    }),
+    ("vrpd_view_slurm_held", "Whether a SLURM edit is held for removing too much.", |view| {
+        Some(view.slurm.is_held.into())
+    }),
+    ("vrpd_view_watch_failing", "Whether the list of watched routes cannot be read.", |view| {
+        view.watch.as_ref().map(|watch| watch.last_error.is_some().into())
+    }),
     ("vrpd_view_routers", "Routers being served.", |view| Some(view.routers as u64)),
     ("vrpd_view_routers_behind", "Routers without the current serial.", |view| {
         Some(view.routers_behind as u64)
@@ -308,6 +323,12 @@ fn views(out: &mut Vec<u8>, views: &[View]) {
     let mut family = gauge(out, "vrpd_view_records", "Records served, after expiry and SLURM.");
     for view in views {
         records(&mut family, "view", &view.name, view.counts);
+    }
+    let mut family = gauge(out, "vrpd_view_watched_routes", "Watched routes, by how they stand.");
+    for view in views {
+        for (state, count) in view.watch.iter().flat_map(|watch| &watch.counts) {
+            family.sample(&[("view", &view.name), ("state", state)], count);
+        }
     }
 }
 

@@ -11,7 +11,10 @@ use crate::payload::{Counts, Skipped, Timestamp};
 use crate::rtr::{Serial, SessionId, Version};
 use crate::slurm::Rule;
 use crate::view::SourceState;
+use crate::view::overrides::{ExceptionStatus, FreezeStatus};
+use crate::view::watch::WatchStatus;
 use crate::view::{Held, Retained, Upstream};
+pub use crate::worker::messages::Outcome;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -56,6 +59,10 @@ pub struct View {
     pub sources_in_use: Vec<String>,
     pub last_error: Option<String>,
     pub slurm: SlurmStatus,
+    pub frozen: Option<FreezeStatus>,
+    #[serde(default)]
+    pub exceptions: Vec<ExceptionStatus>,
+    pub watch: Option<WatchStatus>,
     /// Newest first.
     pub history: Vec<Retained>,
 }
@@ -68,6 +75,10 @@ pub struct SlurmStatus {
     pub rules: Vec<Rule>,
     /// Why the set as it now stands is rejected.
     pub last_error: Option<String>,
+    /// The last edit has removed much, or is held for that.
+    pub warning: Option<String>,
+    #[serde(default)]
+    pub is_held: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -128,15 +139,6 @@ pub struct Session {
     pub last_error: Option<String>,
 }
 
-/// The answer to a POST.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Outcome {
-    pub done: Vec<String>,
-    pub warnings: Vec<String>,
-    /// What kept the request from having its full effect.
-    pub problems: Vec<String>,
-}
-
 impl Status {
     pub fn not_ready(&self) -> Option<String> {
         let view = self.views.iter().find(|view| !view.is_ready)?;
@@ -147,13 +149,45 @@ impl Status {
         ))
     }
 
+    /// What an operator should know, although no request has failed because of it.
+    pub fn notices(&self) -> Vec<String> {
+        let mut notices = Vec::new();
+        for View { name, frozen, exceptions, slurm, watch, .. } in &self.views {
+            let mut note = |text: String| notices.push(format!("view {name}: {text}"));
+            frozen.iter().for_each(|freeze| note(format!("{freeze}; `vrpd resume` ends that")));
+            slurm
+                .warning
+                .iter()
+                .filter(|_| !slurm.is_held)
+                .for_each(|warning| note(warning.clone()));
+            for ExceptionStatus { id, rule, term } in exceptions {
+                note(format!("exception {id} ({rule}) {term}"));
+            }
+            let Some(watch) = watch else { continue };
+            watch.last_error.iter().for_each(|error| note(format!("watch: {error}")));
+            for (&state, &count) in watch.counts.iter().filter(|(state, _)| state.is_trouble()) {
+                let first = watch.routes.iter().find(|route| route.state == state);
+                let route =
+                    first.map_or("a route".into(), |own| format!("{} {}", own.prefix, own.origin));
+                let more =
+                    if count > 1 { format!(", like {} more", count - 1) } else { String::new() };
+                (count > 0).then(|| note(format!("watched: {route} {}{more}", state.describe())));
+            }
+        }
+        let validations = self.sources.iter().filter_map(|source| source.validation.as_ref());
+        notices.extend(validations.flat_map(Validation::notices));
+        notices
+    }
+
     /// What an operator should attend to.
     pub fn problems(&self) -> Vec<String> {
         let failed = self.last_reload.iter().filter_map(|reload| reload.error.as_ref());
         let mut problems: Vec<_> =
             failed.map(|error| format!("the last reload failed: {error}")).collect();
         for View { name, last_error, slurm, .. } in &self.views {
-            problems.extend(last_error.iter().map(|error| format!("view {name}: {error}")));
+            let hold = slurm.warning.iter().filter(|_| slurm.is_held);
+            problems
+                .extend(last_error.iter().chain(hold).map(|error| format!("view {name}: {error}")));
             problems.extend(
                 slurm
                     .last_error

@@ -67,7 +67,12 @@ fn view(running: &RunningView, server: &Server, now: Timestamp) -> model::View {
             files: status.slurm_files,
             rules: vec![],
             last_error: status.slurm_error,
+            warning: status.slurm_warning,
+            is_held: status.is_slurm_held,
         },
+        frozen: status.frozen,
+        exceptions: status.exceptions,
+        watch: running.watch.clone(),
         history: running.details.history.clone(),
     }
 }

@@ -1,6 +1,6 @@
 use super::answer::Answer;
 use super::http::{Body, JSON, Request, Response};
-use super::{Server, control, details, export, metrics, report, validity};
+use super::{Server, control, details, export, history, metrics, orders, report, validity};
 
 /// The sessions that are rendered in one turn.
 const SLICE: usize = 100;
@@ -11,10 +11,15 @@ pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Answer 
         return answer;
     }
     let segments: Vec<_> = request.path.split('/').skip(1).collect();
-    let is_control =
-        matches!(segments[..], ["reload" | "refresh" | "stop"] | ["sessions", _, "disconnect"]);
+    let is_order = matches!(
+        segments[..],
+        ["freeze" | "rollback" | "resume" | "exceptions"] | ["exceptions", _, "remove"]
+    );
+    let is_control = is_order
+        || matches!(segments[..], ["reload" | "refresh" | "stop"] | ["sessions", _, "disconnect"]);
     let answer = match request.method.as_str() {
         "GET" | "HEAD" if !is_control => get(&segments, request, server),
+        "POST" if is_order && is_local => orders::answer(&segments, request, server),
         "POST" if is_control && is_local => Ok(post(&segments, request, server)),
         "POST" if is_control => {
             Err(Response::error(403, "control is only offered on the Unix socket"))
@@ -40,10 +45,14 @@ fn get(segments: &[&str], request: &Request, server: &mut Server) -> Result<Answ
         },
         ["rpki.json"] => return export::answer(request, server),
         ["api", "v1", "validity", rest @ ..] => return validity::answer(rest, request, server),
+        ["validity"] => return validity::answer(&[], request, server),
+        ["api", "v1", "records"] => return history::records(request, server),
+        ["changes"] => return history::changes(request, server),
+        ["table"] => return history::table(request, server),
         _ => Response::error(
             404,
-            "no such route; try /status, /sessions, /metrics, /healthz, /readyz, /rpki.json or \
-             /api/v1/validity",
+            "no such route; try /status, /sessions, /metrics, /healthz, /readyz, /rpki.json, \
+             /changes or /api/v1/validity",
         ),
     }))
 }

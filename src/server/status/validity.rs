@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::Server;
 use super::answer::{self, Answer};
 use super::http::{self, Body, JSON, Request, Response};
+use super::{Server, history};
 use crate::payload::parse_prefix;
 use crate::payload::validation::RoaName;
 use crate::server::pending_result::PendingResult;
 use crate::server::pipeline::Pipeline;
 use crate::view::validity::{MAX_ROUTES, Question, Route};
-use crate::worker::messages::{TableRequest, WorkerRequest};
+use crate::worker::messages::{HistoryRequest, TableRequest, WorkerRequest};
 
 /// A verdict goes without the names of ROAs if a validator is busy for longer.
 const ROA_PATIENCE: Duration = Duration::from_secs(1);
@@ -21,14 +21,30 @@ const USAGE: &str =
 /// `rest` is the path after `validity`.
 pub fn answer(rest: &[&str], request: &Request, server: &mut Server) -> Result<Answer, Response> {
     let question = question(rest, request).map_err(|cause| Response::error(400, &cause))?;
-    let view = server.pipeline.views[answer::view(request, server)?].name().to_owned();
+    let at = request.parsed("at")?;
+    let has_history = at.is_some() || request.has_flag("history");
+    let view = match at {
+        Some(_) => answer::view_name(request, server)?,
+        None => server.pipeline.views[answer::view(request, server)?].name().to_owned(),
+    };
     let mut inquiry = Some(RoaInquiry::start(&question, server));
     let mut verdicts = None;
+    let mut with_history = None;
     Ok(Answer::Later(Box::new(move |server| {
         if let Some(RoaInquiry { roas, .. }) = inquiry.take_if(RoaInquiry::is_over) {
-            let request =
-                WorkerRequest::Table(view.clone(), TableRequest::Lookup(question.clone(), roas));
-            verdicts = Some(server.pipeline.supervisor.ask::<String>(request));
+            let supervisor = &mut server.pipeline.supervisor;
+            let question = question.clone();
+            if has_history {
+                let request = HistoryRequest::Lookup { question, at, roas };
+                with_history = Some(supervisor.ask(WorkerRequest::History(view.clone(), request)));
+            } else {
+                let request = TableRequest::Lookup(question, roas);
+                verdicts =
+                    Some(supervisor.ask::<String>(WorkerRequest::Table(view.clone(), request)));
+            }
+        }
+        if let Some(reply) = &with_history {
+            return history::respond(reply, JSON);
         }
         Some(match verdicts.as_ref()?.take()? {
             Ok(json) => Response::new(200, JSON, Body::Whole((json + "\n").into_bytes())),
@@ -73,6 +89,11 @@ impl RoaInquiry {
 fn question(rest: &[&str], request: &Request) -> Result<Question, String> {
     if !matches!(rest, [] | [""]) {
         return route(&http::decode(&rest.join("/"))).map(Question::One);
+    }
+    // Routinator's other form.
+    if let Some(prefix) = request.parameter("prefix") {
+        let asn = request.parameter("asn").map(|asn| asn + "/").unwrap_or_default();
+        return route(&(asn + &prefix)).map(Question::One);
     }
     let list = request.parameter("routes").ok_or(USAGE)?;
     if list.split(',').count() > MAX_ROUTES {

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::frame::{Frame, HEADER, Next, Reader};
+use super::frame::{Frame, HEADER, HEADER_1, Next, Reader};
 use crate::payload::{Diff, Moment, Now, Packed, Records};
 use crate::slurm::Strictness;
 use crate::store::{OpenError, pdus};
@@ -104,6 +104,8 @@ pub struct Contents {
     pub state: State,
     pub checkpoint_len: u64,
     pub ending: Ending,
+    /// Nothing may be appended to it.
+    pub is_of_format_1: bool,
 }
 
 /// What follows the last whole entry.
@@ -122,8 +124,9 @@ pub fn read(mut input: impl Read, len: u64, now: Now) -> Result<Contents, OpenEr
     let frames_len = len.checked_sub(header.len() as u64);
     let frames_len = frames_len.ok_or_else(|| OpenError::damaged("it is cut short"))?;
     input.read_exact(&mut header).map_err(OpenError::Io)?;
-    if header != *HEADER {
-        return Err(OpenError::damaged("it does not start as a journal of format 1 does"));
+    let is_of_format_1 = header == *HEADER_1;
+    if header != *HEADER && !is_of_format_1 {
+        return Err(OpenError::damaged("it does not start as a journal of format 1 or 2 does"));
     }
     let mut reader = Reader::new(input, frames_len);
     let mut replay = Replay::default();
@@ -142,7 +145,7 @@ pub fn read(mut input: impl Read, len: u64, now: Now) -> Result<Contents, OpenEr
         _ => OpenError::damaged("it is cut short"),
     })?;
     let state = replay.finish(now).map_err(OpenError::damaged)?;
-    Ok(Contents { state, checkpoint_len, ending })
+    Ok(Contents { state, checkpoint_len, ending, is_of_format_1 })
 }
 
 /// The entries so far. Changes are collected and applied together, which takes one pass.
@@ -198,6 +201,7 @@ impl Replay {
         for (name, view) in &mut self.state.views {
             let parse = |locations| SlurmSet::parse(locations, Strictness::Lenient).map(Arc::new);
             view.slurm = self.slurm.remove(name).map(parse).transpose()?;
+            view.combine_rules();
             if let Some(published) = &mut view.published {
                 published.history = self.histories.remove(name).unwrap_or_default();
             }

@@ -10,7 +10,9 @@ use std::io::{self, Read, Write};
 
 use twox_hash::XxHash3_64;
 
-pub const HEADER: &[u8; 16] = b"vrpd journal\0\0\0\x01";
+pub const HEADER: &[u8; 16] = b"vrpd journal\0\0\0\x02";
+/// It lacks the overrides, their causes and frozen copies of sources, and is otherwise the same.
+pub const HEADER_1: &[u8; 16] = b"vrpd journal\0\0\0\x01";
 const NUMBER_LEN: u64 = 8;
 
 /// The parts of a frame that is to be written.

@@ -1,7 +1,7 @@
 //! The journal: one file that holds a checkpoint of all sources and views, and then each change.
 
 mod entry;
-mod frame;
+pub(super) mod frame;
 #[cfg(test)]
 mod tests;
 
@@ -123,7 +123,7 @@ impl Journal {
             outcome = read_file(dir, now);
         }
         match outcome {
-            Ok((file, Contents { state, checkpoint_len, ending })) => {
+            Ok((file, Contents { state, checkpoint_len, ending, is_of_format_1 })) => {
                 // Its writer may have died before the last entry was durable.
                 let synced = file.sync_data().and_then(|()| draft::sync_entry(&path));
                 synced.or_else(ignore_read_only)?;
@@ -131,7 +131,7 @@ impl Journal {
                     log::error!("{} is damaged; its newest entries are lost", path.display());
                 }
                 let file = File::options().append(true).open(&path).ok();
-                let file = file.filter(|_| ending == Ending::Nothing);
+                let file = file.filter(|_| ending == Ending::Nothing && !is_of_format_1);
                 journal.file =
                     file.map(|file| Appendable::new(file, checkpoint_len)).transpose()?;
                 journal.durable = state;

@@ -104,7 +104,7 @@ impl Migration {
             true => Some(SlurmSet::default()),
             false => slurm.and_then(|saved| slurm_set(saved, view)),
         };
-        let stored = StoredView { slurm: slurm.map(Arc::new), published: None };
+        let stored = StoredView { slurm: slurm.map(Arc::new), ..StoredView::default() };
         self.state.views.insert(view.name.clone(), stored);
         let Some(generation) = self.open(home.join("generation"), files::generation) else {
             return;

@@ -283,7 +283,7 @@ impl Config {
                 .filter(|_| view.has_slurm)
                 .map(|key| key.to_string())
                 .collect(),
-            marks_irr: false,
+            ..ViewSettings::default()
         };
         Settings {
             sources: self.sources.iter().map(source).collect(),

@@ -1,8 +1,11 @@
 //! The worker that maintains all views: it feeds the [`Machine`], writes the journal, and then
 //! tells the server.
 
+mod history;
+mod orders;
 mod reports;
 mod requests;
+mod watcher;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,14 +15,19 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, Result};
 
 use super::link::{HEARTBEAT, Link, renew_if_outdated, report};
-use super::messages::{Command, Report, SharedReport, ViewsJob, ViewsUpdate, WorkerRequest};
+use super::messages::{
+    Command, Report, RequestId, SharedReport, ViewsJob, ViewsUpdate, WorkerRequest,
+};
 use super::policy;
 use super::slurm::SlurmFollower;
 use crate::confine::{Enforced, opener};
 use crate::payload::{Now, Packed, Records};
 use crate::store::journal::Journal;
 use crate::sys;
-use crate::view::{Event, Machine, SLURM_PATIENCE, SlurmOutcome, SourceId, SourceReport};
+use crate::view::overrides::Order;
+use crate::view::{
+    Event, Machine, PastSources, SLURM_PATIENCE, ServedTable, SlurmOutcome, SourceId, SourceReport,
+};
 use reports::Reporter;
 use requests::{Dispatcher, Tables};
 
@@ -31,6 +39,7 @@ const COMPACT_RETRY: Duration = Duration::from_secs(60);
 enum Input {
     Update(ViewsUpdate),
     Slurm { reading: u64, view: String, outcome: SlurmOutcome, is_complete: bool },
+    Order(RequestId, String, Order, Option<PastSources>),
 }
 
 struct Worker {
@@ -40,6 +49,7 @@ struct Worker {
     enforced: Enforced,
     reporter: Reporter,
     inputs: Sender<Input>,
+    watcher: Sender<watcher::WatchJobs>,
     /// The records that each source last reported.
     records: BTreeMap<String, Records>,
     slurm: SlurmReaders,
@@ -73,13 +83,20 @@ pub fn maintain(first: ViewsUpdate, link: Link) -> Result<()> {
     let (sender, inputs) = mpsc::channel();
     let dispatcher = Dispatcher::new(tables.clone(), job.state.clone());
     let updates = sender.clone();
-    sys::spawn_thread(move || listen(link, dispatcher, &updates));
+    let stored = journal.durable();
+    let restored = stored.views.keys().filter_map(|name| {
+        Some((name.clone(), ServedTable::new(stored.published(name)?, stored.served(name))))
+    });
+    let history = history::start(job.state.clone(), restored.collect(), sender.clone());
+    let questions = history.clone();
+    sys::spawn_thread(move || listen(link, dispatcher, &updates, &questions));
     let mut worker = Worker {
+        watcher: watcher::start(job.state.clone(), tables.clone()),
         job,
         machine,
         journal,
         enforced,
-        reporter: Reporter::new(tables),
+        reporter: Reporter::new(tables, history),
         inputs: sender,
         records: BTreeMap::new(),
         slurm: SlurmReaders::default(),
@@ -90,15 +107,25 @@ pub fn maintain(first: ViewsUpdate, link: Link) -> Result<()> {
     worker.run(&inputs)
 }
 
-fn listen(mut link: Link, mut dispatcher: Dispatcher, updates: &Sender<Input>) {
+fn listen(
+    mut link: Link,
+    mut dispatcher: Dispatcher,
+    updates: &Sender<Input>,
+    history: &Sender<history::Job>,
+) {
     loop {
         match link.receive() {
             Command::Update(update) => _ = updates.send(Input::Update(*update)),
-            Command::Ask(id, request) => {
-                if let WorkerRequest::Table(view, request) = *request {
-                    dispatcher.answer(id, view, request);
+            Command::Ask(id, request) => match *request {
+                WorkerRequest::Table(view, request) => dispatcher.answer(id, view, request),
+                WorkerRequest::History(view, request) => {
+                    _ = history.send(history::Job::Ask(id, view, request))
                 }
-            }
+                WorkerRequest::Order(view, order) => {
+                    _ = history.send(history::Job::Obey(id, view, order))
+                }
+                _ => {}
+            },
             Command::Close(files) => dispatcher.close(files),
             _ => {}
         }
@@ -122,7 +149,11 @@ impl Worker {
             let first = inputs.recv_timeout(HEARTBEAT - Duration::from_nanos(into_second.into()));
             let batch: Vec<_> = first.into_iter().chain(inputs.try_iter()).collect();
             let is_idle = batch.is_empty();
-            has_worked |= self.step(batch) || !is_idle;
+            // An order has a step of its own, so that its reply tells only what it has changed.
+            let (orders, others) =
+                batch.into_iter().partition(|own| matches!(own, Input::Order(..)));
+            has_worked |= self.step(others) || !is_idle;
+            Vec::into_iter(orders).for_each(|order| _ = self.step(vec![order]));
             if last_heartbeat.elapsed() >= HEARTBEAT / 2 {
                 last_heartbeat = Instant::now();
                 report(&Report::Alive(Duration::ZERO));
@@ -142,11 +173,16 @@ impl Worker {
             .any(|input| matches!(input, Input::Update(ViewsUpdate { job: Some(_), .. })));
         let mut rereads_slurm = false;
         let mut events = Vec::new();
+        let mut order = None;
         for input in inputs {
             match input {
                 Input::Update(update) => {
                     rereads_slurm |= update.rereads_slurm || update.job.is_some();
                     self.take_update(update, &mut events);
+                }
+                Input::Order(id, view, given, past) => {
+                    order = Some(orders::Pending::new(id, &view, &self.machine, past.as_ref()));
+                    events.push(Event::Order(view, given, past));
                 }
                 Input::Slurm { reading, view, outcome, is_complete } => {
                     if reading == self.slurm.reading && !rereads_slurm {
@@ -161,13 +197,21 @@ impl Worker {
         if rereads_slurm {
             self.read_slurm();
         }
-        self.write(&output.changes, rereads_slurm);
+        self.write(&output.changes, rereads_slurm || order.is_some());
         output.log.iter().for_each(|(level, text)| log::log!(*level, "{text}"));
         self.slurm.unread.retain(|_, end| Instant::now() < *end);
         let failure = self.write_failure.as_ref().map(|(cause, _)| cause.as_str());
         let is_reading_slurm = !self.slurm.unread.is_empty();
-        let has_reported =
-            self.reporter.report(&self.machine, self.journal.durable(), failure, is_reading_slurm);
+        let has_reported = self.reporter.report(
+            &self.machine,
+            self.journal.durable(),
+            failure,
+            is_reading_slurm,
+            self.job.slurm_options.strictness,
+        );
+        for (order, reply) in order.into_iter().zip(output.replies) {
+            order.answer(reply, &self.machine, failure);
+        }
         if is_configured {
             self.report_restored();
         }
@@ -183,6 +227,7 @@ impl Worker {
             self.records.retain(|name, _| is_configured(name));
             self.reporter.repeat_all();
             events.push(Event::Configure(job.settings.clone()));
+            let _ = self.watcher.send(job.watches.clone());
             self.job = job;
         }
         for (name, shared) in update.sources {
@@ -193,6 +238,7 @@ impl Worker {
             events.push(Event::Source(name, Box::new(report)));
         }
         events.extend(update.forced.into_iter().map(Event::Force));
+        events.extend(update.forces_slurm.then_some(Event::ForceSlurm));
     }
 
     fn read_slurm(&mut self) {

@@ -2,27 +2,32 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::mpsc::Sender;
 
 use serde::Serialize;
 use twox_hash::XxHash3_64;
 
+use super::history::Job;
 use super::requests::{AnnouncedTable, Tables};
 use crate::payload::{Now, Packed};
-use crate::view::{Machine, ServedTable, SourceStatus, State};
+use crate::slurm::Strictness;
+use crate::view::{Machine, ServedTable, SourceStatus, State, ViewSettings};
 use crate::worker::link::report;
 use crate::worker::messages::{Report, TableReport, ViewReport, ViewsReport};
 
 /// What the server has been told.
 pub struct Reporter {
     tables: Arc<Tables>,
+    history: Sender<Job>,
     sources: BTreeMap<String, SourceStatus>,
     views: BTreeMap<String, ViewReport>,
     is_reading_slurm: bool,
 }
 
 impl Reporter {
-    pub fn new(tables: Arc<Tables>) -> Reporter {
+    pub fn new(tables: Arc<Tables>, history: Sender<Job>) -> Reporter {
         Reporter {
+            history,
             tables,
             sources: BTreeMap::new(),
             views: BTreeMap::new(),
@@ -43,6 +48,7 @@ impl Reporter {
         durable: &State,
         failure: Option<&str>,
         is_reading_slurm: bool,
+        strictness: Strictness,
     ) -> bool {
         let mut news = ViewsReport { is_reading_slurm, ..ViewsReport::default() };
         let sources = machine.settings().sources.iter();
@@ -54,7 +60,9 @@ impl Reporter {
         let mut tables = BTreeMap::new();
         for view in &machine.settings().views {
             let name = view.name.clone();
-            let table = machine.durable_table(&name, durable).map(announce);
+            let table = machine
+                .durable_table(&name, durable)
+                .map(|table| announce(table, machine, view, strictness));
             let mut status = machine.view_status(view);
             status.is_ready &= table.is_some();
             status.last_error = failure.map(String::from).or(status.last_error);
@@ -67,18 +75,24 @@ impl Reporter {
             tables.extend(table.map(|table| (name, Arc::new(table))));
         }
         // Freeing the old tables may take a while, so they go after the report.
-        let _replaced = self.tables.replace(tables);
+        let _replaced = self.tables.replace(tables.clone());
         let was_reading = std::mem::replace(&mut self.is_reading_slurm, is_reading_slurm);
         let has_news =
             !news.sources.is_empty() || !news.views.is_empty() || was_reading != is_reading_slurm;
         if has_news {
+            let _ = self.history.send(Job::Record(tables));
             report(&Report::Views(Box::new(news)));
         }
         has_news
     }
 }
 
-fn announce(table: ServedTable) -> AnnouncedTable {
+fn announce(
+    table: ServedTable,
+    machine: &Machine,
+    view: &ViewSettings,
+    strictness: Strictness,
+) -> AnnouncedTable {
     let ServedTable { publication, inputs, .. } = &table;
     let built = inputs.built(Now::read()).unwrap_or(publication.created);
     let sources = || inputs.sources.iter();
@@ -92,7 +106,15 @@ fn announce(table: ServedTable) -> AnnouncedTable {
         revision: hash((&common, records, inputs.cutoff)),
         export_tag: format!("{export:016x}"),
     };
-    AnnouncedTable { table, built, report }
+    AnnouncedTable {
+        table,
+        built,
+        report,
+        journal: view.journal,
+        strictness,
+        overrides: machine.state().views[&view.name].overrides.clone(),
+        pending: machine.pending_table(view),
+    }
 }
 
 fn hash(value: impl Serialize) -> u64 {

@@ -22,12 +22,13 @@ use crate::payload::Timestamp;
 use crate::rtr::blob::{self, FullTable, Layout};
 use crate::rtr::cache::Body;
 use crate::rtr::{Serial, Version};
-use crate::slurm::RuleKind;
+use crate::slurm::{RuleKind, Strictness};
 use crate::store::StateDir;
 use crate::sys::{self, MemoryFile};
-use crate::view::ServedTable;
 use crate::view::lookup::RouteValidator;
+use crate::view::overrides::Overrides;
 use crate::view::validity::Basis;
+use crate::view::{JournalRetention, ServedTable, TableInputs};
 use crate::wire::Attachment;
 use crate::worker::link::report;
 use crate::worker::messages::{
@@ -44,6 +45,21 @@ pub struct AnnouncedTable {
     pub table: ServedTable,
     pub built: Timestamp,
     pub report: TableReport,
+    pub journal: Option<JournalRetention>,
+    pub strictness: Strictness,
+    pub overrides: Overrides,
+    /// What the view would serve without its freeze and with all that is held.
+    pub pending: Option<TableInputs>,
+}
+
+/// Reports an answer that comes in a file, or else why there is none.
+pub fn answer_with(id: RequestId, work: impl FnOnce() -> Result<Answer>) {
+    let start = Instant::now();
+    let answer = work().or_else(|error| Answer::new(format!("{error:#}"), None));
+    report(&Report::Answer(id, answer.map_err(|error| error.to_string())));
+    if start.elapsed() >= LONG_JOB {
+        sys::trim_heap();
+    }
 }
 
 /// The newest table of each view, by name.
@@ -57,7 +73,7 @@ impl Tables {
         std::mem::replace(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner), tables)
     }
 
-    fn get(&self, view: &str) -> Result<Arc<AnnouncedTable>> {
+    pub fn get(&self, view: &str) -> Result<Arc<AnnouncedTable>> {
         let table = self.0.lock().unwrap_or_else(PoisonError::into_inner).get(view).cloned();
         table.with_context(|| format!("view {view} has no data"))
     }
@@ -135,12 +151,16 @@ impl AnnouncedTable {
                 Answer::new(&self.report.export_tag, Some(self.export(gzip, state)?))
             }
             TableRequest::Lookup(question, roas) => {
-                let generated = self.built.to_string();
-                let basis = Basis { generated, view: Some(view), serial: Some(publication.serial) };
-                let validator = RouteValidator { basis, inputs: self.table.inputs.clone(), roas };
+                let validator = RouteValidator { roas, ..self.validator(view) };
                 Answer::new(validator.answer(&question)?, None)
             }
         }
+    }
+
+    pub fn validator(&self, view: String) -> RouteValidator {
+        let serial = Some(self.table.publication.serial);
+        let basis = Basis { generated: self.built.to_string(), view: Some(view), serial };
+        RouteValidator::new(basis, self.table.inputs.clone())
     }
 
     fn encode_delta(&self, from: Serial, version: Version) -> Result<Answer> {

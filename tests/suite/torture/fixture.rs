@@ -141,3 +141,21 @@ fn files_of_an_earlier_release_count_if_they_are_newer_than_the_journal() {
     daemon.start();
     assert_eq!(daemon.wait_for_table(), FIRST_SERIAL + 2);
 }
+
+/// A rollback and an exception, and the history in its format 1.
+#[test]
+fn overrides_and_their_history_are_taken_up() {
+    let mut daemon = copy_of("journal-2");
+    daemon.start();
+    daemon.wait_for_table();
+    let table = [1, 2, 4].map(|asn| vrp(&format!("10.{asn}.0.0/16"), 16, asn));
+    assert_eq!(daemon.router(2).load(), &Table::from(table));
+    let view = daemon.status()["views"][0].take();
+    assert_eq!(view["frozen"]["rolled_back_to"], 281912382_u32);
+    assert_eq!(view["exceptions"][0]["rule"]["asn"], 4);
+    let list: serde_json::Value =
+        serde_json::from_str(&daemon.request("GET", "/changes").1).unwrap();
+    let causes = list["changes"].as_array().unwrap().iter().map(|own| &own["cause"]["kind"]);
+    let expected = ["source", "source", "rollback", "rollback", "slurm-assertion"];
+    assert_eq!(Vec::from_iter(causes), expected);
+}

@@ -1,21 +1,22 @@
+mod print;
+
 use std::io::{self, BufRead, BufReader, IsTerminal, Read, Write};
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use itertools::Itertools;
+use serde_json::json;
 
-use super::daemon::Daemon;
 use super::from::{FromOptions, note};
-use super::table;
+use super::view::{Target, ViewOptions};
 use crate::config::{Location, Source};
 use crate::logging::counted;
-use crate::payload::{Asn, Invalid, Now, parse_prefix};
-use crate::slurm::Citation;
+use crate::payload::as_path::{self, Role};
+use crate::payload::{Asn, Now, Table, parse_prefix_or_address};
+use crate::view::changes::{Point, Selection};
 use crate::view::lookup::RouteValidator;
-use crate::view::validity::Basis;
-use crate::view::validity::{CoveringVrp, MAX_ROUTES, Many, One, Route, RouteValidity, VrpSource};
+use crate::view::validity::{Basis, MAX_ROUTES, Many, One, RecordList, Route};
 use crate::view::{Data, Event, Machine, Origin, Settings, SlurmOutcome, State};
 
 const MAX_LINE_LEN: usize = 1024;
@@ -24,18 +25,27 @@ const MAX_LINE_LEN: usize = 1024;
 #[command(mut_group("FromOptions", |group| group.requires("from").conflicts_with_all(["view", "Daemon"])))]
 pub struct Args {
     /// A prefix or an address; without one, lines of `PREFIX ASN` are read from standard input
-    #[arg(value_parser = prefix)]
+    #[arg(value_parser = parse_prefix_or_address)]
     prefix: Option<IpNet>,
     /// The route's origin; without one, the covering VRPs are listed
     asn: Option<Asn>,
     /// Print JSON, one line for each route
     #[arg(long)]
     json: bool,
-    /// The daemon's view to consult [default: its first]
-    #[arg(long, value_name = "NAME")]
-    view: Option<String>,
+    /// List all records of this AS
+    #[arg(long = "asn", value_name = "ASN", conflicts_with_all = ["prefix", "path"])]
+    records_of: Option<Asn>,
+    /// Verify this AS path against the ASPAs; the neighbour is first, and the origin last
+    #[arg(long, value_name = "\"A B C\"", requires = "role", conflicts_with = "prefix")]
+    path: Option<String>,
+    /// What the neighbour that sent the path is to you
+    #[arg(long, value_enum, requires = "path")]
+    role: Option<Role>,
+    /// Answer as of a date in UTC, a duration ago such as 1h, or a serial
+    #[arg(long, value_name = "TIME", conflicts_with = "from")]
+    at: Option<Point>,
     #[command(flatten)]
-    daemon: Daemon,
+    view: ViewOptions,
     /// Consult this file, URL or cache, and no daemon
     #[arg(long, value_name = "SOURCE", conflicts_with_all = ["view", "Daemon"])]
     from: Option<Location>,
@@ -43,8 +53,9 @@ pub struct Args {
     options: FromOptions,
 }
 
+/// What knows the table.
 enum Backend<'a> {
-    Daemon(&'a Daemon, Option<&'a str>),
+    Daemon(&'a ViewOptions, Option<Point>),
     Source(Box<RouteValidator>),
 }
 
@@ -71,21 +82,49 @@ impl Backend<'_> {
                 let verdicts = routes.iter().map(|&route| validator.validate(route, is_brief));
                 Ok(Many { validated_routes: verdicts.collect(), basis: validator.basis.clone() })
             }
-            Backend::Daemon(daemon, view) => {
+            Backend::Daemon(view, at) => {
                 let spell = |route: &Route| match route.origin() {
                     Some(origin) => format!("{}/{}", origin.0, route.prefix),
                     None => route.prefix.to_string(),
                 };
-                let list = routes.iter().map(spell).collect::<Vec<_>>().join(",");
-                let mut target = format!("/api/v1/validity?brief={is_brief}&routes={list}");
-                target.extend(
-                    view.map(|view| {
-                        format!("&view={}", utf8_percent_encode(view, NON_ALPHANUMERIC))
-                    }),
-                );
-                serde_json::from_slice(&daemon.ask("GET", &target)?)
-                    .context("cannot read the daemon's answer")
+                let list = routes.iter().map(spell).join(",");
+                view.get(
+                    Target(format!("/api/v1/validity?brief={is_brief}&routes={list}"))
+                        .with("at", at),
+                )
             }
+        }
+    }
+
+    fn explain(&self, route: Route) -> Result<One> {
+        match self {
+            Backend::Source(validator) => Ok(One {
+                validated_route: validator.explain(route),
+                basis: validator.basis.clone(),
+            }),
+            Backend::Daemon(view, at) => {
+                let target = Target::new("/validity?history").with("prefix", [route.prefix]);
+                view.get(target.with("asn", route.origin()).with("at", at))
+            }
+        }
+    }
+
+    fn records(&self, asn: Asn) -> Result<RecordList> {
+        match self {
+            Backend::Source(validator) => {
+                Ok(validator.records(&Selection { prefixes: vec![], asns: vec![asn] }))
+            }
+            Backend::Daemon(view, at) => {
+                view.get(Target::new("/api/v1/records").with("asn", [asn]).with("at", at))
+            }
+        }
+    }
+
+    /// It has at least the ASPAs.
+    fn table(&self) -> Result<Table> {
+        match self {
+            Backend::Source(validator) => Ok(validator.inputs.keys_and_aspas()),
+            Backend::Daemon(view, at) => view.copy(*at)?.table(),
         }
     }
 }
@@ -93,14 +132,37 @@ impl Backend<'_> {
 pub fn run(args: Args) -> Result<()> {
     let backend = match &args.from {
         Some(from) => Backend::Source(validator_of(from, &args.options)?.into()),
-        None => Backend::Daemon(&args.daemon, args.view.as_deref()),
+        None => Backend::Daemon(&args.view, args.at),
     };
     let out = &mut io::BufWriter::new(io::stdout().lock());
-    let Some(prefix) = args.prefix else { return bulk(&backend, args.json, out) };
-    for answer in backend.ask(&[Route::new(prefix, args.asn)], false)? {
-        if args.json { print_json(out, &answer)? } else { explain(out, &answer.validated_route)? }
+    if let Some((path, role)) = args.path.as_ref().zip(args.role) {
+        let hops = as_path::hops(&parse_path(path)?, &backend.table()?);
+        let verdict = as_path::verify(&hops, role);
+        let value = json!({"state": verdict, "hops": hops});
+        if args.json { print::json(out, &value)? } else { print::path(out, verdict, &hops)? }
+    } else if let Some(asn) = args.records_of {
+        let list = backend.records(asn)?;
+        if args.json { print::json(out, &list)? } else { print::records(out, &list)? }
+    } else if let Some(prefix) = args.prefix {
+        let answer = backend.explain(Route::new(prefix, args.asn))?;
+        if args.json {
+            print::json(out, &answer)?
+        } else {
+            print::explain(out, &answer.validated_route)?
+        }
+    } else {
+        bulk(&backend, args.json, out)?;
     }
     Ok(out.flush()?)
+}
+
+fn parse_path(text: &str) -> Result<Vec<Asn>> {
+    ensure!(!text.contains('{'), "a path with an AS_SET is always invalid");
+    let words = text.split([' ', ',', '\t']).filter(|word| !word.is_empty());
+    let path: Vec<_> =
+        words.map(|word| word.parse().with_context(|| word.to_owned())).try_collect()?;
+    ensure!(!path.is_empty(), "an empty path is always invalid");
+    Ok(path)
 }
 
 /// For the table that a daemon with this one source would serve now.
@@ -119,11 +181,7 @@ fn validator_of(from: &Location, options: &FromOptions) -> Result<RouteValidator
         Event::answer(&name, Data::new(dataset, origin, now)),
     ];
     let inputs = Machine::evaluate(State::default(), events, now).state().served(&name);
-    Ok(RouteValidator {
-        basis: Basis { generated, view: None, serial: None },
-        inputs,
-        roas: Default::default(),
-    })
+    Ok(RouteValidator::new(Basis { generated, view: None, serial: None }, inputs))
 }
 
 fn bulk(backend: &Backend, is_json: bool, out: &mut impl Write) -> Result<()> {
@@ -146,9 +204,9 @@ fn bulk(backend: &Backend, is_json: bool, out: &mut impl Write) -> Result<()> {
         if routes.len() == MAX_ROUTES || !input.buffer().contains(&b'\n') {
             for answer in backend.ask(&std::mem::take(&mut routes), !is_json)? {
                 if is_json {
-                    print_json(out, &answer)?
+                    print::json(out, &answer)?
                 } else {
-                    print_line(out, &answer.validated_route)?
+                    print::line(out, &answer.validated_route)?
                 }
             }
             out.flush()?;
@@ -181,92 +239,9 @@ fn route(line: &[u8]) -> Result<Option<Route>> {
     match text.split_whitespace().collect::<Vec<_>>()[..] {
         [] => Ok(None),
         [first, second] => Ok(Some(Route::new(
-            prefix(first).with_context(|| first.to_owned())?,
+            parse_prefix_or_address(first).with_context(|| first.to_owned())?,
             Some(second.parse().with_context(|| second.to_owned())?),
         ))),
         _ => bail!("{}: expected PREFIX ASN", text.trim()),
     }
-}
-
-fn prefix(text: &str) -> Result<IpNet, Invalid> {
-    text.parse::<IpAddr>().map(IpNet::from).or_else(|_| parse_prefix(text))
-}
-
-fn print_json(out: &mut impl Write, answer: &One) -> Result<()> {
-    Ok(writeln!(out, "{}", serde_json::to_string(answer)?)?)
-}
-
-fn print_line(
-    out: &mut impl Write,
-    RouteValidity { route, validity }: &RouteValidity,
-) -> io::Result<()> {
-    write!(
-        out,
-        "{} {} {}",
-        route.prefix,
-        table::or_dash(route.origin()),
-        table::or_dash(validity.state)
-    )?;
-    validity.reason.iter().try_for_each(|reason| write!(out, " {reason}"))?;
-    writeln!(out)
-}
-
-fn explain(out: &mut impl Write, RouteValidity { route, validity }: &RouteValidity) -> Result<()> {
-    let vrps = validity.vrps.as_ref().context("the daemon's answer lists no VRPs")?;
-    match (route.origin(), validity.state, &validity.description) {
-        (Some(origin), Some(state), Some(why)) => {
-            writeln!(out, "{} {origin} is {state}: {why}", route.prefix)?
-        }
-        _ => {
-            writeln!(out, "{} is covered by {}", route.prefix, counted(vrps.covering.len(), "VRP"))?
-        }
-    }
-    let lists = [
-        ("matches", &vrps.matched),
-        ("other origin", &vrps.unmatched_as),
-        ("route too long", &vrps.unmatched_length),
-        ("covers", &vrps.covering),
-        ("removed", &vrps.removed),
-    ];
-    let rows: Vec<_> = lists
-        .iter()
-        .flat_map(|(role, list)| list.iter().map(|covering_vrp| row(role, covering_vrp)))
-        .collect();
-    if !rows.is_empty() {
-        writeln!(out)?;
-        table::print(out, ["PREFIX", "MAX", "ASN", "ROLE", "FROM"], rows)?;
-    }
-    if vrps.omitted > 0 {
-        writeln!(out, "and {} more", vrps.omitted)?;
-    }
-    Ok(())
-}
-
-fn row(role: &str, vrp: &CoveringVrp) -> [String; 5] {
-    let story = (vrp.sources.iter().map(attestation))
-        .chain(vrp.filtered_by.iter().map(|rule| citation("filtered", rule)))
-        .chain(vrp.asserted_by.iter().map(|rule| citation("asserted", rule)));
-    [
-        vrp.prefix.to_string(),
-        vrp.max_length.0.to_string(),
-        vrp.asn.0.to_string(),
-        if vrp.would_match == Some(true) { format!("{role}, would match") } else { role.into() },
-        story.collect::<Vec<_>>().join("; "),
-    ]
-}
-
-fn attestation(VrpSource { source, ta, expires, expired, roas }: &VrpSource) -> String {
-    let mut text = source.clone();
-    text.extend(ta.iter().map(|ta| format!(", TA {ta}")));
-    text.extend(
-        expires.map(|at| format!(", {} {at}", if *expired { "expired" } else { "expires" })),
-    );
-    text.extend(roas.iter().map(|uri| format!(", ROA {uri}")));
-    text
-}
-
-fn citation(verb: &str, Citation { file, line, comment, .. }: &Citation) -> String {
-    let mut text = format!("{verb} by {file}:{line}");
-    text.extend(comment.iter().map(|comment| format!(" ({comment})")));
-    text
 }
