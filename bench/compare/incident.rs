@@ -54,7 +54,7 @@ pub fn history(trial: &Trial) -> Result<Vec<Figure>> {
     let (first, _) = cache.first_load()?;
     let serials = trial.routers(SERIALS as usize) as u32;
     flap(&supplement, &cache, first, serials, 1)?;
-    let at = first.position.serial;
+    let at = first.position.serial();
     let questions = [
         ("all changes", "changes".into(), "240.0.0.0/8-8 AS1 "),
         ("one route's story", format!("lookup 240.0.0.0/8 {}", serials - 1), "\nvalid from "),

@@ -38,6 +38,10 @@ impl Position {
         [&[VERSION, kind::SERIAL_QUERY][..], &self.session, &[0, 0, 0, 12], &self.serial].concat()
     }
 
+    pub fn serial(self) -> u32 {
+        u32::from_be_bytes(self.serial)
+    }
+
     fn of(pdu: &[u8]) -> Self {
         Self { session: [pdu[2], pdu[3]], serial: [pdu[8], pdu[9], pdu[10], pdu[11]] }
     }

@@ -89,7 +89,8 @@ fn tables(args: &Args) -> Result<(Table, Option<Table>)> {
     };
     let present = match &args.from {
         Some(from) => TableCopy::of(read(from)?),
-        None => args.view.copy(None)?,
+        // Unlike the present table, that of a time may be a withdrawn one.
+        None => args.view.copy(args.since.map(|_| Point::Time(Timestamp::now())))?,
     };
     if args.since.is_some() {
         return Ok((args.view.copy(args.since)?.table()?, Some(present.table()?)));

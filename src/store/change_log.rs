@@ -1,6 +1,6 @@
 //! The file of a view's long history: `magic (12) | format (4)`, and then a frame for each serial,
 //! as in the journal. A frame's first part is a [`Head`] in JSON. For each of its causes, the added
-//! and the removed records follow as PDUs.
+//! and the removed records follow as PDUs, and then those of the sources, if they differ.
 //!
 //! It is not synced. What a crash loses of it is made again from the journal.
 
@@ -44,7 +44,8 @@ fn encode(entry: &LogEntry) -> io::Result<Frame<'static>> {
         .as_ref()
         .map(|groups| groups.iter().map(|(cause, _)| cause.clone()).collect());
     let head = serde_json::to_vec(&Head { version: entry.version, causes })?;
-    let tables = entry.changes.iter().flatten().flat_map(|(_, diff)| [&diff.added, &diff.removed]);
+    let diffs = entry.changes.iter().flatten().map(|(_, diff)| diff).chain(&entry.before_rules);
+    let tables = diffs.flat_map(|diff| [&diff.added, &diff.removed]);
     Ok(Frame(
         [head].into_iter().chain(tables.map(pdus::write_announcements)).map(Cow::from).collect(),
     ))
@@ -89,14 +90,15 @@ pub fn decode(
     let mut entries = Vec::new();
     scan(input, len, |Head { version, causes }, parts, _| {
         let table = |bytes: &[u8]| pdus::read_wanted(bytes, is_wanted);
-        let group = |(cause, [added, removed]): (RecordCause, &[Vec<u8>; 2])| {
-            anyhow::Ok((cause, Diff { added: table(added)?, removed: table(removed)? }))
+        let diff = |[added, removed]: &[Vec<u8>; 2]| {
+            anyhow::Ok(Diff { added: table(added)?, removed: table(removed)? })
         };
-        let groups = causes.map(|causes| causes.into_iter().zip(parts.as_chunks().0).map(group));
-        let groups = groups.map(|groups| {
-            groups.filter(|own| !own.as_ref().is_ok_and(|(_, diff)| diff.is_empty()))
+        let mut diffs =
+            parts.as_chunks().0.iter().map(diff).collect::<Result<Vec<_>>>()?.into_iter();
+        let changes = causes.map(|causes| {
+            causes.into_iter().zip(&mut diffs).filter(|(_, diff)| !diff.is_empty()).collect()
         });
-        entries.push(LogEntry { version, changes: groups.map(Iterator::collect).transpose()? });
+        entries.push(LogEntry { version, changes, before_rules: diffs.next() });
         Ok(())
     })?;
     Ok(entries)
@@ -164,7 +166,7 @@ impl ChangeLogFile {
         else {
             return Ok(());
         };
-        rewrite(&self.path, Some(LogEntry { version, changes: None }), Some(&self.file), end..len)?;
+        rewrite(&self.path, Some(LogEntry::first(version)), Some(&self.file), end..len)?;
         *self = ChangeLogFile::open(&self.path)?;
         Ok(())
     }

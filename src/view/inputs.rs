@@ -213,7 +213,30 @@ impl TableInputs {
 
     /// The records of all sources, before SLURM.
     pub fn merged(&self) -> Table {
-        TableInputs { slurm: Default::default(), marks_irr: false, ..self.clone() }.table()
+        self.without_rules().table()
+    }
+
+    fn without_rules(&self) -> TableInputs {
+        TableInputs { slurm: Default::default(), marks_irr: false, ..self.clone() }
+    }
+
+    /// How the records of `new` differ before SLURM.
+    pub fn merged_diff(&self, new: &TableInputs) -> Diff {
+        let [old, new] = [self, new].map(TableInputs::without_rules);
+        let treatment = |source: &Input| (source.name.clone(), source.check_expiry);
+        if !old.sources.iter().map(treatment).eq(new.sources.iter().map(treatment)) {
+            return old.table().diff(&new.table());
+        }
+        let mut touched = Touched::default();
+        for (old, new) in old.sources.iter().zip(&new.sources) {
+            if old.data.records != new.data.records {
+                touched.add(&old.data.records.change_to(&new.data.records));
+            }
+        }
+        if old.cutoff != new.cutoff {
+            new.add_expiring(old.cutoff, &mut touched);
+        }
+        old.diff_within(&new, touched)
     }
 
     /// Copies of the sources that give this table for ever.

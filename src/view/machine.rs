@@ -17,8 +17,8 @@ use super::source::{self, Follower, Log, Protected};
 use super::update::{Choice, Publisher, Transition};
 use super::{
     Attempt, Data, Publication, ServedTable, Settings, SlurmOutcome, SlurmSet, SourceId,
-    SourceReport, SourceSettings, SourceState, SourceStatus, State, TableInputs, ViewSettings,
-    ViewStatus,
+    SourceReport, SourceSettings, SourceState, SourceStatus, State, StoredSource, TableInputs,
+    ViewSettings, ViewStatus,
 };
 use crate::payload::{Moment, Now, Packed};
 pub use orders::PastSources;
@@ -218,6 +218,7 @@ impl Machine {
         }
         self.followers = followers;
 
+        self.pass_on_overrides(&settings, log);
         let is_configured = |name: &String| settings.views.iter().any(|view| view.name == *name);
         self.state.views.retain(|name, _| is_configured(name));
         self.views.retain(|name, _| is_configured(name));
@@ -318,7 +319,7 @@ impl Machine {
     }
 
     fn candidates(&self, view: &ViewSettings) -> Vec<Candidate> {
-        let candidate = |(&id, stored): (&SourceId, &super::StoredSource)| {
+        let candidate = |(&id, stored): (&SourceId, &StoredSource)| {
             let follower = self.followers.get(&id);
             let is_named = view.sources.contains(&stored.settings.name);
             let is_listed = is_named && follower.is_some();
@@ -469,7 +470,18 @@ impl Machine {
         {
             return None;
         }
-        let sources = select::choose(&self.candidates(view));
+        let mut candidates = self.candidates(view);
+        for candidate in &mut candidates {
+            let stored = &self.state.sources[&candidate.id];
+            let Some(data) = held(&stored.settings.name) else { continue };
+            let taken = StoredSource { data: Some(data.clone()), ..stored.clone() };
+            candidate.state = match source::state(&taken, None, self.now) {
+                SourceState::Disconnected => SourceState::Fresh,
+                state => state,
+            };
+            candidate.is_answering = true;
+        }
+        let sources = select::choose(&candidates);
         let mut inputs = self.state.inputs(&view.name, &sources, self.now.wall, false);
         for source in &mut inputs.sources {
             source.data = held(&source.name).unwrap_or(&source.data).clone();

@@ -12,6 +12,8 @@ use crate::payload::{Asn, Moment, Now, Timestamp, Vrp};
 use crate::rtr::Serial;
 use crate::slurm::{Action, EmergencyRule};
 
+const EXPORT_RENEWAL_SECONDS: u32 = 600;
+
 /// The overrides of one view. They are stored.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Overrides {
@@ -113,6 +115,14 @@ impl Overrides {
         freeze.chain(self.exceptions.iter_mut().map(|exception| &mut exception.term.since))
     }
 
+    /// Those that will still be in force at `time`.
+    pub fn lasting(&self, time: Timestamp) -> Overrides {
+        let mut lasting = self.clone();
+        lasting.freeze.take_if(|freeze| freeze.term.status().until <= time);
+        lasting.exceptions.retain(|exception| exception.term.status().until > time);
+        lasting
+    }
+
     pub fn rules(&self) -> Vec<EmergencyRule> {
         let rule = |Exception { id, rule, term }: &Exception| {
             let name = format!("exception {id}");
@@ -139,6 +149,11 @@ impl Term {
 }
 
 impl Freeze {
+    /// The date of its export, which moves on so that no cache downstream finds the table stale.
+    pub fn vouched(&self, now: Timestamp) -> Timestamp {
+        Timestamp(now.0 - now.0 % EXPORT_RENEWAL_SECONDS).max(self.term.since.wall)
+    }
+
     pub fn status(&self) -> FreezeStatus {
         FreezeStatus { term: self.term.status(), rolled_back_to: self.rolled_back_to }
     }

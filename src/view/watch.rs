@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::time::Duration;
 
 use ipnet::IpNet;
 use log::Level;
@@ -92,20 +91,23 @@ impl Watch {
         self.0 = states.collect();
     }
 
-    /// A record that expires within `warning` of `now` counts as about to.
+    pub fn routes(&self) -> impl Iterator<Item = &Announcement> {
+        self.0.keys()
+    }
+
+    /// `tables` are the present one, and the one without the overrides that end `soon`.
     pub fn look(
         &mut self,
         view: &str,
-        table: &TableInputs,
-        warning: Duration,
-        now: Timestamp,
+        tables: [&TableInputs; 2],
+        soon: Timestamp,
     ) -> (WatchStatus, Log) {
         let mut status = WatchStatus::default();
         let mut changed = Vec::new();
         let mut troubled = Vec::new();
         status.counts.extend(RouteState::ALL.map(|state| (state, 0)));
         for (route, old) in &mut self.0 {
-            let new = state(route, table, *old, now + warning);
+            let new = state(route, tables, *old, soon);
             if new != *old && (new.is_trouble() || old.is_trouble()) {
                 changed.push((new, route));
             }
@@ -131,20 +133,18 @@ impl Watch {
 
 fn state(
     route: &Announcement,
-    table: &TableInputs,
+    [table, outlook]: [&TableInputs; 2],
     old: RouteState,
     soon: Timestamp,
 ) -> RouteState {
-    let covering = table.covering(route.prefix);
-    let matching =
-        covering.iter().filter(|vrp| Fit::of(vrp, route.prefix, route.origin.asn()) == Fit::Match);
-    match route.validity(&covering) {
+    let lasts = |vrp: &Vrp| {
+        Fit::of(vrp, route.prefix, route.origin.asn()) == Fit::Match && outlook.expiry(vrp) > soon
+    };
+    match route.validity(&table.covering(route.prefix)) {
         Validity::Invalid => RouteState::Invalid,
         Validity::NotFound if old == RouteState::NotFound => RouteState::NotFound,
         Validity::NotFound => RouteState::Uncovered,
-        Validity::Valid if matching.map(|vrp| table.expiry(vrp)).max() <= Some(soon) => {
-            RouteState::Expiring
-        }
-        Validity::Valid => RouteState::Valid,
+        Validity::Valid if outlook.covering(route.prefix).iter().any(lasts) => RouteState::Valid,
+        Validity::Valid => RouteState::Expiring,
     }
 }

@@ -4,7 +4,7 @@ mod selection;
 use anyhow::Result;
 use serde_json::{Map, Value, json};
 
-use super::from::FromOptions;
+use super::from::{FromOptions, note};
 use super::output::OutputOptions;
 use super::view::ViewOptions;
 use crate::config::Location;
@@ -54,6 +54,9 @@ pub fn run(args: Args) -> Result<()> {
         }
         None => {
             let copy = args.view.copy(args.at)?;
+            if copy.records.is_empty() {
+                note(&format!("serial {} has no records", copy.serial));
+            }
             let data = Dataset {
                 generated: Some(copy.time),
                 ..Dataset::of(&copy.table()?, Default::default())

@@ -136,7 +136,7 @@ impl Sides<'_> {
         };
         match self.have_tables {
             true => by_rule().or_else(by_source),
-            false => by_source().or_else(by_rule),
+            false => by_source(),
         }
     }
 

@@ -27,12 +27,14 @@ pub struct Version {
     pub has_table: bool,
 }
 
-/// How a serial came about.
+/// How a serial came about. It is repeated, without changes, if SLURM hides a change of the sources.
 #[derive(Clone, Debug, PartialEq)]
 pub struct LogEntry {
     pub version: Version,
     /// Absent if the table before it is not known.
     pub changes: Option<Vec<(RecordCause, Diff)>>,
+    /// How the sources changed, if SLURM has made something else of that.
+    pub before_rules: Option<Diff>,
 }
 
 /// The entries that are kept, the oldest first.
@@ -55,19 +57,38 @@ impl Version {
 }
 
 impl LogEntry {
+    /// Where a history starts.
+    pub fn first(version: Version) -> LogEntry {
+        LogEntry { version, changes: None, before_rules: None }
+    }
+
     /// What a log that ends with `newest` lacks, up to `table`. The causes are exact if `previous`
     /// is the table just before.
     pub fn missing(
         newest: Option<Version>,
         previous: Option<&ServedTable>,
         table: &ServedTable,
+        now: Timestamp,
     ) -> Vec<LogEntry> {
         let mut entries = Vec::new();
         let mut version = Version::of(table);
+        let has_rules = |table: &ServedTable| table.inputs.slurm.exceptions.len() > 0;
+        let before_rules = |previous: &ServedTable| {
+            (has_rules(previous) || has_rules(table))
+                .then(|| previous.inputs.merged_diff(&table.inputs))
+        };
+        if newest.is_some_and(|newest| newest.is_same_table(&version)) {
+            let previous = previous.filter(|old| Version::of(old).is_same_table(&version));
+            let hidden = previous.and_then(before_rules).filter(|diff| !diff.is_empty());
+            let version = Version { time: now, ..version };
+            let entry =
+                |diff| LogEntry { version, changes: Some(vec![]), before_rules: Some(diff) };
+            return Vec::from_iter(hidden.map(entry));
+        }
         let mut steps = table.history.steps().peekable();
         while !newest.is_some_and(|newest| newest.is_same_table(&version)) {
             let Some(step) = steps.next() else {
-                entries.push(LogEntry { version, changes: None });
+                entries.push(LogEntry::first(version));
                 break;
             };
             let previous =
@@ -76,7 +97,8 @@ impl LogEntry {
                 Some(previous) => cause::explain(previous, table, step),
                 None => vec![(RecordCause::of_step(step), step.diff.clone())],
             };
-            entries.push(LogEntry { version, changes: Some(changes) });
+            let before_rules = previous.and_then(before_rules).filter(|diff| *diff != step.diff);
+            entries.push(LogEntry { version, changes: Some(changes), before_rules });
             let digest = version.digest.with(&step.diff.clone().inverse());
             // Of the oldest serial it is known only that it stood just before the step.
             let just_before = Timestamp(step.time.wall.0.saturating_sub(1));
@@ -96,7 +118,10 @@ impl ChangeLog {
     pub fn new(mut entries: Vec<LogEntry>, oldest: Timestamp) -> ChangeLog {
         let old = entries.iter().take_while(|entry| entry.version.time < oldest).count();
         entries.drain(..old.saturating_sub(1));
-        entries.iter_mut().take(old.min(1)).for_each(|entry| entry.changes = None);
+        entries
+            .iter_mut()
+            .take(old.min(1))
+            .for_each(|entry| *entry = LogEntry::first(entry.version));
         ChangeLog(entries)
     }
 
@@ -119,9 +144,16 @@ impl ChangeLog {
         })
     }
 
-    /// The serial in force at `point`, and all changes since, the oldest first.
-    fn since(&self, point: Point) -> Result<(Version, impl Iterator<Item = &(RecordCause, Diff)>)> {
-        let place = self.place(point)?;
+    /// The serial in force at `point`, and all entries since. A serial stands for the moment at
+    /// which it was made.
+    fn since(&self, point: Point) -> Result<(Version, &[LogEntry])> {
+        let mut place = self.place(point)?;
+        let is_repeated = |place: usize| {
+            place > 0 && self.0[place - 1].version.is_same_table(&self.0[place].version)
+        };
+        while matches!(point, Point::Serial(_)) && is_repeated(place) {
+            place -= 1;
+        }
         let later = &self.0[place + 1..];
         let gap = later.iter().rfind(|entry| entry.changes.is_none());
         ensure!(
@@ -129,6 +161,6 @@ impl ChangeLog {
             "the view's history is whole only since {}",
             gap.map(|entry| entry.version.time).unwrap_or_default()
         );
-        Ok((self.0[place].version, later.iter().flat_map(|entry| entry.changes.iter().flatten())))
+        Ok((self.0[place].version, later))
     }
 }

@@ -72,8 +72,8 @@ struct History {
     random: Rng,
     entries: Vec<LogEntry>,
     recorded: Option<ServedTable>,
-    /// Each serial, with its table and whether no rule has been in force since.
-    tables: Vec<(Version, Origins, bool)>,
+    /// Each serial, with its table and what its sources held.
+    tables: Vec<(Version, Origins, Origins)>,
 }
 
 fn settings() -> Event {
@@ -183,7 +183,7 @@ impl History {
                 (order(Instruction::Resume, None), &[Resume])
             }
             8 | 9 => {
-                let (version, table, is_plain) = self.random.choice(&self.tables).unwrap().clone();
+                let (version, _, held) = self.random.choice(&self.tables).unwrap().clone();
                 let point = Point::Serial(version.serial);
                 let past =
                     self.log().sources_at(point, &self.machine.state().served(VIEW)).unwrap();
@@ -194,7 +194,7 @@ impl History {
                     }
                     .table(),
                 );
-                assert!(!is_plain || records == table, "{records:?} is not {table:?}");
+                assert_eq!(records, held);
                 self.model.frozen = Some((records, now + 250));
                 (order(Instruction::Rollback(point), Some(past)), &[Rollback])
             }
@@ -220,14 +220,16 @@ impl History {
             self.entries.last().map(|entry| entry.version),
             self.recorded.as_ref(),
             &table,
+            self.now.wall,
         );
         for (cause, _) in new.iter().flat_map(|entry| entry.changes.iter().flatten()) {
             assert!(causes.contains(&cause.kind), "{cause:?} is none of {causes:?}");
             assert!(cause.rule.is_some() || cause.source.is_some(), "{cause:?}");
         }
-        self.tables.extend(new.last().map(|entry| (entry.version, served, true)));
-        let has_rules = table.inputs.slurm.exceptions.len() > 0;
-        self.tables.iter_mut().for_each(|(.., is_plain)| *is_plain &= !has_rules);
+        let version = Version::of(&table);
+        if self.tables.last().is_none_or(|(last, ..)| *last != version) {
+            self.tables.push((version, served, self.model.before_slurm(self.now.wall.0)));
+        }
         self.entries.extend(new);
         self.recorded = Some(table);
     }

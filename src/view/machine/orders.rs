@@ -12,7 +12,7 @@ use crate::rtr::Serial;
 use crate::view::inputs::Input;
 use crate::view::overrides::{Exception, Freeze, Instruction, Order, Overrides, PrefixRule, Term};
 use crate::view::source::Log;
-use crate::view::{SourceId, SourceSettings, StoredView};
+use crate::view::{Settings, SourceId, SourceSettings, StoredView};
 
 /// More belong in a SLURM file.
 const MAX_EXCEPTIONS: usize = 1000;
@@ -154,6 +154,40 @@ impl Machine {
         }
         self.state.views.insert(view.into(), stored);
         Ok(text)
+    }
+
+    /// A view that is renamed keeps its overrides. It counts as renamed if it is the only one that
+    /// goes, and the only one that comes has its sources.
+    pub(super) fn pass_on_overrides(&mut self, new: &Settings, log: &mut Log) {
+        let is_gone = |name: &&String| {
+            !View::is_marked(name) && new.views.iter().all(|view| view.name != **name)
+        };
+        let gone = self.state.views.keys().filter(is_gone).cloned().collect_vec();
+        let come = new
+            .views
+            .iter()
+            .filter(|view| !view.marks_irr && !self.state.views.contains_key(&view.name));
+        let successor = come.exactly_one().ok().filter(|_| gone.len() == 1);
+        for name in gone {
+            let overrides = std::mem::take(self.overrides(&name));
+            if overrides.freeze.is_none() && overrides.exceptions.is_empty() {
+                continue;
+            }
+            let old = self.settings.views.iter().find(|view| view.name == name);
+            match successor.filter(|view| old.is_none_or(|old| old.sources == view.sources)) {
+                Some(view) => {
+                    *self.overrides(&view.name) = overrides;
+                    let text =
+                        format!("view {}: it keeps the freeze and exceptions of {name}", view.name);
+                    log.push((Level::Warn, text));
+                }
+                None => {
+                    let text =
+                        format!("view {name} is gone, and with it its freeze and exceptions");
+                    log.push((Level::Error, text));
+                }
+            }
+        }
     }
 
     /// Ends what has run out, and gives each marked twin the overrides of its view.

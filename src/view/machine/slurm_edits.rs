@@ -7,8 +7,9 @@ use log::Level;
 
 use super::Machine;
 use crate::config::{Percent, View};
+use crate::payload::Timestamp;
 use crate::view::source::Log;
-use crate::view::{SlurmOutcome, SlurmSet, StoredView, TableInputs};
+use crate::view::{SlurmOutcome, SlurmSet, TableInputs};
 
 /// A rule or an edit that removes more of a table is likely a mistake.
 pub const LARGE_LOSS: Percent = Percent(20);
@@ -66,12 +67,27 @@ impl Machine {
         running.slurm_awaited = None;
         let held = running.held_slurm.take();
         let Some(set) = set.filter(|set| stored.slurm.as_ref() != Some(set)) else { return };
-        let mut edited = StoredView { slurm: Some(set.clone()), ..stored.clone() };
-        edited.combine_rules();
-        let loss = Loss::under(&self.state.served(name), edited.rules());
+        let has_table = stored.published.as_ref().is_some_and(|published| published.has_table);
         let settings = self.settings.views.iter().find(|view| view.name == name);
-        let Some(most) =
-            settings.and_then(|view| view.max_shrink).filter(|&most| loss.exceeds(most))
+        // An edit outlasts the exceptions and an outage, so it is measured without them.
+        let mut inputs = self.state.served(name);
+        if !has_table && stored.slurm.is_some() {
+            let sources = self.state.sources.iter();
+            let own = sources.filter(|(_, own)| {
+                settings.is_some_and(|view| view.sources.contains(&own.settings.name))
+            });
+            inputs = self.state.inputs(
+                name,
+                &Vec::from_iter(own.map(|(id, _)| *id)),
+                Timestamp(0),
+                false,
+            );
+        }
+        inputs.slurm = stored.slurm.clone().unwrap_or_default();
+        let loss = Loss::under(&inputs, set.clone());
+        let Some(most) = settings
+            .and_then(|view| view.max_shrink)
+            .filter(|&most| has_table && loss.exceeds(most))
         else {
             return self.take_slurm(name, set, loss, log);
         };

@@ -122,10 +122,18 @@ impl Historian {
         Ok(log)
     }
 
+    /// With all records. A time in the future is most likely a local time that was taken for UTC.
+    fn log_since(&mut self, view: &str, point: Point) -> Result<ChangeLog> {
+        let now = Timestamp::now();
+        let is_future = matches!(point, Point::Time(time) if time > now);
+        ensure!(!is_future, "{point} is in the future; times are in UTC, where it is now {now}");
+        self.log(view, &|_| true)
+    }
+
     fn pass_on(&mut self, id: RequestId, view: String, order: Order) {
         let past = match order.instruction {
             Instruction::Rollback(point) => {
-                let log = self.log(&view, &|_| true);
+                let log = self.log_since(&view, point);
                 log.and_then(|log| log.sources_at(point, &self.table(&view)?.table.inputs))
                     .map(Some)
             }
@@ -175,7 +183,7 @@ impl Historian {
             return Ok(table.validator(view.into()));
         };
         let (Version { serial, time, .. }, past) =
-            self.log(view, &|_| true)?.table_at(point, &table.table.inputs)?;
+            self.log_since(view, point)?.table_at(point, &table.table.inputs)?;
         let sources = vec![SourceInput::of_table(format!("serial {serial}"), &past, time)];
         let basis =
             Basis { generated: time.to_string(), view: Some(view.into()), serial: Some(serial) };
@@ -198,7 +206,7 @@ impl Historian {
                 (pending.merged(), pending.slurm.locations.clone(), table.overrides.clone())
             }
             Which::Past(point) => {
-                let (then, records) = self.log(view, &|_| true)?.table_at(point, present)?;
+                let (then, records) = self.log_since(view, point)?.table_at(point, present)?;
                 version = then;
                 (records, Vec::new(), Default::default())
             }
@@ -219,8 +227,12 @@ impl Recorder {
         let mut write = || {
             let known = self.file.take().filter(|file| !file.is_changed_from_outside());
             let mut file = known.map_or_else(|| ChangeLogFile::open(&path), Ok)?;
-            for entry in LogEntry::missing(file.newest(), self.recorded.as_ref(), &announced.table)
-            {
+            for entry in LogEntry::missing(
+                file.newest(),
+                self.recorded.as_ref(),
+                &announced.table,
+                Timestamp::now(),
+            ) {
                 file.append(&entry)?;
             }
             file.prune(if prunes_by_age { Timestamp::now() - age } else { Timestamp(0) }, bytes)?;

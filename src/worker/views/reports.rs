@@ -94,7 +94,12 @@ fn announce(
     strictness: Strictness,
 ) -> AnnouncedTable {
     let ServedTable { publication, inputs, .. } = &table;
-    let built = inputs.built(Now::read()).unwrap_or(publication.created);
+    let stored = &machine.state().views[&view.name];
+    let now = Now::read();
+    let built = match &stored.overrides.freeze {
+        Some(freeze) => freeze.vouched(now.wall),
+        None => inputs.built(now).unwrap_or(publication.created),
+    };
     let sources = || inputs.sources.iter();
     let treatments: Vec<_> = sources().map(|source| source.check_expiry).collect();
     let common = (&publication.session_ids, publication.serial, inputs.slurm.hash, treatments);
@@ -112,7 +117,8 @@ fn announce(
         report,
         journal: view.journal,
         strictness,
-        overrides: machine.state().views[&view.name].overrides.clone(),
+        overrides: stored.overrides.clone(),
+        standing: stored.slurm.clone().unwrap_or_default(),
         pending: machine.pending_table(view),
     }
 }

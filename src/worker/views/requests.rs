@@ -28,7 +28,7 @@ use crate::sys::{self, MemoryFile};
 use crate::view::lookup::RouteValidator;
 use crate::view::overrides::Overrides;
 use crate::view::validity::Basis;
-use crate::view::{JournalRetention, ServedTable, TableInputs};
+use crate::view::{JournalRetention, ServedTable, SlurmSet, StoredView, TableInputs};
 use crate::wire::Attachment;
 use crate::worker::link::report;
 use crate::worker::messages::{
@@ -48,6 +48,8 @@ pub struct AnnouncedTable {
     pub journal: Option<JournalRetention>,
     pub strictness: Strictness,
     pub overrides: Overrides,
+    /// The SLURM set without the exceptions.
+    pub standing: Arc<SlurmSet>,
     /// What the view would serve without its freeze and with all that is held.
     pub pending: Option<TableInputs>,
 }
@@ -155,6 +157,21 @@ impl AnnouncedTable {
                 Answer::new(validator.answer(&question)?, None)
             }
         }
+    }
+
+    /// What the view is heading for, once the overrides that end by `time` have ended.
+    pub fn outlook(&self, time: Timestamp) -> TableInputs {
+        let present = &self.table.inputs;
+        let overrides = self.overrides.lasting(time);
+        if overrides == self.overrides {
+            return present.clone();
+        }
+        let is_resumed = overrides.freeze != self.overrides.freeze;
+        let inputs = self.pending.as_ref().filter(|_| is_resumed).unwrap_or(present);
+        let mut view =
+            StoredView { slurm: Some(self.standing.clone()), overrides, ..StoredView::default() };
+        view.combine_rules();
+        TableInputs { slurm: view.rules(), ..inputs.clone() }
     }
 
     pub fn validator(&self, view: String) -> RouteValidator {

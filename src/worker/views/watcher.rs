@@ -91,8 +91,9 @@ impl Watcher {
         }
         let mut status = self.status.clone();
         if let Some(table) = table {
+            let soon = Timestamp::now() + job.warning;
             let (new, log) =
-                self.watch.look(view, &table.table.inputs, job.warning, Timestamp::now());
+                self.watch.look(view, [&table.table.inputs, &table.outlook(soon)], soon);
             log.iter().for_each(|(level, text)| log::log!(*level, "{text}"));
             status = WatchStatus { last_error: status.last_error, ..new };
         }
@@ -103,13 +104,18 @@ impl Watcher {
         self.looked = Some((revision, Instant::now()));
     }
 
-    /// A list that cannot be read leaves the last one in force.
+    /// A list that cannot be read whole leaves the last one in force too.
     fn take(&mut self, view: &str, path: &Path, state: &StateDir) {
         let outcome = read(path).and_then(|list| {
             let history = change_log::read(&state.change_log(view), &|_| true).unwrap_or_default();
             let fault = list.fault();
-            self.watch
-                .set_routes(list.routes, &ChangeLog::new(history, Timestamp(0)).withdrawn_vrps());
+            let mut routes = list.routes;
+            if fault.is_some() {
+                routes.extend(self.watch.routes().cloned());
+                routes.sort();
+                routes.dedup();
+            }
+            self.watch.set_routes(routes, &ChangeLog::new(history, Timestamp(0)).withdrawn_vrps());
             fault.map_or(Ok(()), |fault| Err(anyhow::Error::msg(fault)))
         });
         let error = outcome.with_context(|| path.display().to_string()).err();

@@ -214,6 +214,12 @@ fn a_watched_route_is_reported_when_it_turns_invalid_loses_its_cover_or_is_about
     daemon.publish_json(&json_lasting(&table([1, 2]), Duration::from_secs(3600)));
     vrpd(&daemon, "exception add 10.2.0.0/16 2");
     expect(&daemon, [1, 0, 1, 0, 1]);
+    vrpd(&daemon, "exception add 10.2.0.0/16 2 --for 1h");
+    vrpd(&daemon, "freeze --for 1h");
+    expect(&daemon, [0, 0, 1, 0, 2]);
+    vrpd(&daemon, "resume");
+    daemon.write("ours.txt", "10.1.0.0/16 1\n10.2.0.0/1");
+    daemon.wait_for_log("ours.txt: line 2");
     daemon.write("ours.txt", "");
     daemon.wait_for_log("it holds no route");
     daemon.write_export(&table([1, 2]));

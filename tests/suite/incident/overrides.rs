@@ -161,3 +161,46 @@ fn a_mistaken_order_changes_nothing() {
     assert_eq!(daemon.serial(), serial);
     assert_has(&vrpd(&daemon, "exception add --filter 10.0.0.0/8 --force"), &["withdraws 750"]);
 }
+
+#[test]
+fn a_rollback_restores_what_the_sources_held_behind_the_rules() {
+    let with_aspa =
+        |origins: [u32; 2], providers: &[u32]| &table(origins) | &Table::from([aspa(1, providers)]);
+    let daemon = serving(&with_aspa([1, 2], &[7]), "");
+    let first = daemon.serial().unwrap();
+    let rules = json!({"slurmVersion": 2,
+        "validationOutputFilters": {"prefixFilters": [{"asn": 3}], "bgpsecFilters": [], "aspaFilters": []},
+        "locallyAddedAssertions": {"prefixAssertions": [], "bgpsecAssertions": [],
+            "aspaAssertions": [{"customerAsn": 1, "providerAsns": [9]}]}});
+    daemon.write("slurm.d/a.slurm", rules.to_string());
+    wait_until("the rules", || served(&daemon) == with_aspa([1, 2], &[7, 9]));
+    vrpd(&daemon, "exception add 10.1.0.0/16 1");
+    daemon.publish(&with_aspa([2, 3], &[8]));
+    refused(&daemon, "rollback 2100-01-01", "is in the future");
+    vrpd(&daemon, &format!("rollback {first}"));
+    assert_eq!(served(&daemon), with_aspa([1, 2], &[7, 9]));
+    vrpd(&daemon, "exception remove 1");
+    daemon.write("slurm.d/a.slurm", slurm(&[]));
+    wait_until("the old table", || served(&daemon) == with_aspa([1, 2], &[7]));
+}
+
+#[test]
+fn a_frozen_table_is_exported_as_current_and_outlasts_a_rename() {
+    let daemon = serving(&table([1]), "");
+    let hours_ago = std::time::SystemTime::now() - Duration::from_secs(5 * 3600);
+    let date = humantime::format_rfc3339_seconds(hours_ago).to_string();
+    let roas = [json!({"prefix": "10.2.0.0/16", "maxLength": 16, "asn": 2})];
+    daemon.publish_json(&json!({"metadata": {"buildtime": date}, "roas": roas}).to_string());
+    assert_has(&daemon.request("GET", "/rpki.json").1, &[&date]);
+    vrpd(&daemon, "freeze");
+    wait_until("a new date", || !daemon.request("GET", "/rpki.json").1.contains(&date));
+
+    daemon.write_export(&table([3]));
+    let config = std::fs::read_to_string(daemon.path("vrpd.toml")).unwrap();
+    daemon.write(
+        "vrpd.toml",
+        config.replace("[[view]]\nname = 'default'", "view = 'new'\n[[view]]\nname = 'new'"),
+    );
+    vrpd(&daemon, "reload");
+    assert_eq!(served(&daemon), table([2]));
+}

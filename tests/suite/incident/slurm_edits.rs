@@ -62,3 +62,24 @@ fn a_hold_names_the_trust_anchor_that_lost_most() {
     daemon.write("routes", "10.0.7.0/32 65304\n");
     assert_has(&vrpd(&daemon, "impact --routes routes --held"), &["AS65304 valid -> not-found"]);
 }
+
+#[test]
+fn an_exception_does_not_mask_what_an_edit_removes() {
+    let daemon = serving(&table(0..2), "max-shrink = '20%'");
+    vrpd(&daemon, "exception add 10.1.0.0/16 1");
+    daemon.write("slurm.d/a.slurm", filter("10.1.0.0/16"));
+    refused(&daemon, "refresh", "a SLURM edit is held");
+}
+
+#[test]
+fn the_preview_of_a_hold_follows_the_failover_that_it_would_cause() {
+    let mut daemon = serving(&table([1]), "[[source]]\nfrom = 'standby.json'\npreference = 200");
+    daemon.write("standby.json", crate::support::export::json(&[vrp("10.1.0.0/16", 16, 9)]));
+    daemon.restart(Signal::TERM);
+    wait_until("the standby", || daemon.status()["sources"][0]["vrps"] == 1);
+    daemon.write_export(&Table::new());
+    daemon.wait_for_log("an update is held");
+    daemon.write("routes", "10.1.0.0/16 1\n");
+    wait_until("the hold", || daemon.status()["sources"][1]["held"].is_object());
+    assert_has(&vrpd(&daemon, "impact --routes routes --held"), &["valid -> invalid"]);
+}
