@@ -6,7 +6,7 @@ use crate::content::Content;
 use crate::load::fleet::Fleet;
 use crate::load::link::{Login, Target, USUAL_CIPHER};
 use crate::load::router::{Held, NoData};
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
@@ -27,7 +27,8 @@ pub enum Transport {
     Ssh,
 }
 
-struct Process(Child);
+/// A child that is stopped when it is dropped.
+pub struct Process(pub Child);
 
 impl Process {
     fn signal(&mut self, signal: Signal) -> Result<()> {
@@ -84,6 +85,13 @@ impl Cache {
         )
     }
 
+    /// A vrpd that is a replica of this cache, and has its table.
+    pub fn start_replica(&self, peer: &Peer, scratch: &Path) -> Result<Self> {
+        let mut replica = self.start_below(peer, scratch)?;
+        replica.extend_config("[[view]]\nname = 'default'\nreplica = true")?;
+        replica.first_load().map(|_| replica)
+    }
+
     fn launch(
         peer: &Peer,
         directory: TempDir,
@@ -114,6 +122,26 @@ impl Cache {
     pub fn restart(&mut self) -> Result<()> {
         self.process.stop();
         sleep(Duration::from_millis(200));
+        self.start_again()
+    }
+
+    pub fn stop(&mut self, is_killed: bool) -> Result<()> {
+        if is_killed {
+            self.process.signal(Signal::KILL)?;
+        }
+        self.process.stop();
+        Ok(())
+    }
+
+    /// Drains a vrpd within a second, while its routers run.
+    pub fn drain(&self, fleet: &mut Fleet) -> Result<()> {
+        let mut command = Command::new(self.command.get_program());
+        command.args(["drain", "--over", "1s", "--config"]).arg(self.config());
+        ensure!(command.stdout(Stdio::null()).status()?.success(), "{command:?} failed");
+        fleet.run_for(Duration::from_millis(1100))
+    }
+
+    pub fn start_again(&mut self) -> Result<()> {
         self.started = Instant::now();
         self.process = Process(self.command.spawn()?);
         Ok(())
@@ -145,6 +173,15 @@ impl Cache {
     pub fn fleet(&self, transport: Transport) -> Result<Fleet> {
         let target = if transport == Transport::Ssh { &self.ssh } else { &self.tcp };
         Fleet::new(target, &self.tables, PATIENCE)
+    }
+
+    /// SSH routers that come through a balancer.
+    pub fn fleet_through(&self, address: SocketAddr) -> Result<Fleet> {
+        Fleet::new(&Target { address, ..self.ssh.clone() }, &self.tables, PATIENCE)
+    }
+
+    pub fn ssh_address(&self) -> SocketAddr {
+        self.ssh.address
     }
 
     /// For later fleets.
@@ -200,9 +237,12 @@ impl Cache {
     pub fn add_supplement(&mut self) -> Result<PathBuf> {
         let path = self.directory.path().join("supplement.json");
         fs::write(&path, r#"{"roas": []}"#)?;
-        let mut config = File::options().append(true).open(self.config())?;
-        writeln!(config, "[[source]]\nfrom = 'supplement.json'\nsupplement = true")?;
-        self.restart().map(|()| path)
+        self.extend_config("[[source]]\nfrom = 'supplement.json'\nsupplement = true").map(|()| path)
+    }
+
+    fn extend_config(&mut self, lines: &str) -> Result<()> {
+        writeln!(File::options().append(true).open(self.config())?, "{lines}")?;
+        self.restart()
     }
 
     pub fn peak_kib(&self) -> f64 {

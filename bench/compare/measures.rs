@@ -4,7 +4,7 @@ use super::cache::{Cache, Transport};
 use super::peer::Kind;
 use super::table::Table;
 use super::trial::{Figure, Trial};
-use super::{changes, incident};
+use super::{changes, incident, replicas};
 use crate::load::{fleet::Fleet, link::USUAL_CIPHER, router::Held};
 use crate::stats::{millis, percentile};
 use anyhow::Result;
@@ -48,6 +48,8 @@ pub const ALL: &[Measure] = &[
     Measure { name: "tier-large", takes_part: is_vrpd, run: changes::tier_with_large_table },
     Measure { name: "impact", takes_part: is_vrpd, run: incident::impact },
     Measure { name: "history", takes_part: is_vrpd, run: incident::history },
+    Measure { name: "replicas", takes_part: Kind::has_ssh, run: replicas::small },
+    Measure { name: "replicas-whole", takes_part: is_vrpd, run: replicas::whole },
     Measure { name: "hold", takes_part: Kind::has_ssh, run: hold },
     Measure { name: "large", takes_part: is_vrpd, run: large },
 ];

@@ -6,6 +6,7 @@ mod incident;
 mod measures;
 mod peer;
 mod plot;
+mod replicas;
 pub mod report;
 pub mod sendfile;
 mod table;

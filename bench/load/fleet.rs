@@ -1,11 +1,11 @@
-//! Any number of routers on one thread. An error or a wrong answer at one of them fails the fleet.
+//! Any number of routers on one thread. A wrong answer at one of them fails the fleet.
 
 use super::link::{Link, Target};
-use super::router::{Answer, Held, Position, Router};
+use super::router::{Answer, Held, NoData, OtherSession, Position, Router};
 use crate::content::Content;
 use anyhow::{Context, Result, ensure};
 use mio::{Events, Poll, Token, unix::SourceFd};
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::io::ErrorKind;
 use std::time::{Duration, Instant};
 
@@ -13,6 +13,12 @@ const READ_SIZE: usize = 256 * 1024;
 const READS_PER_TURN: usize = 4;
 /// How often a wait looks at its condition when no router has news.
 const TICK: Duration = Duration::from_millis(20);
+
+const RECONNECT_DELAY: Duration = Duration::from_millis(100);
+
+#[derive(Debug, thiserror::Error)]
+#[error("the connection failed")]
+struct Disconnected;
 
 struct Member {
     link: Link,
@@ -27,6 +33,10 @@ pub struct Fleet {
     pub bytes: u64,
     /// Makes each router start another full load as soon as it has an answer.
     pub reload: bool,
+    /// Makes a router that loses its connection connect again, and resume.
+    pub reconnects: bool,
+    /// The routers that are about to, and when.
+    returning: VecDeque<(Instant, usize)>,
     target: Target,
     patience: Duration,
     expected: Vec<Content>,
@@ -47,6 +57,8 @@ impl Fleet {
             answers: Vec::new(),
             bytes: 0,
             reload: false,
+            reconnects: false,
+            returning: VecDeque::new(),
             target: target.clone(),
             patience,
             expected: expected.to_vec(),
@@ -62,9 +74,7 @@ impl Fleet {
     /// Starts to connect one more router.
     pub fn add(&mut self, held: Option<Held>) -> Result<()> {
         let index = self.members.len();
-        let link = Link::connect(&self.target).with_context(|| self.describe(index))?;
-        let (fd, interest) = link.waits_for();
-        self.poll.registry().register(&mut SourceFd(&fd), Token(index), interest)?;
+        let link = self.connect(index)?;
         self.members.push(Member { link, router: Router::new(held), open: false, content: None });
         self.turn(index)
     }
@@ -126,11 +136,45 @@ impl Fleet {
             result => result?,
         }
         let ready: Vec<usize> = self.events.iter().map(|event| event.token().0).collect();
-        ready.into_iter().try_for_each(|index| self.turn(index))
+        ready.into_iter().try_for_each(|index| self.turn(index))?;
+        let due = self.returning.iter().take_while(|(at, _)| *at <= Instant::now()).count();
+        for (_, index) in Vec::from_iter(self.returning.drain(..due)) {
+            self.members[index].link = self.connect(index)?;
+            self.turn(index)?;
+        }
+        Ok(())
+    }
+
+    fn connect(&mut self, index: usize) -> Result<Link> {
+        let link = Link::connect(&self.target).with_context(|| self.describe(index))?;
+        let (fd, interest) = link.waits_for();
+        self.poll.registry().register(&mut SourceFd(&fd), Token(index), interest)?;
+        Ok(link)
+    }
+
+    fn disconnect(&mut self, index: usize, keeps_table: bool) {
+        let member = &mut self.members[index];
+        // libssh may have closed the socket already.
+        let _ = self.poll.registry().deregister(&mut SourceFd(&member.link.waits_for().0));
+        member.router = Router::new(member.router.held().filter(|_| keeps_table));
+        member.open = false;
+        if let Some(old) = member.content.take() {
+            self.holders.entry(old).and_modify(|count| *count -= 1);
+        }
+        self.returning.push_back((Instant::now() + RECONNECT_DELAY, index));
     }
 
     fn turn(&mut self, index: usize) -> Result<()> {
-        self.exchange(index).with_context(|| self.describe(index))?;
+        let is_passing = |error: &anyhow::Error| {
+            error.is::<Disconnected>() || error.is::<NoData>() || error.is::<OtherSession>()
+        };
+        match self.exchange(index) {
+            Err(error) if self.reconnects && is_passing(&error) => {
+                self.disconnect(index, !error.is::<OtherSession>());
+                return Ok(());
+            }
+            outcome => outcome.with_context(|| self.describe(index))?,
+        }
         // Registering again makes epoll report what the turn left in the socket.
         let (fd, interest) = self.members[index].link.waits_for();
         Ok(self.poll.registry().reregister(&mut SourceFd(&fd), Token(index), interest)?)
@@ -138,14 +182,14 @@ impl Fleet {
 
     fn exchange(&mut self, index: usize) -> Result<()> {
         let member = &mut self.members[index];
-        member.open = member.open || member.link.open()?;
+        member.open = member.open || member.link.open().context(Disconnected)?;
         if !member.open {
             return Ok(());
         }
         for reads in 1.. {
             let member = &mut self.members[index];
             if let Some(query) = member.router.query() {
-                member.link.send(&query)?;
+                member.link.send(&query).context(Disconnected)?;
             }
             // libssh may hold bytes that epoll cannot see, so only a TCP turn may end before they
             // run out.
@@ -153,7 +197,7 @@ impl Fleet {
                 break;
             }
             let bulk = member.router.is_loading() && reads <= READS_PER_TURN;
-            let length = member.link.read(&mut self.buffer, bulk)?;
+            let length = member.link.read(&mut self.buffer, bulk).context(Disconnected)?;
             if length == 0 {
                 break;
             }

@@ -26,6 +26,10 @@ pub mod kind {
 #[error("the cache has no data yet")]
 pub struct NoData;
 
+#[derive(Debug, thiserror::Error)]
+#[error("the cache does not know the router's session")]
+pub struct OtherSession;
+
 /// A session ID and a serial, as they were on the wire.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Position {
@@ -56,6 +60,7 @@ pub struct Held {
 #[derive(Clone, Copy)]
 pub struct Answer {
     pub held: Held,
+    pub is_full: bool,
     pub asked: Instant,
     pub first_byte: Instant,
     pub ended: Instant,
@@ -92,6 +97,10 @@ impl Router {
     pub fn ask_again(&mut self, held: Option<Held>) {
         self.held = held;
         self.must_ask = true;
+    }
+
+    pub fn held(&self) -> Option<Held> {
+        self.held
     }
 
     pub fn is_loading(&self) -> bool {
@@ -147,14 +156,24 @@ impl Router {
     fn handle_rare(&mut self, pdu: &[u8]) -> Result<Option<Answer>> {
         match (pdu[0], pdu[1], pdu.len(), self.phase) {
             (VERSION, kind::CACHE_RESPONSE, 8, Phase::Asked(asked)) => {
+                ensure!(
+                    self.held.is_none_or(|held| held.position.session == pdu[2..4]),
+                    OtherSession
+                );
                 self.phase = Phase::Receiving { asked, first_byte: Instant::now() };
             }
             (VERSION, kind::ROUTER_KEY, 32.., Phase::Receiving { .. }) => {}
             (VERSION, kind::END_OF_DATA, 24, Phase::Receiving { asked, first_byte }) => {
                 let held = Held { position: Position::of(pdu), content: self.incoming };
-                self.held = Some(held);
+                let is_full = self.held.replace(held).is_none();
                 self.phase = Phase::Idle;
-                return Ok(Some(Answer { held, asked, first_byte, ended: Instant::now() }));
+                return Ok(Some(Answer {
+                    held,
+                    is_full,
+                    asked,
+                    first_byte,
+                    ended: Instant::now(),
+                }));
             }
             (VERSION, kind::CACHE_RESET, 8, Phase::Asked(_)) if self.held.is_some() => {
                 self.phase = Phase::Idle;
@@ -165,6 +184,7 @@ impl Router {
                 self.must_ask |= self.held.is_some_and(|held| held.position != Position::of(pdu));
             }
             (_, kind::ERROR_REPORT, ..) => match u16::from_be_bytes([pdu[2], pdu[3]]) {
+                0 if self.held.is_some() => bail!(OtherSession),
                 2 => bail!(NoData),
                 code => bail!("the cache sent an Error Report with code {code}"),
             },

@@ -62,7 +62,9 @@ pub fn run(args: Args) -> Result<()> {
         let may_fetch = args.fetch || args.settings.is_from_flags();
         readings.insert(source.name.as_str(), read(source, config, may_fetch));
     }
-    let settings = view::Settings::of(config);
+    let mut settings = view::Settings::of(config);
+    // Its table is that of an ordinary view of the same sources.
+    settings.views.iter_mut().for_each(|view| view.failover_delay = None);
     let mut events = vec![Event::Configure(settings.clone())];
     events.extend(readings.iter().map(|(name, reading)| match reading {
         Reading::Read(data, _) => Event::answer(name, Data::clone(data)),

@@ -8,6 +8,7 @@ mod completions;
 mod daemon;
 mod diff;
 mod disconnect;
+mod drain;
 mod dump;
 mod exception;
 mod freeze;
@@ -66,6 +67,8 @@ enum Command {
     Reload(reload::Args),
     /// Make the running cache read its sources and SLURM now
     Refresh(refresh::Args),
+    /// Make the running cache take no more routers, and close its sessions at a steady pace
+    Drain(drain::Args),
     /// Stop the running cache
     Stop(stop::Args),
     /// End one session
@@ -124,6 +127,7 @@ pub fn main() -> ExitCode {
         Command::Refresh(args) => refresh::run(args),
         Command::Sessions(args) => sessions::run(args),
         Command::Reload(args) => reload::run(args),
+        Command::Drain(args) => drain::run(args),
         Command::Stop(args) => stop::run(args),
         Command::Disconnect(args) => disconnect::run(args),
         Command::Lookup(args) => lookup::run(*args),

@@ -55,7 +55,9 @@ pub fn run(args: Args) -> Result<()> {
             view.slurm.rules.len().to_string(),
             view.routers.to_string(),
             view.routers_behind.to_string(),
-            view.sources_in_use.join(", "),
+            view.replica.as_ref().map_or(view.sources_in_use.join(", "), |replica| {
+                format!("replica of {}, session {}", replica.source, replica.position.session)
+            }),
         ]
     });
     table::print(

@@ -31,6 +31,10 @@ impl Config {
         check_names("view", self.all_views().iter().map(|view| &view.name))?;
         let views = self.plain_views();
         ensure!(
+            self.slurm.is_empty() || !views.iter().all(|view| view.replica),
+            "a replica has no SLURM of its own; put it on the upstream cache"
+        );
+        ensure!(
             self.slurm.is_empty() || (views.len() > self.views.len()),
             "the top-level slurm would apply to no listener, as it is only for the implied \
              default view; move it into a [[view]]"
@@ -51,6 +55,9 @@ impl Config {
             for name in view.sources.iter().flatten() {
                 let is_known = self.sources.iter().any(|source| source.name == *name);
                 ensure!(is_known, "view {}: there is no source named {name:?}", view.name);
+            }
+            if view.replica {
+                self.check_replica(view).with_context(|| format!("view {}", view.name))?;
             }
         }
         let mut addresses = BTreeSet::new();

@@ -10,6 +10,7 @@ mod location;
 mod paths;
 #[cfg(test)]
 mod reference;
+mod replica;
 mod router;
 mod secret;
 mod skip;
@@ -49,6 +50,8 @@ pub struct Config {
     pub state_dir: Option<PathBuf>,
     /// Whom to become when started as root.
     pub user: Option<String>,
+    /// Whether another daemon may listen on the same ports.
+    pub reuse_port: bool,
     /// That of the default view.
     pub slurm: Vec<Location>,
     pub slurm_options: SlurmOptions,
@@ -152,11 +155,8 @@ impl Config {
     pub fn all_views(&self) -> Vec<View> {
         let mut views = self.plain_views();
         let needs_twin = |view: &&View| {
-            let is_of_router =
-                self.routers.iter().any(|router| router.view.as_ref() == Some(&view.name));
-            self.listeners.iter().any(|listen| {
-                listen.dialect == Dialect::Ymbk06 && (is_of_router || listen.view == view.name)
-            }) && self.sources_of(view).iter().any(|source| source.format == Format::Rpsl)
+            let has_irr = self.sources_of(view).iter().any(|source| source.format == Format::Rpsl);
+            has_irr && self.is_served_without_session_id(view)
         };
         let twin = |view: &View| View {
             name: View::name_of_marked(&view.name),
@@ -167,6 +167,19 @@ impl Config {
         };
         views.extend(views.iter().filter(needs_twin).map(twin).collect::<Vec<_>>());
         views
+    }
+
+    /// Whether it can be reached in the earliest draft's dialect.
+    fn is_served_without_session_id(&self, view: &View) -> bool {
+        let is_of_router =
+            self.routers.iter().any(|router| router.view.as_ref() == Some(&view.name));
+        self.listeners.iter().any(|listen| {
+            listen.dialect == Dialect::Ymbk06 && (is_of_router || listen.view == view.name)
+        })
+    }
+
+    pub fn replicas_of(&self, source: &Source) -> impl Iterator<Item = &View> {
+        self.views.iter().filter(|view| view.replica && self.sources_of(view).contains(source))
     }
 
     /// Those declared, and the default one if it is used.

@@ -104,6 +104,10 @@ mod default {
         Size(128 << 20)
     }
 
+    pub fn failover_delay() -> Span {
+        Span::secs(10)
+    }
+
     pub fn watch_expiry() -> Span {
         Span::secs(2 * 3600)
     }
@@ -222,6 +226,11 @@ pub struct View {
     pub sources: Option<Vec<String>>,
     #[serde(default)]
     pub slurm: Vec<Location>,
+    /// It serves one upstream cache's table under that cache's session IDs and serials.
+    #[serde(default)]
+    pub replica: bool,
+    #[serde(default = "default::failover_delay")]
+    pub failover_delay: Span,
     /// A SLURM edit that removes more is held.
     #[serde(default = "default::off")]
     pub max_shrink: OrOff<Percent>,
@@ -251,6 +260,8 @@ impl View {
             name: name.into(),
             sources: None,
             slurm,
+            replica: false,
+            failover_delay: default::failover_delay(),
             max_shrink: default::off(),
             journal: default::journal(),
             journal_size: default::journal_size(),

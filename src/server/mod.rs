@@ -5,6 +5,7 @@ mod blob;
 mod child;
 mod configure;
 mod descriptors;
+mod drain;
 mod handover;
 mod large_file;
 mod launcher;
@@ -44,6 +45,7 @@ use crate::logging;
 use crate::payload::Timestamp;
 use crate::sys::watchdog::Watchdog;
 use crate::wire::Attachment;
+use drain::Drain;
 use listener::{ConnectionLimits, Listener};
 use log_relay::LogRelay;
 use pipeline::{Pipeline, ViewEvent};
@@ -79,6 +81,7 @@ pub(crate) struct Server {
     confinement: Option<Confinement>,
     lag: Lag,
     started: Timestamp,
+    drain: Option<Drain>,
     /// Set once the server is stopping.
     stop_deadline: Option<Instant>,
     state_lock: Attachment,
@@ -109,6 +112,7 @@ impl Server {
                 clients_wait_until.or(clients.next_work(now)),
                 self.service_manager.run(now),
                 logging::summarise(now),
+                self.drain.as_ref().and_then(|drain| drain.next_tick),
                 self.stop_deadline,
             ];
             let timeout =
@@ -180,6 +184,7 @@ impl Server {
             }
         }
         self.sessions.run(&mut self.pipeline.supervisor);
+        self.run_drain(now);
     }
 
     /// Ends the responses that keep the oldest blobs alive, if too many are.

@@ -32,6 +32,7 @@ pub struct RunningSource {
     pub status: Option<SourceStatus>,
     pub validation: Option<Validation>,
     limits: Limits,
+    is_replicated: bool,
     /// Its last report, with the newest data that any report has had.
     latest: SharedReport,
     worker: WorkerId,
@@ -116,7 +117,10 @@ impl Pipeline {
         let limits = config.limits.of_input();
         let mut old = std::mem::take(&mut self.sources);
         for source in &config.sources {
-            let is_same = |old: &mut RunningSource| old.config == *source && old.limits == limits;
+            let is_replicated = config.replicas_of(source).next().is_some();
+            let is_same = |old: &mut RunningSource| {
+                old.config == *source && old.limits == limits && old.is_replicated == is_replicated
+            };
             let running = old.extract_if(.., is_same).next();
             self.sources.push(running.unwrap_or_else(|| {
                 RunningSource {
@@ -124,6 +128,7 @@ impl Pipeline {
                     status: None,
                     validation: None,
                     limits: limits.clone(),
+                    is_replicated,
                     latest: SharedReport::default(),
                     worker: self
                         .supervisor
@@ -239,6 +244,7 @@ impl Pipeline {
                     source: source.config.clone(),
                     limits: source.limits.clone(),
                     last: if is_upstream { source.latest.clone() } else { SharedReport::default() },
+                    is_replicated: source.is_replicated,
                     opener,
                 };
                 self.supervisor.tell(source.worker, &Command::Follow(Box::new(job)));

@@ -73,7 +73,7 @@ impl Ports {
         }
         let socket = match self.from_systemd.iter().find(|socket| is_it(socket)) {
             Some(socket) => socket.try_clone(),
-            None => tcp::bind(address, config.is_ipv6_only(address)),
+            None => tcp::bind(address, config.is_ipv6_only(address), config.reuse_port),
         };
         let is_denied =
             socket.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied);

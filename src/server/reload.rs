@@ -88,9 +88,18 @@ impl Server {
         let new_file = status_socket.clone().map(|socket| (loaded.config.socket(), socket));
         let attempt = || {
             ensure!(self.stop_deadline.is_none(), "the daemon is stopping");
+            ensure!(
+                self.drain.as_ref().is_none_or(|drain| drain.is_cancelled),
+                "the daemon is draining; `vrpd drain --cancel` ends that and reloads"
+            );
             ensure!(loaded.config.user == self.config.user, "user can change only with a restart");
+            ensure!(
+                loaded.config.reuse_port == self.config.reuse_port,
+                "reuse-port can change only with a restart"
+            );
             let config = Handover::encode_config(&self.reloads.config_source, &loaded)?;
             let outcome = self.configure(loaded, status_socket)?;
+            self.drain = None;
             if let Err(error) = self.leave_handover(config) {
                 Handover::discard();
                 log::warn!("should the loop get stuck, the daemon will end: {error:#}");

@@ -11,6 +11,7 @@ use super::pending_result::PendingResult;
 use super::served_view::{BlobKey, Encoded, Numbered, ServedView};
 use super::supervisor::{FromAnswer, Supervisor, WithFile};
 use crate::rtr::cache::Body;
+use crate::source::upstream::DeltaQuery;
 use crate::sys;
 use crate::view::watch::WatchStatus;
 use crate::view::{Publication, ViewStatus};
@@ -165,16 +166,31 @@ impl RunningView {
         };
         while self.served.wants_any() {
             let keys = || self.blob_requests.iter().map(|(key, ..)| key);
-            let has_room = keys().filter(|key| key.body != Body::Full).count() < MAX_DELTA_REQUESTS;
+            let is_unseen = |key: &BlobKey| current.publication.unseen(key.body).is_some();
+            let [unseen, own] = [true, false].map(|kind| {
+                keys().filter(|key| key.body != Body::Full && is_unseen(key) == kind).count()
+            });
             let is_ready = |key: &BlobKey| {
+                let has_room = MAX_DELTA_REQUESTS > if is_unseen(key) { unseen } else { own };
                 (has_room || key.body == Body::Full) && keys().all(|own| own != key)
             };
             let Some(key @ BlobKey { version, body }) = self.served.take_wanted(is_ready) else {
                 return;
             };
-            let request =
-                TableRequest::Encode { serial: current.publication.serial, version, body };
-            self.blob_requests.push((key, current.clone(), self.ask(request, supervisor)));
+            let publication = &current.publication;
+            let upstream = publication.replication.zip(self.status.in_use.first().cloned());
+            let pending = match (publication.unseen(body), upstream) {
+                (Some(from), Some((replication, source))) => {
+                    let query =
+                        DeltaQuery { from, to: replication.position, digest: publication.digest };
+                    supervisor.ask(WorkerRequest::Delta { source, query, version })
+                }
+                _ => self.ask(
+                    TableRequest::Encode { serial: publication.serial, version, body },
+                    supervisor,
+                ),
+            };
+            self.blob_requests.push((key, current.clone(), pending));
         }
     }
 
@@ -194,6 +210,10 @@ impl RunningView {
                 }
                 Some(Err(cause)) => {
                     log::debug!("view {}: a response was not encoded: {cause}", self.name());
+                    // The upstream is asked again only for as long as a router waits.
+                    if serial.publication.unseen(key.body).is_some() {
+                        continue;
+                    }
                     self.served.want(key);
                     self.retry_at = self.retry_at.or(is_current.then_some(now + RETRY));
                 }

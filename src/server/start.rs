@@ -107,6 +107,7 @@ impl Server {
             confinement: None,
             lag: Lag::new(),
             started: Timestamp::now(),
+            drain: None,
             stop_deadline: None,
             state_lock,
         })

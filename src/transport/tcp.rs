@@ -20,9 +20,10 @@ const UNSENT_SHARED: u32 = 1 << 20;
 const UNSENT_COPIED: u32 = 132 << 10;
 
 /// A socket that is bound but not yet listening. `[::]` takes IPv4 too unless `is_ipv6_only`.
-pub fn bind(address: SocketAddr, is_ipv6_only: bool) -> io::Result<Socket> {
+pub fn bind(address: SocketAddr, is_ipv6_only: bool, is_shared: bool) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
+    socket.set_reuse_port(is_shared)?;
     if address.is_ipv6() {
         socket.set_only_v6(is_ipv6_only)?;
     }

@@ -52,6 +52,9 @@ pub struct Lease {
     pub expire: u32,
     /// Whether the cache has since asked, with Cache Shutdown, that its data be dropped.
     pub is_flushed: bool,
+    /// For a replica's upstream, how often its deltas have shown that it reuses serials.
+    #[serde(default)]
+    pub contradictions: u32,
 }
 
 impl Lease {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::settings::Retention;
-use crate::payload::{Asn, Aspa, Counts, Diff, Moment, Now, RouterKey, Timestamp, Vrp};
+use crate::payload::{Asn, Aspa, Counts, Diff, Digest, Moment, Now, RouterKey, Timestamp, Vrp};
 use crate::rtr::blob::{self, Layout};
 use crate::rtr::{Serial, Version};
 
@@ -43,6 +43,8 @@ pub enum Cause {
     Rollback,
     /// A freeze is over.
     Resume,
+    /// A replica has other session IDs now, so no delta spans this step.
+    NewSession,
 }
 
 /// The retained steps, the newest first. A clone shares them.
@@ -64,6 +66,21 @@ impl History {
         self.0.iter()
     }
 
+    /// The steps under the present session IDs.
+    pub fn resumable(&self) -> impl Iterator<Item = &Arc<Step>> {
+        self.0.iter().take_while(|step| !step.causes.contains(&Cause::NewSession))
+    }
+
+    /// That of the table which `wanted` has named, from the present serial and its digest.
+    pub fn digest_of(&self, wanted: Serial, serial: Serial, digest: Digest) -> Option<Digest> {
+        if wanted == serial {
+            return Some(digest);
+        }
+        let oldest = self.resumable().position(|step| step.from == wanted)?;
+        let undo = |digest: Digest, step: &Arc<Step>| digest.with(&step.diff.clone().inverse());
+        Some(self.0.range(..=oldest).fold(digest, undo))
+    }
+
     pub fn push(&mut self, step: Step) {
         self.0.push_front(Arc::new(step));
     }
@@ -73,12 +90,12 @@ impl History {
     }
 
     /// Drops the oldest steps that are beyond a bound.
-    pub fn prune(&mut self, serial: Serial, retention: Retention, now: Now) {
+    pub fn prune(&mut self, serial: Option<Serial>, retention: Retention, now: Now) {
         let mut bytes = 0;
         let is_kept = |step: &&Arc<Step>| {
             bytes += Layout::of(&step.diff, Version::V2).len();
             // Further back, a router would take the present serial for an earlier one (RFC 1982).
-            let is_comparable = serial.since(step.from) < 1 << 31;
+            let is_comparable = serial.is_none_or(|serial| serial.since(step.from) < 1 << 31);
             bytes <= retention.bytes && step.time.age(now) <= retention.age && is_comparable
         };
         let kept = self.0.iter().take(MAX_STEPS).take_while(is_kept).count();
@@ -87,7 +104,7 @@ impl History {
 
     /// The minimal delta to the present table, which has `counts`, unless a full load is better.
     pub fn delta(&self, from: Serial, counts: Counts) -> Option<Diff> {
-        let oldest = self.0.iter().position(|step| step.from == from)?;
+        let oldest = self.resumable().position(|step| step.from == from)?;
         let steps: Vec<_> = self.0.range(..=oldest).rev().map(|step| &step.diff).collect();
         let diff = compose(&steps);
         is_worth_sending(Layout::of(&diff, Version::V2).len(), counts).then_some(diff)
@@ -97,7 +114,7 @@ impl History {
     pub fn retained(&self, counts: Counts) -> Vec<Retained> {
         let mut size = DeltaSize::default();
         let mut retained = Vec::new();
-        for step in &self.0 {
+        for step in self.resumable() {
             size.prepend(&step.diff);
             if is_worth_sending(size.bytes, counts) {
                 retained.push(Retained {
@@ -206,7 +223,7 @@ mod tests {
             let now = Now { wall: Timestamp(0), uptime: Duration::from_secs(3600) * hour };
             let diff = pair[0].diff(&pair[1]);
             history.push(Step { from: serial(hour), time: Moment::of(now), causes: vec![], diff });
-            history.prune(serial(hour + 1), retention, now);
+            history.prune(Some(serial(hour + 1)), retention, now);
         }
         history
     }

@@ -1,6 +1,7 @@
 //! The machine: events and the time go in; a new state, tables to serve and log lines come out.
 
 mod orders;
+mod replicas;
 mod slurm_edits;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,7 +12,7 @@ use fastrand::Rng;
 use itertools::Itertools;
 use log::Level;
 
-use super::overrides::{Exception, Freeze, Order};
+use super::overrides::{Exception, Freeze, Order, Overrides};
 use super::select::{self, Candidate};
 use super::source::{self, Follower, Log, Protected};
 use super::update::{Choice, Publisher, Transition};
@@ -104,6 +105,8 @@ struct RunningView {
     slurm_warning: Option<String>,
     /// An edit that removes more than the view's `max-shrink`.
     held_slurm: Option<(Arc<SlurmSet>, Loss)>,
+    /// Since when the upstream that a replica wants has not been answering.
+    upstream_lost: Option<Moment>,
 }
 
 impl Machine {
@@ -157,7 +160,10 @@ impl Machine {
             follower.log_changes(&self.state.sources[id], now, &mut output.log);
         }
         for view in self.settings.views.clone() {
-            self.update_view(&view, &before, &mut output);
+            match view.failover_delay {
+                Some(delay) => self.update_replica(&view, delay, &forced, &before, &mut output),
+                None => self.update_view(&view, &before, &mut output),
+            }
         }
         let published = self.state.views.values().flat_map(|view| &view.published);
         let frozen = self.state.views.values().flat_map(|view| &view.overrides.freeze);
@@ -191,7 +197,8 @@ impl Machine {
     /// Routers may then have gone further under the same session IDs.
     fn doubt_continuity(&mut self) {
         self.views.values_mut().for_each(|view| view.publisher.doubt_continuity());
-        for published in self.state.views.values_mut().flat_map(|view| &mut view.published) {
+        let published = self.state.views.values_mut().flat_map(|view| &mut view.published);
+        for published in published.filter(|published| published.replication.is_none()) {
             published.session_ids.jump(&mut self.random);
         }
     }
@@ -226,6 +233,13 @@ impl Machine {
             let running = self.views.entry(view.name.clone()).or_default();
             let stored = self.state.views.entry(view.name.clone()).or_default();
             let old = self.settings.views.iter().find(|old| old.name == view.name);
+            if old.is_some_and(|old| old.is_replica() != view.is_replica()) {
+                *running = RunningView::default();
+            }
+            if view.is_replica() && std::mem::take(&mut stored.overrides) != Overrides::default() {
+                let text = format!("view {}: a replica has no freeze or exceptions", view.name);
+                log.push((Level::Warn, text));
+            }
             if view.slurm.is_empty() {
                 let old = stored.slurm.replace(Default::default()).unwrap_or_default();
                 slurm_edits::log_rules(&view.name, &old, &SlurmSet::default(), log);
@@ -298,7 +312,7 @@ impl Machine {
         let is_fed = |view: &&ViewSettings| {
             view.sources.contains(name) || self.in_use(&view.name).contains(&id)
         };
-        for view in self.settings.views.iter().filter(is_fed) {
+        for view in self.settings.views.iter().filter(|view| !view.is_replica()).filter(is_fed) {
             let has_table = self.state.published(&view.name).is_some_and(|old| old.has_table);
             let sources = select::choose(&self.candidates(view));
             if has_table && !sources.is_empty() {
@@ -520,7 +534,9 @@ impl Machine {
             None
         };
         let overrides = &self.state.views[&view.name].overrides;
-        let is_fresh = is_fresh || overrides.freeze.is_some();
+        // A balancer must not send routers to a replica that is about to catch up.
+        let is_catching_up = view.is_replica() && makers().any(|source| source.is_awaited);
+        let is_fresh = (is_fresh || overrides.freeze.is_some()) && !is_catching_up;
         let hold = running.held_slurm.as_ref().map(|(_, loss)| {
             format!(
                 "a SLURM edit is held, because it removes {loss}; `vrpd refresh --force` takes it"

@@ -9,6 +9,7 @@ pub mod inputs;
 pub mod lookup;
 mod machine;
 pub mod overrides;
+mod replica;
 mod select;
 mod settings;
 #[cfg(test)]
@@ -26,6 +27,7 @@ pub use guard::check_age;
 pub use history::{Cause, History, Retained, Step};
 pub use inputs::TableInputs;
 pub use machine::{Event, LARGE_LOSS, Loss, Machine, PastSources, Provenance, SLURM_PATIENCE};
+pub use replica::Replication;
 pub use select::SourceState;
 pub use settings::{JournalRetention, Settings, SourceSettings, ViewSettings};
 pub use slurm::{SlurmOutcome, SlurmReadings, SlurmSet, Texts};

@@ -47,6 +47,8 @@ pub struct ViewSettings {
     /// A SLURM edit that removes more is held.
     pub max_shrink: Option<Percent>,
     pub journal: Option<JournalRetention>,
+    /// For a replica, how long it waits for its upstream before it takes another.
+    pub failover_delay: Option<Duration>,
 }
 
 /// How much of its long history a view keeps.
@@ -111,6 +113,10 @@ impl SourceSettings {
 }
 
 impl ViewSettings {
+    pub fn is_replica(&self) -> bool {
+        self.failover_delay.is_some()
+    }
+
     fn of(view: &View, config: &Config) -> ViewSettings {
         ViewSettings {
             name: view.name.clone(),
@@ -118,6 +124,7 @@ impl ViewSettings {
             slurm: view.slurm.iter().map(ViewSettings::slurm_key).collect(),
             marks_irr: view.marks_irr,
             max_shrink: view.max_shrink.0,
+            failover_delay: view.replica.then_some(view.failover_delay.0),
             journal: view
                 .journal
                 .0

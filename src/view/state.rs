@@ -12,7 +12,7 @@ use twox_hash::XxHash3_64;
 
 use super::inputs::Input;
 use super::overrides::Overrides;
-use super::{Data, History, SlurmSet, SourceSettings, TableInputs};
+use super::{Data, History, Replication, SlurmSet, SourceSettings, TableInputs};
 use crate::payload::{Counts, Digest, Moment, Timestamp};
 use crate::rtr::{Serial, SessionIds};
 
@@ -92,6 +92,8 @@ pub struct Published {
     /// The records that had expired by then are left out.
     pub cutoff: Timestamp,
     pub marks_irr: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replication: Option<Replication>,
     #[serde(skip)]
     pub history: History,
 }

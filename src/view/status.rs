@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::overrides::{ExceptionStatus, FreezeStatus};
-use super::{Cause, History, Published, SourceState, Step, TableInputs};
+use super::{Cause, History, Published, Replication, SourceState, Step, TableInputs};
 use crate::payload::{Counts, Diff, Digest, Skipped, Timestamp};
-use crate::rtr::cache::Offer;
+use crate::rtr::cache::{Body, Offer};
 use crate::rtr::router::Position;
 use crate::rtr::{Serial, SessionIds};
 
@@ -73,10 +73,19 @@ pub struct Publication {
     pub digest: Digest,
     /// Whether it comes of an operator's order, and so must not wait for the notify interval.
     pub is_urgent: bool,
+    pub replication: Option<Replication>,
     /// The serials in the history, the newest first.
     pub earlier: Vec<Serial>,
     /// The announcements and withdrawals since the serial before.
     pub step: Option<[usize; 2]>,
+}
+
+impl Publication {
+    /// The serial of a delta that only a replica's upstream can have.
+    pub fn unseen(&self, body: Body) -> Option<Serial> {
+        let Body::Since(from) = body else { return None };
+        (self.replication.is_some() && !self.earlier.contains(&from)).then_some(from)
+    }
 }
 
 impl Offer for Publication {
@@ -97,7 +106,7 @@ impl Offer for Publication {
     }
 
     fn has_delta(&self, from: Serial) -> bool {
-        self.earlier.contains(&from)
+        self.earlier.contains(&from) || self.replication.is_some()
     }
 }
 
@@ -121,7 +130,8 @@ impl ServedTable {
             counts: published.counts,
             digest: published.digest,
             is_urgent: history.steps().next().is_some_and(|step| is_ordered(step)),
-            earlier: history.steps().map(|step| step.from).collect(),
+            replication: published.replication,
+            earlier: history.resumable().map(|step| step.from).collect(),
             step: newest.map(|diff| [diff.added.len(), diff.withdrawals()]),
         };
         ServedTable { publication, inputs, history }

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use super::inputs::{Input, Touched};
 use super::settings::Retention;
 use super::{Cause, History, Published, SourceId, State, Step, TableInputs, ViewSettings};
-use crate::payload::{Aspa, Diff, Kind, Moment, Now, Packed, RouterKey, Timestamp, Vrp};
+use crate::payload::{Aspa, Counts, Diff, Kind, Moment, Now, Packed, RouterKey, Timestamp, Vrp};
 use crate::rtr::{Serial, SessionIds};
 
 /// Records that expire within this long of the last batch wait for the next one.
@@ -56,7 +56,8 @@ impl Publisher {
         let Transition { before, after, now, .. } = *transition;
         let has_table = choice.is_some();
         let in_use = choice.unwrap_or_default();
-        let Some(old) = before.published(&view.name) else {
+        // A view that has been a replica must not make serials under its upstream's session IDs.
+        let Some(old) = before.published(&view.name).filter(|old| old.replication.is_none()) else {
             let inputs = after.inputs(&view.name, &in_use, now.wall, view.marks_irr);
             return has_table.then(|| self.first(&inputs, in_use, random));
         };
@@ -111,16 +112,12 @@ impl Publisher {
             new_inputs.cutoff = now.wall;
             causes.extend(self.expire(&new_inputs, old.cutoff, now, &mut touched));
         }
-        // Searching for each record is slower than one pass if they are many.
-        let is_large = touched.len() > (old.counts.total() / 16).max(16);
-        let diff = match is_rebuilt || is_large {
-            true => old_inputs.table().diff(&new_inputs.table()),
-            false => old_inputs.diff_within(&new_inputs, touched),
-        };
+        let touched = (!is_rebuilt).then_some(touched);
+        let diff = difference(&old_inputs, &new_inputs, touched, old.counts);
         let mut new = Published { has_table, in_use, cutoff: new_inputs.cutoff, ..old.clone() };
         if !diff.is_empty() || has_table != old.has_table {
             self.advance(&mut new, diff, causes, now, random);
-            new.history.prune(new.serial, transition.retention, now);
+            new.history.prune(Some(new.serial), transition.retention, now);
         }
         Some(new)
     }
@@ -144,6 +141,7 @@ impl Publisher {
             in_use,
             cutoff: inputs.cutoff,
             marks_irr: inputs.marks_irr,
+            replication: None,
             history: History::default(),
         }
     }
@@ -195,6 +193,20 @@ impl Publisher {
         published.counts = published.counts.with(&diff);
         published.digest = published.digest.with(&diff);
         published.history.push(Step { from, time: Moment::of(now), causes, diff });
+    }
+}
+
+/// Only the `touched` records can differ, if that is known. The old table has `counts`.
+pub fn difference(
+    old: &TableInputs,
+    new: &TableInputs,
+    touched: Option<Touched>,
+    counts: Counts,
+) -> Diff {
+    // Searching for each record is slower than one pass if they are many.
+    match touched.filter(|touched| touched.len() <= (counts.total() / 16).max(16)) {
+        Some(touched) => old.diff_within(new, touched),
+        None => old.table().diff(&new.table()),
     }
 }
 

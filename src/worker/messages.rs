@@ -12,11 +12,13 @@ use serde::{Deserialize, Serialize};
 use crate::config::{ConfigSource, KeyTexts, Limits, Location, Secret, SlurmOptions, Source};
 use crate::confine::opener::Grants;
 use crate::payload::validation::{RoaName, Validation};
-use crate::payload::{Packed, Records};
-use crate::rtr::blob::Layout;
+use crate::payload::{Diff, Packed, Records};
+use crate::rtr::blob::{self, Layout};
 use crate::rtr::cache::Body;
 use crate::rtr::{Serial, Version};
+use crate::source::upstream::DeltaQuery;
 use crate::store::StateDir;
+use crate::sys;
 use crate::view::changes::{ChangesQuery, Point, Selection};
 use crate::view::overrides::Order;
 use crate::view::validity::Question;
@@ -95,6 +97,8 @@ pub enum WorkerRequest {
     Order(String, Order),
     /// Gives the [`RoaName`]s that cover the prefix, from the validator of this source.
     Roas { source: String, prefix: IpNet },
+    /// As [`TableRequest::Encode`], from the upstream of a replica.
+    Delta { source: String, query: DeltaQuery, version: Version },
 }
 
 /// How to read the configuration again, and what the running one has.
@@ -174,7 +178,9 @@ impl WorkerRequest {
             WorkerRequest::Table(..) | WorkerRequest::History(..) | WorkerRequest::Order(..) => {
                 VIEWS.into()
             }
-            WorkerRequest::Roas { source, .. } => source_label(source),
+            WorkerRequest::Roas { source, .. } | WorkerRequest::Delta { source, .. } => {
+                source_label(source)
+            }
         }
     }
 }
@@ -199,6 +205,14 @@ pub enum Encoding {
     Blob(Layout),
     /// A full load is to take the place of this delta.
     NoDelta,
+}
+
+impl Encoding {
+    pub fn of_delta(delta: Option<Diff>, version: Version) -> Result<Answer> {
+        let Some(diff) = delta else { return Answer::new(Encoding::NoDelta, None) };
+        let file = sys::sealed_copy("blob", &blob::encode(&diff, version))?;
+        Answer::new(Encoding::Blob(Layout::of(&diff, version)), Some(file))
+    }
 }
 
 /// The parts of a view's status that take work, and so are made only when someone asks.
@@ -227,6 +241,8 @@ pub struct SourceJob {
     pub limits: Limits,
     /// For an upstream cache, what to resume from.
     pub last: SharedReport,
+    /// Whether a replica serves it.
+    pub is_replicated: bool,
     pub opener: Attachment,
 }
 

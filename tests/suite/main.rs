@@ -19,6 +19,7 @@ mod notify;
 mod peers;
 mod protocol;
 mod reload;
+mod replicas;
 mod restart;
 #[cfg(feature = "rpki")]
 mod rpki;
@@ -31,3 +32,14 @@ mod support;
 mod torture;
 mod upstream;
 mod valgrind;
+
+// The benchmark's routers, of which one thread runs thousands.
+#[path = "../../bench/content.rs"]
+mod content;
+#[allow(dead_code, reason = "the benchmark uses the rest")]
+#[path = "../../bench/load"]
+mod load {
+    pub mod fleet;
+    pub mod link;
+    pub mod router;
+}

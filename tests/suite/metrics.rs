@@ -162,13 +162,21 @@ fn use_every_feature(daemon: &Daemon) {
     let key = BASE64_STANDARD.encode(key.subject_public_key_info());
     daemon.write("ta.tal", format!("rsync://rpki.example/repo/ta.cer\n\n{key}\n"));
     let config = fs::read_to_string(daemon.path("vrpd.toml")).unwrap();
+    let config = config.replace(
+        "[[source]]",
+        &format!("[[source]]\nname = 'self'\nfrom = 'tcp://{}'\n[[source]]", daemon.address("tcp")),
+    );
     let more = "[[source]]\nname = 'rpki'\ntals = ['ta.tal']\nmirror = '.'\npreference = 200\n\
-                [[view]]\nname = 'default'\nwatch = 'routes'\n";
+                [[view]]\nname = 'default'\nwatch = 'routes'\nsources = ['export', 'rpki']\n\
+                [[view]]\nname = 'copy'\nreplica = true\nsources = ['self']\n";
     daemon.write("routes", "192.0.2.0/24 AS64496\n");
     daemon.write("vrpd.toml", config + more);
     daemon.request("POST", "/reload");
     daemon.request("POST", "/freeze");
-    expect(daemon, &[r#"vrpd_view_watch_failing{view="default"} 0"#]);
+    expect(
+        daemon,
+        &[r#"vrpd_view_watch_failing{view="default"} 0"#, r#"vrpd_view_ready{view="copy"} 1"#],
+    );
     expect(daemon, &[r#"vrpd_anchor_valid{source="rpki",anchor="ta"} 0"#]);
 }
 
@@ -184,7 +192,8 @@ fn series_per_router_span_slices_and_match_the_docs() {
     let loads = samples(&text)
         .into_iter()
         .filter(|(series, _)| series.starts_with("vrpd_router_full_loads_total"));
-    assert_eq!(loads.map(|(_, value)| value).collect::<Vec<_>>(), [1.0; 250]);
+    // The replica is a router too.
+    assert_eq!(loads.map(|(_, value)| value).collect::<Vec<_>>(), [1.0; 251]);
 
     let served: BTreeSet<_> =
         samples(&text).into_keys().filter_map(|series| series.split('{').next()).collect();

@@ -22,7 +22,7 @@ pub fn resolve(text: &str) -> Result<SocketAddr> {
 }
 
 fn everywhere(port: u16) -> SocketAddr {
-    match tcp::bind((Ipv6Addr::UNSPECIFIED, 0).into(), false) {
+    match tcp::bind((Ipv6Addr::UNSPECIFIED, 0).into(), false, false) {
         Ok(_) => (Ipv6Addr::UNSPECIFIED, port).into(),
         Err(_) => (Ipv4Addr::UNSPECIFIED, port).into(),
     }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::pdu::{HEADER_LEN, Header, Kind, Malformed, Pdu};
+use super::router::Position;
 use super::{Content, Dialect, ErrorCode, Serial, SessionId, SessionIds, Timers, Version};
 
 #[cfg(test)]
@@ -35,14 +36,6 @@ impl Policy {
         match self.dialect {
             Dialect::Rfc => offer.session_ids().current(version, self.content),
             draft => draft.session(offer.session_ids().fixed(version, self.content)),
-        }
-    }
-
-    /// Whether a router with this ID holds a serial of the history on offer.
-    fn knows(&self, id: SessionId, version: Version, offer: &impl Offer) -> bool {
-        match self.dialect {
-            Dialect::Rfc => offer.session_ids().contains(id, version, self.content),
-            _ => id == self.session_id(version, offer),
         }
     }
 
@@ -119,6 +112,8 @@ pub struct CacheSession {
     downgrades: u8,
     /// The ID of the last Cache Response on this connection.
     session: Option<SessionId>,
+    /// The [`SessionIds::block`] that it was of.
+    block: Option<SessionId>,
     /// The newest state of the cache that the router has reason to know of.
     told: Option<(SessionId, Serial)>,
     /// After No Data Available, OpenBGPD asks for a delta on top of a table that it does not have.
@@ -225,7 +220,9 @@ impl CacheSession {
             return policy.refuse(version, ErrorCode::CORRUPT_DATA, pdu, text);
         }
         let Some(offer) = offer else { return self.no_data(version, pdu) };
-        let is_unknown = held.is_some_and(|(asked, _)| !policy.knows(asked, version, offer));
+        let is_unknown = held.is_some_and(|(session, serial)| {
+            !self.knows(Position { version, session, serial }, policy, offer)
+        });
         // draft-ietf-sidr-rpki-rtr-05, section 4.10.
         if is_unknown && policy.dialect == Dialect::Draft05 {
             let text = "the query names another cache nonce".into();
@@ -244,6 +241,7 @@ impl CacheSession {
         let id = held.map_or(policy.session_id(version, offer), |(asked, _)| asked);
         self.told = Some((id, serial));
         self.session = Some(id);
+        self.block = Some(offer.session_ids().block());
         self.needs_full_load = false;
         let timers = (version > Version::V0).then_some(policy.timers);
         let head = Pdu::CacheResponse(id).to_bytes(version);
@@ -259,8 +257,21 @@ impl CacheSession {
 
     /// The ID that the router was given, for as long as that is good.
     fn session_id(&self, version: Version, policy: &Policy, offer: &impl Offer) -> SessionId {
-        let given = self.session.filter(|&id| policy.knows(id, version, offer));
-        given.unwrap_or_else(|| policy.session_id(version, offer))
+        let serial = offer.serial();
+        let is_good =
+            |&session: &_| self.knows(Position { version, session, serial }, policy, offer);
+        self.session.filter(is_good).unwrap_or_else(|| policy.session_id(version, offer))
+    }
+
+    /// Whether a router at this position holds a serial of the history on offer.
+    fn knows(&self, held: Position, policy: &Policy, offer: &impl Offer) -> bool {
+        let ids = offer.session_ids();
+        if policy.dialect.is_draft() {
+            return held.session == policy.session_id(held.version, offer);
+        }
+        // A history does not remember its version 0 IDs for ever, but a connection does.
+        let is_given = (self.session, self.block) == (Some(held.session), Some(ids.block()));
+        (held.version == Version::V0 && is_given) || ids.contains(held, policy.content)
     }
 
     fn no_data(&mut self, version: Version, pdu: &[u8]) -> Reply {

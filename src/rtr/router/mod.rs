@@ -86,6 +86,16 @@ enum State {
     },
 }
 
+/// Finds out whether a cache has reused its serials, as one may that was restarted. The first delta
+/// on each connection is followed by a full load, which must give the same table.
+#[derive(Default)]
+struct Audit {
+    has_loaded: bool,
+    /// Where that delta has led.
+    claimed: Option<Position>,
+    contradictions: u32,
+}
+
 pub struct RouterSession {
     settings: Settings,
     negotiation: Negotiation,
@@ -100,6 +110,7 @@ pub struct RouterSession {
     table: Option<HeldTable>,
     counts: BTreeMap<Vrp, usize>,
     skipped: Skipped,
+    audit: Option<Audit>,
     timers: Timers,
     expires: Option<Instant>,
     inbox: Vec<u8>,
@@ -118,6 +129,7 @@ impl RouterSession {
             table: Some(HeldTable::default()),
             counts: BTreeMap::new(),
             skipped: Skipped::default(),
+            audit: None,
             timers: Timers::default(),
             expires: None,
             inbox: Vec::new(),
@@ -131,6 +143,16 @@ impl RouterSession {
         self.position = Some(position);
         self.table = table;
         self.expires = None;
+    }
+
+    /// Takes a full load on each connection, and goes on counting from `contradictions`.
+    pub fn audit(&mut self, contradictions: u32) {
+        self.audit = Some(Audit { contradictions, ..Audit::default() });
+    }
+
+    /// How often a delta has shown that the cache means another table by the serial that we hold.
+    pub fn contradictions(&self) -> u32 {
+        self.audit.as_ref().map_or(0, |audit| audit.contradictions)
     }
 
     /// When the table that was resumed stops being good for a Serial Query.
@@ -188,6 +210,9 @@ impl RouterSession {
             self.negotiation.resume(position.version);
         } else if had_position {
             self.negotiation.restart();
+        }
+        if let Some(contradictions) = self.audit.as_ref().map(|audit| audit.contradictions) {
+            self.audit(contradictions);
         }
         self.is_negotiated = false;
         self.inbox = vec![];

@@ -200,7 +200,7 @@ impl RouterSession {
                     return corrupt(format!("End of Data names session {named}, not {session}"));
                 }
                 let is_full = *is_full;
-                return self.finish(*changes, is_full, (session, serial), timers, now).map(Some);
+                return self.finish(*changes, is_full, (session, serial), timers, now);
             }
             _ => return corrupt("a PDU is out of sequence"),
         }
@@ -274,7 +274,7 @@ impl RouterSession {
         (session, serial): (SessionId, Serial),
         timers: Option<Timers>,
         now: Instant,
-    ) -> Result<Event, Stop> {
+    ) -> Result<Option<Event>, Stop> {
         let skipped = std::mem::take(&mut changes.skipped);
         if is_full && skipped.count * 100 > (changes.weight + skipped.count).max(100) * MAX_SKIPPED
         {
@@ -292,7 +292,10 @@ impl RouterSession {
             Some(table) => Base::Table(table),
             None => Base::Unknown,
         };
-        let mut diff = changes.settle(base)?;
+        let mut diff = changes.settle(base).inspect_err(|_| {
+            let audit = self.audit.iter_mut().filter(|_| !is_full);
+            audit.for_each(|audit| audit.contradictions += 1);
+        })?;
         if is_full {
             let table = diff.added;
             diff = self.table().diff(&table);
@@ -309,11 +312,20 @@ impl RouterSession {
         self.timers = timers.unwrap_or(own).clamped();
         self.position = Some(Position { version: self.negotiation.version, session, serial });
         self.counts = counts;
+        if let Some(audit) = self.audit.as_mut().filter(|audit| !audit.has_loaded) {
+            if !is_full {
+                audit.claimed = self.position.take();
+                self.ask(now);
+                return Ok(None);
+            }
+            audit.has_loaded = true;
+            audit.contradictions += u32::from(audit.claimed == self.position && !diff.is_empty());
+        }
         self.expires = Some(now + Duration::from_secs(self.timers.expire.into()));
         let refresh = Duration::from_secs(self.timers.refresh.into());
         let refresh = refresh.min(self.settings.max_refresh.unwrap_or(refresh));
         self.state = State::Idle { poll_at: now + refresh };
         self.heed_notify(now);
-        Ok(Event::Synced(diff))
+        Ok(Some(Event::Synced(diff)))
     }
 }

@@ -195,6 +195,11 @@ impl Session {
         !self.outbox.is_empty() || !self.stream.is_flushed()
     }
 
+    /// Whether closing it would lose a response.
+    pub fn is_busy(&self) -> bool {
+        self.is_serving() && (self.is_sending() || self.awaited.is_some())
+    }
+
     pub fn is_serving(&self) -> bool {
         self.phase == Phase::Serving
     }

@@ -12,6 +12,11 @@ use crate::view::Publication;
 /// How long a query waits for its blob. Then it gets Cache Reset, or No Data Available.
 const BLOB_PATIENCE: Duration = Duration::from_secs(20);
 
+/// The same for a serial that a replica has not seen. It may be about to, or its upstream may have
+/// the delta, for which it asks again at each interval.
+const UNSEEN_PATIENCE: Duration = Duration::from_secs(5);
+const UNSEEN_INTERVAL: Duration = Duration::from_millis(250);
+
 /// A query that has not been answered because its blob is being made.
 pub struct AwaitedBlob {
     key: BlobKey,
@@ -71,19 +76,25 @@ impl Session {
             return NextReply::Send(*len, reply.clone(), Some(blob));
         }
         self.rtr = before;
-        let first_wait = (serial.number, now + BLOB_PATIENCE);
+        let is_unseen = serial.publication.unseen(*body).is_some();
+        let patience = if is_unseen { UNSEEN_PATIENCE } else { BLOB_PATIENCE };
+        let first_wait = (serial.number, now + patience);
         let (number, deadline) =
             awaited.map_or(first_wait, |awaited| (awaited.number, awaited.deadline));
         if encoded.is_none() && now < deadline {
             view.want(key);
             self.awaited = Some(Box::new(AwaitedBlob { key, number, deadline, arrived: None }));
-            return NextReply::WaitUntil(deadline);
+            let again = if is_unseen { now + UNSEEN_INTERVAL } else { deadline };
+            return NextReply::WaitUntil(deadline.min(again));
         }
-        if encoded.is_none() {
+        if encoded.is_none() && !is_unseen {
             log::warn!("{self}: the worker for views has not encoded its response in time");
         }
-        let without_deltas =
-            Publication { earlier: Vec::new(), ..Publication::clone(&serial.publication) };
+        let without_deltas = Publication {
+            earlier: Vec::new(),
+            replication: None,
+            ..Publication::clone(&serial.publication)
+        };
         self.reply_from(Some(&without_deltas).filter(|_| *body != Body::Full))
     }
 

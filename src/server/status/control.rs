@@ -3,9 +3,10 @@
 use std::time::{Duration, Instant};
 
 use super::answer::Answer;
-use super::http::Response;
+use super::http::{Request, Response};
 use super::model::{Outcome, Status};
 use super::{Server, report};
+use crate::config::Span;
 use crate::logging::counted;
 
 /// How long the answer to a reload waits for the tables to follow it.
@@ -60,6 +61,17 @@ pub fn reload(server: &mut Server) -> Answer {
 
 pub fn stop(server: &mut Server, flush: bool) -> Response {
     Response::json(200, &Outcome { done: vec![server.begin_stop(flush)], ..Outcome::default() })
+}
+
+pub fn drain(request: &Request, server: &mut Server) -> Result<Answer, Response> {
+    if request.has_flag("cancel") {
+        let drain = server.drain.as_mut();
+        drain.ok_or_else(|| Response::error(400, "the daemon is not draining"))?.is_cancelled =
+            true;
+        return Ok(reload(server));
+    }
+    let done = vec![server.begin_drain(request.parsed("over")?.map(|Span(over)| over))];
+    Ok(Answer::Now(Response::json(200, &Outcome { done, ..Outcome::default() })))
 }
 
 pub fn disconnect(server: &mut Server, id: &str) -> Response {

@@ -46,6 +46,11 @@ const PER_VIEW: &[Metric<View>] = &[
     ("vrpd_view_history_bytes", "The size of those deltas.", |view| {
         Some(view.history.iter().map(|delta| delta.bytes as u64).sum())
     }),
+    (
+        "vrpd_view_replica_session",
+        "The session ID of the upstream that a replica serves.",
+        |view| view.replica.as_ref().map(|replica| replica.position.session.0.into()),
+    ),
     ("vrpd_view_frozen", "Whether the view is frozen or rolled back.", |view| {
         Some(view.frozen.is_some().into())
     }),
@@ -269,6 +274,8 @@ fn daemon(out: &mut Vec<u8>, status: &Status, server: &Server) {
     gauge(out, "vrpd_sessions", "Open connections, logins included.").sample(&[], status.sessions);
     gauge(out, "vrpd_max_sessions", "The most connections that are accepted.")
         .sample(&[], status.max_sessions);
+    gauge(out, "vrpd_draining", "Whether the daemon is draining.")
+        .sample(&[], u8::from(status.is_draining));
     gauge(out, "vrpd_logins", "Connections that are not yet let in.").sample(&[], status.logins);
     gauge(out, "vrpd_loop_lag_seconds", "The longest round of the loop in about the last minute.")
         .sample(&[], status.loop_lag_seconds);

@@ -8,6 +8,7 @@ use crate::config::Transport;
 use crate::confine::Confinement;
 use crate::payload::validation::Validation;
 use crate::payload::{Counts, Skipped, Timestamp};
+use crate::rtr::router::Position;
 use crate::rtr::{Serial, SessionId, Version};
 use crate::slurm::Rule;
 use crate::view::SourceState;
@@ -25,6 +26,8 @@ pub struct Status {
     pub sessions: usize,
     pub logins: usize,
     pub max_sessions: usize,
+    #[serde(default)]
+    pub is_draining: bool,
     /// The longest round of the loop in about the last minute.
     pub loop_lag_seconds: f64,
     pub confinement: Option<Confinement>,
@@ -59,12 +62,24 @@ pub struct View {
     pub sources_in_use: Vec<String>,
     pub last_error: Option<String>,
     pub slurm: SlurmStatus,
+    pub replica: Option<Replica>,
     pub frozen: Option<FreezeStatus>,
     #[serde(default)]
     pub exceptions: Vec<ExceptionStatus>,
     pub watch: Option<WatchStatus>,
     /// Newest first.
     pub history: Vec<Retained>,
+}
+
+/// Whose session ID and serials a replica serves.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Replica {
+    pub source: String,
+    /// The upstream's.
+    #[serde(flatten)]
+    pub position: Position,
+    /// Routers get other IDs, because the upstream has reused a serial.
+    pub has_own_ids: bool,
 }
 
 /// A view's SLURM set.
@@ -141,6 +156,9 @@ pub struct Session {
 
 impl Status {
     pub fn not_ready(&self) -> Option<String> {
+        if self.is_draining {
+            return Some("draining".into());
+        }
         let view = self.views.iter().find(|view| !view.is_ready)?;
         Some(format!(
             "view {} has {}",
@@ -151,9 +169,15 @@ impl Status {
 
     /// What an operator should know, although no request has failed because of it.
     pub fn notices(&self) -> Vec<String> {
-        let mut notices = Vec::new();
-        for View { name, frozen, exceptions, slurm, watch, .. } in &self.views {
+        let draining = "draining, so no router can connect; `vrpd drain --cancel` ends that";
+        let mut notices = Vec::from_iter(self.is_draining.then(|| draining.into()));
+        for View { name, replica, frozen, exceptions, slurm, watch, .. } in &self.views {
             let mut note = |text: String| notices.push(format!("view {name}: {text}"));
+            if let Some(Replica { source, has_own_ids: true, .. }) = replica {
+                note(format!(
+                    "{source} has reused a serial, so routers get other session IDs until it has a new one"
+                ));
+            }
             frozen.iter().for_each(|freeze| note(format!("{freeze}; `vrpd resume` ends that")));
             slurm
                 .warning

@@ -11,7 +11,7 @@ use crate::server::pipeline::RunningSource;
 use crate::server::running_view::RunningView;
 use crate::server::session::Session;
 use crate::sys;
-use crate::view::SourceState;
+use crate::view::{Replication, SourceState};
 
 /// The SLURM rules are left out, since there may be thousands.
 pub fn status(server: &Server) -> model::Status {
@@ -28,6 +28,7 @@ pub fn status(server: &Server) -> model::Status {
         sessions: server.sessions.len(),
         logins: server.sessions.logins(),
         max_sessions: server.limits.sessions,
+        is_draining: server.drain.is_some(),
         views: server.pipeline.views.iter().map(|running| view(running, server, now)).collect(),
         sources,
         loop_lag_seconds: server.lag.longest().as_secs_f64(),
@@ -48,7 +49,11 @@ fn view(running: &RunningView, server: &Server, now: Timestamp) -> model::View {
     let status = running.status.clone();
     let publication = running.served.publication();
     let table = publication.as_deref();
+    let upstream = table.and_then(|table| table.replication).zip(status.in_use.first().cloned());
     model::View {
+        replica: upstream.map(|(Replication { position, has_own_ids, .. }, source)| {
+            model::Replica { source, position, has_own_ids }
+        }),
         name: running.name().into(),
         has_table: table.is_some_and(|table| table.has_table),
         is_ready: status.is_ready,

@@ -16,7 +16,10 @@ pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Answer 
         ["freeze" | "rollback" | "resume" | "exceptions"] | ["exceptions", _, "remove"]
     );
     let is_control = is_order
-        || matches!(segments[..], ["reload" | "refresh" | "stop"] | ["sessions", _, "disconnect"]);
+        || matches!(
+            segments[..],
+            ["reload" | "refresh" | "stop" | "drain"] | ["sessions", _, "disconnect"]
+        );
     let answer = match request.method.as_str() {
         "GET" | "HEAD" if !is_control => get(&segments, request, server),
         "POST" if is_order && is_local => orders::answer(&segments, request, server),
@@ -61,6 +64,7 @@ fn post(segments: &[&str], request: &Request, server: &mut Server) -> Answer {
     match segments {
         ["sessions", id, _] => Answer::Now(control::disconnect(server, id)),
         ["stop"] => Answer::Now(control::stop(server, request.has_flag("flush"))),
+        ["drain"] => control::drain(request, server).unwrap_or_else(Answer::Now),
         ["reload"] => control::reload(server),
         _ => control::refresh(server, request.has_flag("force")),
     }

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use crate::config::{Limits, Source, Url};
-use crate::rtr::router::{End, Event, RouterSession, Settings};
+use crate::payload::Diff;
+use crate::rtr::router::{End, Event, Position, RouterSession, Settings};
 use crate::transport::client::{self, Connection};
 
 /// New connections in a row that may follow each other without a pause: two rounds through the
@@ -93,6 +94,19 @@ impl Client {
                 }
                 Err(end) => return Err(end).context(self.url.to_string()),
             }
+        }
+    }
+
+    /// Asks on a connection of its own, and never takes a full load. Gives where the delta leads,
+    /// or nothing if the cache has none.
+    pub fn delta_since(mut self, from: Position) -> Result<Option<(Diff, Position)>> {
+        let mut connection = client::connect(&self.url, &self.source)?;
+        self.session.resume(from, None);
+        self.session.connected(Instant::now());
+        match self.converse(&mut *connection, None, &mut |_| {}) {
+            Ok(Some(Event::Synced(diff))) => Ok(self.session.position().map(|end| (diff, end))),
+            Ok(_) | Err(End::Reconnect(_)) => Ok(None),
+            Err(end) => Err(end.into()),
         }
     }
 

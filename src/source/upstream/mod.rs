@@ -1,6 +1,7 @@
 //! Another cache as a source.
 
 mod client;
+mod delta;
 
 use std::time::{Duration, Instant};
 
@@ -12,6 +13,7 @@ use crate::rtr::router::{End, Event, HeldTable};
 use crate::rtr::{Timers, Version};
 use crate::view::{Attempt, Data, Lease, Metadata, Origin, SourceReport};
 pub use client::Client;
+pub use delta::DeltaQuery;
 
 const NO_DATA: &str = "the cache has no data available";
 
@@ -40,6 +42,12 @@ impl Follower {
         }
         let report = SourceReport { data: last, ..SourceReport::default() };
         Follower { client, from: url.to_string(), max_version: source.max_version, report }
+    }
+
+    /// For the upstream of a replica, whose serials must be beyond doubt.
+    pub fn audit(&mut self) {
+        let lease = self.report.data.as_ref().and_then(|data| data.metadata.lease);
+        self.client.session.audit(lease.map_or(0, |lease| lease.contradictions));
     }
 
     /// Waits for something to report, and gives the pause to make after it. Gives nothing if `end`
@@ -77,6 +85,7 @@ impl Follower {
             max_version: Some(self.max_version),
             expire: session.timers().expire,
             is_flushed: false,
+            contradictions: session.contradictions(),
         };
         let metadata = Metadata {
             origin: Origin { from: self.from.clone(), date: None, revision },

@@ -119,6 +119,7 @@ impl Migration {
             source.was_answering = true;
         }
         self.state.views.entry(view.name.clone()).or_default().published = Some(Published {
+            replication: None,
             session_ids: SessionIds::starting_at(generation.session_ids),
             serial: generation.serial,
             created: generation.created,
@@ -211,9 +212,10 @@ fn lease(old: Option<files::Lease>) -> Lease {
     let Some(old) = old else {
         let position = Position { version: Version::V0, session: SessionId(0), serial: Serial(0) };
         let expire = Timers::default().expire;
-        return Lease { position, max_version: None, expire, is_flushed: false };
+        return Lease { position, max_version: None, expire, is_flushed: false, contradictions: 0 };
     };
     Lease {
+        contradictions: 0,
         position: old.position,
         max_version: Some(old.position.version),
         expire: old.expires.0.saturating_sub(old.synced.0),

@@ -55,7 +55,7 @@ impl RecordCause {
             }
             Some(Cause::Expiry) => RecordCause::of(CauseKind::Expiry),
             Some(Cause::Slurm | Cause::Exception) => RecordCause::of(CauseKind::Slurm),
-            Some(Cause::Selection(_)) => RecordCause::of(CauseKind::Failover),
+            Some(Cause::Selection(_) | Cause::NewSession) => RecordCause::of(CauseKind::Failover),
             Some(Cause::Rollback) => RecordCause::of(CauseKind::Rollback),
             Some(Cause::Resume) => RecordCause::of(CauseKind::Resume),
             Some(Cause::Configuration) | None => RecordCause::of(CauseKind::Configuration),

@@ -33,8 +33,12 @@ impl Machine {
         past: Option<PastSources>,
         log: &mut Log,
     ) -> Result<Vec<String>> {
-        let is_known = self.settings.views.iter().any(|own| own.name == view && !own.marks_irr);
-        ensure!(is_known, "there is no view {view}");
+        let settings = self.settings.views.iter().find(|own| own.name == view && !own.marks_irr);
+        let settings = settings.with_context(|| format!("there is no view {view}"))?;
+        ensure!(
+            !settings.is_replica(),
+            "view {view} is a replica; give this order to its upstream"
+        );
         let Order { instruction, user, comment, duration } = order;
         let term = Term { user, comment, since: Moment::of(self.now), duration };
         let by = format!(

@@ -107,7 +107,9 @@ impl History {
             let router = &mut self.routers[self.random.usize(..3)];
             match (self.random.u8(..4), self.served.get(&0)) {
                 (0, _) => router.reconnect(),
-                (_, Some((table, items))) => router.sync(table, items, &mut self.coverage),
+                (_, Some((table, items))) => {
+                    router.sync(table, &|_| None, items, &mut self.coverage)
+                }
                 _ => {}
             }
         }

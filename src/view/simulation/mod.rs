@@ -6,7 +6,9 @@
 mod daemon;
 mod history;
 mod oracle;
+mod replicas;
 mod routers;
+mod upstream;
 mod world;
 
 use std::panic::{self, AssertUnwindSafe};

@@ -1,23 +1,24 @@
 //! Routers that come and go, and speak to the real cache-side protocol machine.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use super::oracle::{Coverage, note};
 use super::world::{Item, Items, items_of};
-use crate::payload::Table;
+use crate::payload::{Diff, Table};
 use crate::rtr::cache::{Body, CacheSession, Policy, Reply};
 use crate::rtr::pdu::Pdu;
 use crate::rtr::{Content, Dialect, Serial, SessionId, Timers, Version};
-use crate::view::ServedTable;
+use crate::view::{Publication, ServedTable};
 
-const POLICY: Policy = Policy {
+pub const POLICY: Policy = Policy {
     dialect: Dialect::Rfc,
     min_version: Version::V0,
     max_version: Version::V2,
     answers_lower: false,
     content: Content::ALL,
     timers: Timers { refresh: 3600, retry: 600, expire: 7200 },
-    notify_interval: None,
+    notify_interval: Some(Duration::ZERO),
 };
 
 /// Two histories give out the same 16-bit ID once in 65,000 times, which no cache can prevent.
@@ -62,22 +63,41 @@ impl Router {
     }
 
     pub fn reconnect(&mut self) {
-        self.connection = CacheSession::default();
+        self.resume();
         self.is_loaded &= self.version != Version::V0;
     }
 
-    pub fn sync(&mut self, served: &ServedTable, items: &Items, seen: &mut Coverage) {
+    /// A new connection, on which it asks for a delta in any version.
+    pub fn resume(&mut self) {
+        self.connection = CacheSession::default();
+    }
+
+    pub fn serial(&self) -> Option<Serial> {
+        self.position.filter(|_| self.is_loaded).map(|(_, serial)| serial)
+    }
+
+    /// `fetch` gives a replica the delta from a serial that it has not seen.
+    pub fn sync(
+        &mut self,
+        served: &ServedTable,
+        fetch: &dyn Fn(Serial) -> Option<Diff>,
+        items: &Items,
+        seen: &mut Coverage,
+    ) {
         let held = self.position.filter(|_| self.is_loaded);
         let query =
             held.map_or(Pdu::ResetQuery, |(session, serial)| Pdu::SerialQuery(session, serial));
         let query = query.to_bytes(self.version);
-        let reply = self.connection.receive(&query, &POLICY, Some(&served.publication)).unwrap().1;
+        let fetched = held.and_then(|(_, serial)| fetch(serial));
+        let replication = served.publication.replication.filter(|_| fetched.is_some());
+        let offer = Publication { replication, ..served.publication.clone() };
+        let reply = self.connection.receive(&query, &POLICY, Some(&offer)).unwrap().1;
         let (head, body, serial) = match reply {
             Reply::Data { head, body, serial, .. } => (head, body, serial),
             Reply::CacheReset(_) => {
                 note(seen, "a cache reset", true);
                 self.is_loaded = false;
-                return self.sync(served, items, seen);
+                return self.sync(served, fetch, items, seen);
             }
             Reply::NoData(_) => {
                 assert!(!served.publication.has_table);
@@ -89,7 +109,7 @@ impl Router {
         let session = SessionId(u16::from_be_bytes([head[2], head[3]]));
         let diff = match body {
             Body::Full => Table::default().diff(&served.inputs.table()),
-            Body::Since(from) => served.delta(from).unwrap(),
+            Body::Since(from) => served.delta(from).or(fetched).unwrap(),
             Body::Unchanged => Default::default(),
         };
         let keeps_records =

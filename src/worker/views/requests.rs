@@ -19,9 +19,9 @@ use serde_json::{Map, json};
 
 use crate::format::write;
 use crate::payload::Timestamp;
-use crate::rtr::blob::{self, FullTable, Layout};
+use crate::rtr::Version;
+use crate::rtr::blob::FullTable;
 use crate::rtr::cache::Body;
-use crate::rtr::{Serial, Version};
 use crate::slurm::{RuleKind, Strictness};
 use crate::store::StateDir;
 use crate::sys::{self, MemoryFile};
@@ -144,7 +144,7 @@ impl AnnouncedTable {
                 ensure!(serial == publication.serial, "serial {serial} is no longer the newest");
                 match body {
                     Body::Full => self.encode_table(version),
-                    Body::Since(from) => self.encode_delta(from, version),
+                    Body::Since(from) => Encoding::of_delta(self.table.delta(from), version),
                     Body::Unchanged => bail!("that response has no records"),
                 }
             }
@@ -178,14 +178,6 @@ impl AnnouncedTable {
         let serial = Some(self.table.publication.serial);
         let basis = Basis { generated: self.built.to_string(), view: Some(view), serial };
         RouteValidator::new(basis, self.table.inputs.clone())
-    }
-
-    fn encode_delta(&self, from: Serial, version: Version) -> Result<Answer> {
-        let Some(diff) = self.table.delta(from) else {
-            return Answer::new(Encoding::NoDelta, None);
-        };
-        let file = sys::sealed_copy("blob", &blob::encode(&diff, version))?;
-        Answer::new(Encoding::Blob(Layout::of(&diff, version)), Some(file))
     }
 
     fn encode_table(&self, version: Version) -> Result<Answer> {

@@ -22,7 +22,7 @@ pub fn export(cache: &Cache) -> Table {
 }
 
 /// An rtrclient that stays connected and prints each change to its table.
-struct Follower {
+pub struct Follower {
     process: Process,
     changes: BufReader<File>,
     line: String,
@@ -30,7 +30,7 @@ struct Follower {
 }
 
 impl Follower {
-    fn connect(cache: &Cache) -> Self {
+    pub fn connect(cache: &Cache) -> Self {
         let mut process = Process::new("rtr-tools");
         let mut command = process.command("stdbuf");
         process.spawn(add_socket(

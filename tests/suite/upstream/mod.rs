@@ -2,7 +2,7 @@
 
 mod dialects;
 mod failover;
-mod mock;
+pub mod mock;
 mod quirks;
 mod transports;
 

@@ -1,0 +1,166 @@
+//! A view that serves an upstream cache's table under that cache's session ID and serials.
+//!
+//! All that a replica gives out follows from what its upstream has said, so all replicas agree.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
+
+use super::inputs::Touched;
+use super::select::Candidate;
+use super::update::{Transition, difference};
+use super::{Cause, History, Lease, Published, SourceId, SourceState, Step};
+use crate::payload::{Digest, Moment};
+use crate::rtr::SessionIds;
+use crate::rtr::router::Position;
+
+/// Some caches count from 0 under an ID that comes from the clock. Two that start together then
+/// share both. A serial above this was chosen at random.
+const SMALL_SERIALS: u32 = 1 << 16;
+
+/// Which of its upstream's tables a replica serves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Replication {
+    #[serde(flatten)]
+    pub position: Position,
+    /// The upstream has given one serial to two tables, so its ID is no longer good for routers.
+    pub has_own_ids: bool,
+    /// As in the upstream's [`Lease`].
+    pub contradictions: u32,
+}
+
+/// What an upstream's newest table means for the serials that routers hold.
+#[derive(Clone, Copy, PartialEq)]
+enum Continuity {
+    Kept,
+    OtherSession,
+    /// Under the same session ID, they may now name other tables.
+    Broken,
+}
+
+/// The upstream to serve. `outage` says for how long the [`wanted`] one has been out of reach.
+pub fn choose(candidates: &[Candidate], outage: Duration, delay: Duration) -> Option<SourceId> {
+    let served = candidates.iter().find(|source| source.is_served).map(|source| source.id);
+    let wanted = wanted(candidates)?;
+    if wanted.state == SourceState::Fresh && (wanted.is_served || wanted.is_answering) {
+        return Some(wanted.id);
+    }
+    let is_given_up =
+        wanted.state == SourceState::Withdrawn || (outage >= delay && !wanted.is_awaited);
+    let last_heard = (wanted.state.is_usable() && !wanted.is_awaited).then_some(wanted.id);
+    best(candidates).filter(|_| is_given_up).or(served).or(last_heard)
+}
+
+/// A replica stays with the upstream that it has, because each change costs every router a full
+/// load.
+pub fn wanted(candidates: &[Candidate]) -> Option<&Candidate> {
+    let listed = candidates.iter().filter(|source| source.is_listed);
+    listed.min_by_key(|source| (!source.is_served, source.preference))
+}
+
+/// The preferred one of the upstreams that are answering.
+pub fn best(candidates: &[Candidate]) -> Option<SourceId> {
+    let is_good = |source: &&Candidate| {
+        source.is_listed && source.is_answering && source.state == SourceState::Fresh
+    };
+    candidates.iter().filter(is_good).min_by_key(|source| source.preference).map(|best| best.id)
+}
+
+/// The view's newest serial, which is that of `source`. `standbys` are its other upstreams.
+pub fn follow(
+    view: &str,
+    source: SourceId,
+    standbys: &[Position],
+    transition: &Transition,
+) -> Option<Published> {
+    let Transition { before, after, now, .. } = *transition;
+    let stored = after.sources.get(&source)?;
+    let metadata = &stored.data.as_ref()?.metadata;
+    let lease @ Lease { position, contradictions, .. } =
+        metadata.lease.filter(|lease| lease.max_version.is_some())?;
+    let inputs = after.inputs(view, &[source], now.wall, false);
+    let upstream_ids = SessionIds::adopt(position);
+    let replication = Replication { position, has_own_ids: false, contradictions };
+    let old = before.published(view).and_then(|old| Some((old, old.replication?)));
+    let Some((old, old_replication)) = old else {
+        let (counts, digest) = inputs.summary();
+        return Some(Published {
+            session_ids: upstream_ids.at(position.serial, standbys),
+            serial: position.serial,
+            created: now.wall,
+            has_table: !metadata.is_empty(),
+            counts,
+            digest,
+            in_use: vec![source],
+            cutoff: now.wall,
+            marks_irr: false,
+            replication: Some(replication),
+            history: History::default(),
+        });
+    };
+    let is_failover = old.in_use != [source];
+    let mut touched = Touched::default();
+    transition.changes.get(&source).into_iter().for_each(|change| touched.add(change));
+    let touched = (!is_failover).then_some(touched);
+    let diff = difference(&before.served(view), &inputs, touched, old.counts);
+    let digest = old.digest.with(&diff);
+    let continuity = continuity(old, old_replication, lease, digest, is_failover);
+    let session_ids = match continuity {
+        Continuity::Kept => old.session_ids.clone(),
+        Continuity::OtherSession => upstream_ids.after(&old.session_ids),
+        // Replicas that notice it at the same table come to the same IDs.
+        Continuity::Broken => {
+            let evidence = serde_json::to_vec(&(position, digest)).unwrap_or_default();
+            old.session_ids.derive(XxHash3_64::oneshot(&evidence)).after(&old.session_ids)
+        }
+    };
+    let has_own_ids = match continuity {
+        Continuity::Kept => old_replication.has_own_ids,
+        other => other == Continuity::Broken,
+    };
+    let mut new = Published {
+        session_ids: session_ids.at(position.serial, standbys),
+        serial: position.serial,
+        has_table: !metadata.is_empty(),
+        counts: old.counts.with(&diff),
+        digest,
+        in_use: vec![source],
+        replication: Some(Replication { has_own_ids, ..replication }),
+        ..old.clone()
+    };
+    if continuity != Continuity::Kept || new.serial != old.serial {
+        let name = stored.settings.name.clone();
+        let cause = if is_failover { Cause::Selection(vec![name]) } else { Cause::Source(name) };
+        let mut causes = vec![cause];
+        if continuity != Continuity::Kept {
+            causes.push(Cause::NewSession);
+            new.history.truncate(0);
+        }
+        new.created = now.wall;
+        new.history.push(Step { from: old.serial, time: Moment::of(now), causes, diff });
+        // A serial that lies ahead is kept too, since it shows a reuse.
+        new.history.prune(None, transition.retention, now);
+    }
+    Some(new)
+}
+
+fn continuity(
+    old: &Published,
+    replication: Replication,
+    new: Lease,
+    digest: Digest,
+    is_failover: bool,
+) -> Continuity {
+    let Position { version, session, serial } = new.position;
+    if (version, session) != (replication.position.version, replication.position.session) {
+        return Continuity::OtherSession;
+    }
+    let is_kept = match old.history.digest_of(serial, old.serial, old.digest) {
+        Some(known) => known == digest,
+        None if is_failover && old.serial.0 < SMALL_SERIALS => false,
+        None => serial.since(old.serial) < 1 << 31,
+    };
+    let is_contradicted = !is_failover && new.contradictions > replication.contradictions;
+    if is_kept && !is_contradicted { Continuity::Kept } else { Continuity::Broken }
+}
