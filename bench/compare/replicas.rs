@@ -122,6 +122,6 @@ fn haproxy(trial: &Trial, front: TcpListener, caches: &[Cache]) -> Result<Proces
     let path = trial.scratch.join("haproxy.cfg");
     fs::write(&path, config)?;
     let mut command = Command::new("haproxy");
-    command.args(["-db", "-q", "-f"]).arg(path).stdin(OwnedFd::from(front)).stderr(Stdio::null());
+    command.args(["-db", "-f"]).arg(path).stdin(OwnedFd::from(front)).stderr(Stdio::null());
     command.spawn().map(Process).context("cannot run haproxy")
 }

@@ -14,6 +14,8 @@ const MAX_RUNS: usize = 64;
 const MAX_SKIPPED: usize = 32_768;
 /// For this many serials after its full load, a version 0 router can resume on any replica.
 const REPLICA_WINDOW: u16 = 1024;
+/// Small serials do not tell two histories apart, so the ID must.
+const SMALL_SERIAL_WINDOW: u16 = 32;
 const MAX_RIVALS: usize = 8;
 
 /// A block with an ID for each version and content, so that a router never resumes one kind of
@@ -39,6 +41,8 @@ struct Adopted {
     version: Version,
     /// Other blocks that routers may come from, the newest last.
     rivals: Vec<u16>,
+    /// The blocks in which a serial has named two tables, the newest last.
+    reused: Vec<u16>,
 }
 
 /// Consecutive IDs, which may wrap around.
@@ -67,7 +71,7 @@ impl SessionIds {
     /// The block in which the upstream's version has the upstream's ID. If that is a vrpd, so have
     /// the other versions from 1 on.
     pub fn adopt(Position { version, session, .. }: Position) -> Self {
-        let adopted = Some(Adopted { version, rivals: Vec::new() });
+        let adopted = Some(Adopted { version, rivals: Vec::new(), reused: Vec::new() });
         SessionIds { adopted, ..SessionIds::starting_at(session.0.wrapping_sub(version as u16)) }
     }
 
@@ -79,9 +83,25 @@ impl SessionIds {
 
     /// An adopted block in the place of `old`.
     pub fn after(mut self, old: &SessionIds) -> Self {
-        let earlier = old.adopted.iter().flat_map(|adopted| &adopted.rivals);
-        self.add_rivals(earlier.copied().chain([old.first]));
+        for (new, earlier) in self.adopted.iter_mut().zip(&old.adopted) {
+            *new = Adopted { version: new.version, ..earlier.clone() };
+        }
+        self.add_rivals([old.first].into_iter());
         self
+    }
+
+    pub fn note_reuse(&mut self, upstream: Position) {
+        let block = SessionIds::adopt(upstream).first;
+        if let Some(Adopted { reused, .. }) =
+            self.adopted.as_mut().filter(|own| !own.reused.contains(&block))
+        {
+            reused.drain(..(reused.len() + 1).saturating_sub(MAX_RIVALS));
+            reused.push(block);
+        }
+    }
+
+    pub fn is_reused(&self) -> bool {
+        self.adopted.as_ref().is_some_and(|adopted| adopted.reused.contains(&self.first))
     }
 
     /// An adopted block at `serial`. Other replicas may be serving one of `upstreams`.
@@ -129,7 +149,11 @@ impl SessionIds {
     /// Whether a router may have got its position from this history.
     pub fn contains(&self, held: Position, content: Content) -> bool {
         let Position { version, session: id, serial } = held;
-        let is_of = |block| replica_id(block, serial).wrapping_sub(id.0) < REPLICA_WINDOW;
+        let window = match serial.is_small() {
+            true => SMALL_SERIAL_WINDOW.min((serial.0 as u16).saturating_add(1)),
+            false => REPLICA_WINDOW,
+        };
+        let is_of = |block| replica_id(block, serial).wrapping_sub(id.0) < window;
         let is_given_out = match &self.adopted {
             Some(Adopted { rivals, .. }) => is_of(self.first) && !rivals.iter().copied().any(is_of),
             None => !self.is_reserved(id.0) && self.has_run_with(id.0),
@@ -214,7 +238,7 @@ mod tests {
             (0..=u16::MAX).filter(takes).count()
         };
         // The block itself, and the one whose fixed ID it happens to be.
-        assert_eq!([takers(&[]) >= 1024, takers(&[theirs]) <= 2], [true; 2]);
+        assert_eq!([(6..=7).contains(&takers(&[])), takers(&[theirs]) <= 2], [true; 2]);
     }
 
     #[test]

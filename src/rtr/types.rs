@@ -51,6 +51,12 @@ impl Serial {
         Serial(self.0.wrapping_add(random.u32(1 << 16..1 << 28)))
     }
 
+    /// Most caches count from 0, some under an ID that comes from the clock. Two of their runs may
+    /// then share both. A serial that is not small was chosen at random.
+    pub fn is_small(self) -> bool {
+        self.0 < 1 << 16
+    }
+
     pub fn next(self) -> Self {
         Serial(self.0.wrapping_add(1))
     }

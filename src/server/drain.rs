@@ -1,11 +1,16 @@
-//! Draining: the server takes no more routers, and closes its sessions at a steady pace.
+//! Draining: the server takes no more routers, and closes its sessions at a steady pace. A
+//! successor may share its ports meanwhile.
 
+use std::net::Shutdown;
 use std::time::{Duration, Instant};
+
+use socket2::SockRef;
 
 use super::Server;
 use super::handover::Handover;
 use crate::config::Span;
 use crate::logging::counted;
+use crate::transport::tcp;
 
 const TICK: Duration = Duration::from_millis(20);
 /// Unless the operator says how long, a drain takes this for each session, up to a limit.
@@ -52,6 +57,27 @@ impl Server {
         let done = format!("draining {} over {}", counted(sessions, "session"), Span(duration));
         log::info!("{done}");
         done
+    }
+
+    /// On a port that it shares, a new daemon must not take routers from one that can serve them.
+    pub(super) fn await_tables(&mut self) {
+        self.awaits_tables = true;
+        log::info!("with reuse-port, routers are taken only once every view has a table");
+        for (_, listener) in &self.listeners {
+            let _ = SockRef::from(&listener.socket).shutdown(Shutdown::Read);
+        }
+    }
+
+    pub(super) fn listen_once_ready(&mut self) {
+        self.awaits_tables = !self.pipeline.views.iter().all(|view| view.status.is_ready);
+        for (_, listener) in &mut self.listeners {
+            listener.due = None;
+            if !self.awaits_tables
+                && let Err(error) = SockRef::from(&listener.socket).listen(tcp::BACKLOG)
+            {
+                log::error!("cannot listen on {listener}: {error}");
+            }
+        }
     }
 
     pub(super) fn run_drain(&mut self, now: Instant) {

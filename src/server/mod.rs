@@ -82,6 +82,8 @@ pub(crate) struct Server {
     lag: Lag,
     started: Timestamp,
     drain: Option<Drain>,
+    /// Whether the listeners are bound, and not yet listening.
+    awaits_tables: bool,
     /// Set once the server is stopping.
     stop_deadline: Option<Instant>,
     state_lock: Attachment,
@@ -178,6 +180,9 @@ impl Server {
         // The blobs for a new serial are being made while routers are notified.
         self.pipeline.send(now);
         self.finish_reload();
+        if self.awaits_tables {
+            self.listen_once_ready();
+        }
         for (_, listener) in &mut self.listeners {
             if listener.due.is_some_and(|due| due <= now) {
                 listener.accept(&mut self.sessions, self.limits, self.poll.registry(), now);

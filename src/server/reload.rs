@@ -70,7 +70,10 @@ impl Server {
                 log::info!("reloaded");
                 self.pipeline.refresh(false);
             }
-            Err(cause) => log::error!("reload failed: {cause}"),
+            Err(cause) => {
+                log::error!("reload failed: {cause}");
+                self.drain.iter_mut().for_each(|drain| drain.is_cancelled = false);
+            }
         }
         Counter::Reloads { is_applied: applied.is_ok() }.bump();
         let error = applied.as_ref().err().cloned();

@@ -108,6 +108,7 @@ impl Server {
             lag: Lag::new(),
             started: Timestamp::now(),
             drain: None,
+            awaits_tables: false,
             stop_deadline: None,
             state_lock,
         })
@@ -122,6 +123,9 @@ impl Server {
         self.poll.registry().register(&mut signals, Key::Signals.into(), Interest::READABLE)?;
         let config = Handover::encode_config(&self.reloads.config_source, &loaded)?;
         self.configure(loaded, status_socket)?;
+        if self.config.reuse_port {
+            self.await_tables();
+        }
         self.confinement.get_or_insert_with(confine_server);
         self.log_relay = LogRelay::start(&mut self.pipeline.supervisor)?;
         self.leave_handover(config)?;

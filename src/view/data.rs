@@ -52,9 +52,9 @@ pub struct Lease {
     pub expire: u32,
     /// Whether the cache has since asked, with Cache Shutdown, that its data be dropped.
     pub is_flushed: bool,
-    /// For a replica's upstream, how often its deltas have shown that it reuses serials.
-    #[serde(default)]
-    pub contradictions: u32,
+    /// For a replica's upstream, where it was last found to give one serial to two tables.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reused: Option<Position>,
 }
 
 impl Lease {

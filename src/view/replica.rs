@@ -15,10 +15,6 @@ use crate::payload::{Digest, Moment};
 use crate::rtr::SessionIds;
 use crate::rtr::router::Position;
 
-/// Some caches count from 0 under an ID that comes from the clock. Two that start together then
-/// share both. A serial above this was chosen at random.
-const SMALL_SERIALS: u32 = 1 << 16;
-
 /// Which of its upstream's tables a replica serves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Replication {
@@ -27,7 +23,7 @@ pub struct Replication {
     /// The upstream has given one serial to two tables, so its ID is no longer good for routers.
     pub has_own_ids: bool,
     /// As in the upstream's [`Lease`].
-    pub contradictions: u32,
+    pub reused: Option<Position>,
 }
 
 /// What an upstream's newest table means for the serials that routers hold.
@@ -67,26 +63,26 @@ pub fn best(candidates: &[Candidate]) -> Option<SourceId> {
     candidates.iter().filter(is_good).min_by_key(|source| source.preference).map(|best| best.id)
 }
 
-/// The view's newest serial, which is that of `source`. `standbys` are its other upstreams.
+/// The view's newest serial, which is that of `source`. `leases` are those of all its upstreams.
 pub fn follow(
     view: &str,
     source: SourceId,
-    standbys: &[Position],
+    leases: &[Lease],
     transition: &Transition,
 ) -> Option<Published> {
     let Transition { before, after, now, .. } = *transition;
     let stored = after.sources.get(&source)?;
     let metadata = &stored.data.as_ref()?.metadata;
-    let lease @ Lease { position, contradictions, .. } =
+    let lease @ Lease { position, reused, .. } =
         metadata.lease.filter(|lease| lease.max_version.is_some())?;
     let inputs = after.inputs(view, &[source], now.wall, false);
-    let upstream_ids = SessionIds::adopt(position);
-    let replication = Replication { position, has_own_ids: false, contradictions };
+    let standbys = &Vec::from_iter(leases.iter().map(|lease| lease.position));
+    let replication = Replication { position, has_own_ids: false, reused };
     let old = before.published(view).and_then(|old| Some((old, old.replication?)));
     let Some((old, old_replication)) = old else {
         let (counts, digest) = inputs.summary();
         return Some(Published {
-            session_ids: upstream_ids.at(position.serial, standbys),
+            session_ids: SessionIds::adopt(position).at(position.serial, standbys),
             serial: position.serial,
             created: now.wall,
             has_table: !metadata.is_empty(),
@@ -106,19 +102,23 @@ pub fn follow(
     let diff = difference(&before.served(view), &inputs, touched, old.counts);
     let digest = old.digest.with(&diff);
     let continuity = continuity(old, old_replication, lease, digest, is_failover);
-    let session_ids = match continuity {
+    let mut session_ids = match continuity {
         Continuity::Kept => old.session_ids.clone(),
-        Continuity::OtherSession => upstream_ids.after(&old.session_ids),
+        _ => SessionIds::adopt(position).after(&old.session_ids),
+    };
+    let reuses = leases.iter().filter_map(|lease| lease.reused);
+    let reuses = reuses.chain((continuity == Continuity::Broken).then_some(position));
+    reuses.for_each(|upstream| session_ids.note_reuse(upstream));
+    let mut has_own_ids = old_replication.has_own_ids;
+    if continuity != Continuity::Kept {
+        has_own_ids = session_ids.is_reused();
+    }
+    if continuity != Continuity::Kept && has_own_ids {
         // Replicas that notice it at the same table come to the same IDs.
-        Continuity::Broken => {
-            let evidence = serde_json::to_vec(&(position, digest)).unwrap_or_default();
-            old.session_ids.derive(XxHash3_64::oneshot(&evidence)).after(&old.session_ids)
-        }
-    };
-    let has_own_ids = match continuity {
-        Continuity::Kept => old_replication.has_own_ids,
-        other => other == Continuity::Broken,
-    };
+        let evidence = (old.session_ids.block(), position, digest);
+        let seed = XxHash3_64::oneshot(&serde_json::to_vec(&evidence).unwrap_or_default());
+        session_ids = session_ids.derive(seed).after(&session_ids);
+    }
     let mut new = Published {
         session_ids: session_ids.at(position.serial, standbys),
         serial: position.serial,
@@ -153,14 +153,21 @@ fn continuity(
     is_failover: bool,
 ) -> Continuity {
     let Position { version, session, serial } = new.position;
+    let is_small = serial.is_small() || old.serial.is_small();
     if (version, session) != (replication.position.version, replication.position.session) {
-        return Continuity::OtherSession;
+        let is_same_block = SessionIds::adopt(new.position).is_same_block(&old.session_ids);
+        return if is_same_block && is_small {
+            Continuity::Broken
+        } else {
+            Continuity::OtherSession
+        };
     }
     let is_kept = match old.history.digest_of(serial, old.serial, old.digest) {
         Some(known) => known == digest,
-        None if is_failover && old.serial.0 < SMALL_SERIALS => false,
-        None => serial.since(old.serial) < 1 << 31,
+        None => !is_small || (!is_failover && serial.since(old.serial) < 1 << 31),
     };
-    let is_contradicted = !is_failover && new.contradictions > replication.contradictions;
+    let is_contradicted = new.reused.is_some_and(|reused| {
+        reused.session == session && (is_failover || Some(reused) != replication.reused)
+    });
     if is_kept && !is_contradicted { Continuity::Kept } else { Continuity::Broken }
 }

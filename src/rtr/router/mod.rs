@@ -1,6 +1,7 @@
 //! The router's side of a session: a cache's bytes and the time go in; queries and whole updates
 //! come out.
 
+mod audit;
 mod changes;
 mod negotiation;
 mod receive;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 use super::pdu::Pdu;
 use super::{Dialect, ErrorCode, Serial, SessionId, Timers, Version};
 use crate::payload::{Diff, Skipped, Table, Vrp};
+use audit::Audit;
 use changes::Changes;
 use negotiation::Negotiation;
 pub use table::HeldTable;
@@ -86,16 +88,6 @@ enum State {
     },
 }
 
-/// Finds out whether a cache has reused its serials, as one may that was restarted. The first delta
-/// on each connection is followed by a full load, which must give the same table.
-#[derive(Default)]
-struct Audit {
-    has_loaded: bool,
-    /// Where that delta has led.
-    claimed: Option<Position>,
-    contradictions: u32,
-}
-
 pub struct RouterSession {
     settings: Settings,
     negotiation: Negotiation,
@@ -145,14 +137,14 @@ impl RouterSession {
         self.expires = None;
     }
 
-    /// Takes a full load on each connection, and goes on counting from `contradictions`.
-    pub fn audit(&mut self, contradictions: u32) {
-        self.audit = Some(Audit { contradictions, ..Audit::default() });
+    /// Takes a full load on each connection, to find out whether the cache reuses serials.
+    pub fn audit(&mut self, reused: Option<Position>) {
+        self.audit = Some(Audit::new(self.position, reused));
     }
 
-    /// How often a delta has shown that the cache means another table by the serial that we hold.
-    pub fn contradictions(&self) -> u32 {
-        self.audit.as_ref().map_or(0, |audit| audit.contradictions)
+    /// Where the cache was last found to do so.
+    pub fn reused(&self) -> Option<Position> {
+        self.audit.as_ref()?.reused
     }
 
     /// When the table that was resumed stops being good for a Serial Query.
@@ -211,9 +203,7 @@ impl RouterSession {
         } else if had_position {
             self.negotiation.restart();
         }
-        if let Some(contradictions) = self.audit.as_ref().map(|audit| audit.contradictions) {
-            self.audit(contradictions);
-        }
+        self.audit.iter_mut().for_each(Audit::connected);
         self.is_negotiated = false;
         self.inbox = vec![];
         self.outbox = vec![];

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use super::audit::Next;
 use super::changes::{Base, Changes};
 use super::{End, Event, Fault, HeldTable, NO_DATA_RETRY, Position, RouterSession, State};
 use crate::payload::{Asn, Aspa, Invalid, Records};
@@ -294,7 +295,7 @@ impl RouterSession {
         };
         let mut diff = changes.settle(base).inspect_err(|_| {
             let audit = self.audit.iter_mut().filter(|_| !is_full);
-            audit.for_each(|audit| audit.contradictions += 1);
+            audit.for_each(|audit| audit.reused = self.position);
         })?;
         if is_full {
             let table = diff.added;
@@ -310,16 +311,22 @@ impl RouterSession {
         let (refresh, usual) = (self.settings.poll_interval.as_secs() as u32, Timers::default());
         let own = Timers { refresh, expire: usual.expire.max(refresh.saturating_mul(2)), ..usual };
         self.timers = timers.unwrap_or(own).clamped();
-        self.position = Some(Position { version: self.negotiation.version, session, serial });
+        let position = Position { version: self.negotiation.version, session, serial };
+        self.position = Some(position);
         self.counts = counts;
-        if let Some(audit) = self.audit.as_mut().filter(|audit| !audit.has_loaded) {
-            if !is_full {
-                audit.claimed = self.position.take();
+        if let Some((audit, table)) = self.audit.as_mut().zip(self.table.as_mut()) {
+            match audit.hear(position, table, is_full, !diff.is_empty()) {
+                Next::Report => {}
+                Next::Load => self.position = None,
+                Next::Repeat(earlier, claimed) => {
+                    *table = claimed;
+                    self.position = Some(earlier);
+                }
+            }
+            if self.position != Some(position) {
                 self.ask(now);
                 return Ok(None);
             }
-            audit.has_loaded = true;
-            audit.contradictions += u32::from(audit.claimed == self.position && !diff.is_empty());
         }
         self.expires = Some(now + Duration::from_secs(self.timers.expire.into()));
         let refresh = Duration::from_secs(self.timers.refresh.into());

@@ -22,6 +22,7 @@ const LEAST_REFRESH: Duration = Duration::from_millis(250);
 /// A connection to one cache, made again whenever it is needed.
 pub struct Client {
     pub session: RouterSession,
+    pub longest_backoff: Duration,
     url: Url,
     source: Source,
     connection: Option<(Box<dyn Connection>, Instant)>,
@@ -41,6 +42,7 @@ impl Client {
         });
         Client {
             session,
+            longest_backoff: LAST_BACKOFF,
             url: url.clone(),
             source: source.clone(),
             connection: None,
@@ -113,7 +115,7 @@ impl Client {
     /// Doubles with each failure, up to the cache's Retry interval or half a minute, with jitter.
     pub fn backoff(&mut self) -> Duration {
         let wait = self.backoff.min(Duration::from_secs(self.session.timers().retry.into()));
-        self.backoff = (2 * self.backoff).min(LAST_BACKOFF);
+        self.backoff = (2 * self.backoff).min(self.longest_backoff);
         wait.mul_f64(0.5 + 0.5 * fastrand::f64())
     }
 

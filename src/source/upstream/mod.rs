@@ -15,6 +15,8 @@ use crate::view::{Attempt, Data, Lease, Metadata, Origin, SourceReport};
 pub use client::Client;
 pub use delta::DeltaQuery;
 
+/// A replica must notice at once that its upstream is back, or it would fail over alone.
+const REPLICA_BACKOFF: Duration = Duration::from_millis(500);
 const NO_DATA: &str = "the cache has no data available";
 
 /// Follows a cache, and keeps a report of how that goes.
@@ -47,7 +49,8 @@ impl Follower {
     /// For the upstream of a replica, whose serials must be beyond doubt.
     pub fn audit(&mut self) {
         let lease = self.report.data.as_ref().and_then(|data| data.metadata.lease);
-        self.client.session.audit(lease.map_or(0, |lease| lease.contradictions));
+        self.client.session.audit(lease.and_then(|lease| lease.reused));
+        self.client.longest_backoff = REPLICA_BACKOFF;
     }
 
     /// Waits for something to report, and gives the pause to make after it. Gives nothing if `end`
@@ -85,7 +88,7 @@ impl Follower {
             max_version: Some(self.max_version),
             expire: session.timers().expire,
             is_flushed: false,
-            contradictions: session.contradictions(),
+            reused: session.reused(),
         };
         let metadata = Metadata {
             origin: Origin { from: self.from.clone(), date: None, revision },

@@ -212,10 +212,10 @@ fn lease(old: Option<files::Lease>) -> Lease {
     let Some(old) = old else {
         let position = Position { version: Version::V0, session: SessionId(0), serial: Serial(0) };
         let expire = Timers::default().expire;
-        return Lease { position, max_version: None, expire, is_flushed: false, contradictions: 0 };
+        return Lease { position, max_version: None, expire, is_flushed: false, reused: None };
     };
     Lease {
-        contradictions: 0,
+        reused: None,
         position: old.position,
         max_version: Some(old.position.version),
         expire: old.expires.0.saturating_sub(old.synced.0),

@@ -41,8 +41,8 @@ impl Machine {
         });
         running.is_settled |= running.is_announced || wanted.is_none_or(|own| !own.is_awaited);
 
-        let position = |id| Some(self.state.sources[id].data.as_ref()?.metadata.lease?.position);
-        let standbys = Vec::from_iter(candidates.iter().filter_map(|source| position(&source.id)));
+        let lease = |id| self.state.sources[id].data.as_ref()?.metadata.lease;
+        let leases = Vec::from_iter(candidates.iter().filter_map(|source| lease(&source.id)));
         let transition = Transition {
             before,
             after: &self.state,
@@ -50,7 +50,7 @@ impl Machine {
             retention: self.settings.retention,
             now,
         };
-        let new = choice.and_then(|source| replica::follow(name, source, &standbys, &transition));
+        let new = choice.and_then(|source| replica::follow(name, source, &leases, &transition));
         output.log.extend(new.as_ref().and_then(|new| self.news(name, old, new)));
         self.state.views.entry(name.clone()).or_default().published = new;
     }

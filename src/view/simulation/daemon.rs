@@ -66,13 +66,8 @@ pub fn data(place: usize, reading: &Reading, last: Option<&Data>, time: Time) ->
     if is_upstream(place) {
         let position = Position { version: Version::V2, session: SessionId(1), serial: Serial(1) };
         let max_version = Some(Version::V2);
-        data.metadata.lease = Some(Lease {
-            position,
-            max_version,
-            expire: EXPIRE,
-            is_flushed: false,
-            contradictions: 0,
-        });
+        data.metadata.lease =
+            Some(Lease { position, max_version, expire: EXPIRE, is_flushed: false, reused: None });
         data.metadata.received = Moment::of(now(time));
         if let Some(last) = last {
             let diff = last.records.to_table().diff(&data.records.to_table());

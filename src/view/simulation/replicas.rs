@@ -95,7 +95,7 @@ impl Link {
             let table = router::HeldTable::new(data.records.clone(), data.metadata.counts);
             session.resume(lease.position, Some(table));
         }
-        session.audit(lease.map_or(0, |lease| lease.contradictions));
+        session.audit(lease.and_then(|lease| lease.reused));
         Link { session, cache: None, in_flight: VecDeque::new(), broken_until: 0 }
     }
 
@@ -155,7 +155,7 @@ fn data(session: &RouterSession, time: Time) -> Data {
         max_version: Some(Version::V2),
         expire: 7200,
         is_flushed: false,
-        contradictions: session.contradictions(),
+        reused: session.reused(),
     });
     data
 }
@@ -183,7 +183,10 @@ impl World {
         let trouble = [Trouble::Nothing, Trouble::Failovers, Trouble::Reuse][seed as usize % 3];
         let count = if trouble == Trouble::Failovers { 2 } else { 1 };
         let time = Time { wall: 1_000_000, real: 1000 };
-        let upstreams = (0..count).map(|_| Upstream::new(&mut random)).collect();
+        // Most caches count from 0.
+        let first =
+            if trouble == Trouble::Nothing { Serial::random(&mut random) } else { Serial(0) };
+        let upstreams = (0..count).map(|_| Upstream::new(first, &mut random)).collect();
         let replicas =
             (0..3).map(|_| Replica::boot(Disk::default(), count, time, &mut random)).collect();
         let routers =

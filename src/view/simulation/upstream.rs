@@ -9,9 +9,10 @@ use crate::rtr::cache::{Body, CacheSession, Offer, Reply};
 use crate::rtr::router::Position;
 use crate::rtr::{self, Serial, SessionIds, Version, blob};
 
-/// Its serials count up from near 0, as most caches' do.
+/// Each run's serials count up from just above `first`.
 pub struct Upstream {
     ids: SessionIds,
+    first: Serial,
     content: Content,
     given: Vec<(Position, Table)>,
     /// Where those of its present run start.
@@ -19,9 +20,10 @@ pub struct Upstream {
 }
 
 impl Upstream {
-    pub fn new(random: &mut Rng) -> Upstream {
+    pub fn new(first: Serial, random: &mut Rng) -> Upstream {
         let ids = SessionIds::random(random);
-        let mut upstream = Upstream { ids, content: Content::default(), given: vec![], run: 0 };
+        let mut upstream =
+            Upstream { ids, first, content: Content::default(), given: vec![], run: 0 };
         upstream.restart(true, random);
         upstream
     }
@@ -31,7 +33,7 @@ impl Upstream {
             self.ids = SessionIds::random(random);
         }
         self.run = self.given.len();
-        self.publish(Serial(random.u32(..3)), random);
+        self.publish(Serial(self.first.0.wrapping_add(random.u32(..3))), random);
     }
 
     pub fn update(&mut self, random: &mut Rng) {

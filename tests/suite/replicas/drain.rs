@@ -1,7 +1,7 @@
 //! Draining, and handing the ports to a successor.
 
 use super::*;
-use crate::support::daemon::TCP;
+use crate::support::daemon::{SOURCE, TCP};
 use crate::support::export::{numbered, sample};
 use crate::support::{connect, wait_for};
 
@@ -44,13 +44,22 @@ fn a_successor_takes_the_port_while_the_first_drains() {
     let second = Daemon::serving(&numbered(0..3), &listen(2));
     assert_eq!(second.router(2).load(), &numbered(0..3));
     assert_eq!(router.load(), &sample());
+    refused(&first, "drain --cancel", "cannot listen");
+    refused(&first, "reload", "the daemon is draining");
 }
 
 #[test]
 fn with_reuse_port_the_successor_comes_first() {
     let config = format!("reuse-port = true\n{}[status]\nhttp = '127.83.26.3:9847'\n", listen(3));
     let first = Daemon::serving(&sample(), &config);
-    let second = Daemon::serving(&numbered(0..3), &config);
+    let mut second = Daemon::new();
+    second.configure(&format!("{config}{SOURCE}"));
+    second.start();
+    for _ in 0..20 {
+        assert_eq!(first.router(2).load(), &sample());
+    }
+    second.write_export(&numbered(0..3));
+    second.wait_for_table();
     vrpd(&first, "drain");
     assert!(first.status()["http"].is_null());
     for _ in 0..20 {

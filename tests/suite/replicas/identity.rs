@@ -1,6 +1,7 @@
 //! One session ID and serial name one table, on every replica.
 
 use std::fs;
+use std::io::Write;
 
 use rustix::process::{Signal, kill_process};
 
@@ -132,6 +133,60 @@ fn a_serial_that_the_upstream_reuses_costs_a_cache_reset() {
             assert_eq!(router.load(), &mock::table(&[1, 3]));
             assert_ne!(router.state.session, old.state.session);
         }
+    }
+}
+
+#[test]
+fn a_reuse_is_noticed_behind_an_update_and_remembered_through_a_failover() {
+    let (mock, standby) = (Mock::new(), leader(TCP));
+    let sources = mock.source("mock") + &source_of("standby", &standby);
+    let replica =
+        following(&format!("{sources}preference = 200\n{REPLICA}failover-delay = '1h'\n"));
+    mock.accept_reset(2).respond(5, &[1, 2], &[]);
+    replica.wait_for_table();
+    let old = loaded(&replica, 1);
+    let mut call = mock.accept_serial(5);
+    call.respond(6, &[5], &[]);
+    call.expect(&reset_query(2));
+    call.respond(7, &[3, 4, 5, 6], &[]);
+    call.expect(&serial_query(2, SESSION, 6));
+    call.respond(7, &[6], &[]);
+    call.expect(&reset_query(2));
+    call.respond(7, &[3, 4, 5, 6], &[]);
+    replica.wait_for_log("its serials may name other tables");
+
+    call.notify(7);
+    call.respond(8, &[], &[3, 4, 5, 6]);
+    catch_up(&replica, &standby);
+    call.notify(8);
+    call.respond(9, &[3], &[]);
+    wait_until("its records", || replica.status()["sources"][0]["vrps"] == 1);
+    vrpd(&replica, "refresh --force");
+    wait_until("the return", || replica.serial() == Some(9));
+    assert_ne!(loaded(&replica, 1).state.session, old.state.session);
+}
+
+#[test]
+fn a_standby_keeps_the_session_only_if_its_serials_are_random() {
+    for (serial, version, is_kept) in [(1 << 30, 2, true), (9, 2, false), (9, 1, false)] {
+        let mocks = [Mock::new(), Mock::new()];
+        let sources = mocks[0].source("a") + &mocks[1].source("b");
+        let replica = following(&format!(
+            "{sources}preference = 200\nmax-version = {version}\n{REPLICA}failover-delay = '0s'\n"
+        ));
+        let mut call = mocks[0].accept_reset(2);
+        call.respond(serial, &[1, 2], &[]);
+        replica.wait_for_table();
+        let router = loaded(&replica, 1);
+        // In version 1 it has the ID that routers of that version have now.
+        let session = SESSION + u16::from(version) - 2;
+        let mut standby = mocks[1].accept_reset(version);
+        standby.send(3, session, &[]);
+        standby.stream.write_all(&standby.prefix(1, 1)).unwrap();
+        standby.send(7, session, &[serial - 1, 500, 1, 600].map(u32::to_be_bytes).concat());
+        drop(call);
+        wait_until("the failover", || replica.serial() == Some(serial - 1));
+        assert_eq!(loaded(&replica, 1).state.session == router.state.session, is_kept);
     }
 }
 
