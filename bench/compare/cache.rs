@@ -229,6 +229,10 @@ impl Cache {
         self.tcp.address
     }
 
+    pub fn status_socket(&self) -> PathBuf {
+        self.directory.path().join("state/status.sock")
+    }
+
     pub fn config(&self) -> PathBuf {
         self.directory.path().join("config.toml")
     }

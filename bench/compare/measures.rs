@@ -4,7 +4,7 @@ use super::cache::{Cache, Transport};
 use super::peer::Kind;
 use super::table::Table;
 use super::trial::{Figure, Trial};
-use super::{changes, incident, replicas};
+use super::{changes, incident, pages, replicas};
 use crate::load::{fleet::Fleet, link::USUAL_CIPHER, router::Held};
 use crate::stats::{millis, percentile};
 use anyhow::Result;
@@ -13,7 +13,7 @@ use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 /// Routers that connect at a time where their arrival is not what is measured.
-const RAMP: usize = 64;
+pub const RAMP: usize = 64;
 const SETTLE: Duration = Duration::from_secs(2);
 const PROBE_PAUSE: Duration = Duration::from_millis(2);
 /// About 110 kB: several SSH packets of the largest size, yet quick enough for hundreds of StayRTR
@@ -50,6 +50,7 @@ pub const ALL: &[Measure] = &[
     Measure { name: "history", takes_part: is_vrpd, run: incident::history },
     Measure { name: "replicas", takes_part: Kind::has_ssh, run: replicas::small },
     Measure { name: "replicas-whole", takes_part: is_vrpd, run: replicas::whole },
+    Measure { name: "pages", takes_part: is_vrpd, run: pages::pages },
     Measure { name: "hold", takes_part: Kind::has_ssh, run: hold },
     Measure { name: "large", takes_part: is_vrpd, run: large },
 ];
@@ -132,7 +133,11 @@ fn session(trial: &Trial) -> Result<Vec<Figure>> {
 }
 
 /// Times Serial Queries of one TCP router, on a thread of its own, for as long as `work` takes.
-fn probe<T>(cache: &Cache, held: Held, work: impl FnOnce() -> Result<T>) -> Result<(Vec<f64>, T)> {
+pub fn probe<T>(
+    cache: &Cache,
+    held: Held,
+    work: impl FnOnce() -> Result<T>,
+) -> Result<(Vec<f64>, T)> {
     let (ready, is_ready) = mpsc::channel();
     let (working, is_working) = mpsc::channel::<()>();
     thread::scope(|scope| {

@@ -4,6 +4,7 @@ mod cache;
 mod changes;
 mod incident;
 mod measures;
+mod pages;
 mod peer;
 mod plot;
 mod replicas;

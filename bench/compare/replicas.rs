@@ -1,6 +1,7 @@
 //! The measure of what it costs when routers move between three caches behind HAProxy.
 
 use super::cache::{Cache, Process};
+use super::measures::RAMP;
 use super::peer::Kind;
 use super::table::Table;
 use super::trial::{Figure, Trial};
@@ -15,7 +16,6 @@ use std::time::{Duration, Instant};
 
 /// With the global table, StayRTR's full loads would take hours.
 const SMALL_TABLE: usize = 2_000;
-const RAMP: usize = 64;
 
 /// Three caches, and the routers in front of them.
 struct Site<'a> {

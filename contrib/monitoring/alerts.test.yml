@@ -218,3 +218,64 @@ tests:
           - exp_labels: {view: a, severity: warning}
             exp_annotations:
               summary: The watched routes of view a cannot all be read; vrpd status says why.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_configured_router_sessions{router="a", replica="false"}', values: '1x9 0x60'}
+      - {series: 'vrpd_configured_router_sessions{router="b", replica="true"}', values: '0x70'}
+    alert_rule_test:
+      - {alertname: VrpdRouterAbsent, eval_time: 19m}
+      - alertname: VrpdRouterAbsent
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {router: a, replica: "false", severity: warning}
+            exp_annotations:
+              summary: Router a is not connected; vrpd sessions --absent says why.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_configured_router_sessions{router="a", replica="true", instance="x"}', values: '1x9 0x60'}
+      - {series: 'vrpd_configured_router_sessions{router="a", replica="true", instance="y"}', values: '0x70'}
+    alert_rule_test:
+      - {alertname: VrpdRouterOnNoReplica, eval_time: 19m}
+      - alertname: VrpdRouterOnNoReplica
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {router: a, severity: warning}
+            exp_annotations:
+              summary: Router a is connected to no replica.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_configured_router_disconnections_total{router="a"}', values: '0x69 4x60'}
+      - {series: 'vrpd_configured_router_sessions{router="a"}', values: '1x130'}
+      - {series: 'vrpd_configured_router_disconnections_total{router="many"}', values: '0x69 50x60'}
+      - {series: 'vrpd_configured_router_sessions{router="many"}', values: '50x130'}
+    alert_rule_test:
+      - {alertname: VrpdRouterFlapping, eval_time: 74m}
+      - alertname: VrpdRouterFlapping
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: {router: a, severity: warning}
+            exp_annotations:
+              summary: Router a keeps losing its session; vrpd connections says why.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_view_digest{view="a", instance="x"}', values: '281474976710655x70'}
+      - {series: 'vrpd_view_digest{view="a", instance="y"}', values: '281474976710655x9 281474976710654x60'}
+    alert_rule_test:
+      - {alertname: VrpdCachesDisagree, eval_time: 39m}
+      - alertname: VrpdCachesDisagree
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {view: a, severity: warning}
+            exp_annotations:
+              summary: Caches have served different tables in view a for half an hour; vrpd diff compares them.
+  - interval: 1m
+    input_series:
+      - {series: 'vrpd_certificate_expiry_timestamp_seconds{listener="a", kind="certificate"}', values: '1210170x60'}
+    alert_rule_test:
+      - {alertname: VrpdCertificateExpiring, eval_time: 9m}
+      - alertname: VrpdCertificateExpiring
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {listener: a, kind: certificate, severity: warning}
+            exp_annotations:
+              summary: The certificate of listener a expires within two weeks.

@@ -113,3 +113,32 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Over 90% of the allowed sessions are in use.
+      - alert: VrpdRouterAbsent
+        expr: vrpd_configured_router_sessions{replica="false"} == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Router {{ $labels.router }} is not connected; vrpd sessions --absent says why.
+      - alert: VrpdRouterOnNoReplica
+        expr: sum by (job, router) (vrpd_configured_router_sessions{replica="true"}) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Router {{ $labels.router }} is connected to no replica.
+      - alert: VrpdRouterFlapping
+        expr: increase(vrpd_configured_router_disconnections_total[1h]) / clamp_min(vrpd_configured_router_sessions, 1) > 3.5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Router {{ $labels.router }} keeps losing its session; vrpd connections says why.
+      - alert: VrpdCachesDisagree
+        expr: count by (job, view) (count_values by (job, view) ("digest", vrpd_view_digest)) > 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Caches have served different tables in view {{ $labels.view }} for half an hour; vrpd diff compares them.
+      - alert: VrpdCertificateExpiring
+        expr: time() + 14 * 86400 - vrpd_certificate_expiry_timestamp_seconds > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.kind }} of listener {{ $labels.listener }} expires within two weeks.

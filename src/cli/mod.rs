@@ -5,6 +5,7 @@ mod ca;
 mod changes;
 mod check;
 mod completions;
+mod connections;
 mod daemon;
 mod diff;
 mod disconnect;
@@ -61,8 +62,10 @@ enum Command {
     Check(check::Args),
     /// Show the views, sources and listeners of the running cache
     Status(status::Args),
-    /// List the routers of the running cache, and why any is behind
+    /// List the routers of the running cache, and why any is behind or absent
     Sessions(sessions::Args),
+    /// List recent connections, disconnections and failed logins
+    Connections(connections::Args),
     /// Make the running cache read its configuration and keys again
     Reload(reload::Args),
     /// Make the running cache read its sources and SLURM now
@@ -126,6 +129,7 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(args),
         Command::Refresh(args) => refresh::run(args),
         Command::Sessions(args) => sessions::run(args),
+        Command::Connections(args) => connections::run(args),
         Command::Reload(args) => reload::run(args),
         Command::Drain(args) => drain::run(args),
         Command::Stop(args) => stop::run(args),

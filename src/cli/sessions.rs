@@ -7,7 +7,7 @@ use super::table::{self, age, bytes, or_dash};
 use crate::config::{Network, Transport};
 use crate::logging::counted;
 use crate::payload::Timestamp;
-use crate::server::status::model::Session;
+use crate::server::status::model::{Router, Session, Status};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -16,6 +16,9 @@ pub struct Args {
     /// Only routers that do not hold the current serial
     #[arg(long)]
     behind: bool,
+    /// Only the [[router]] entries that have no session
+    #[arg(long, conflicts_with_all = ["behind", "view", "transport"])]
+    absent: bool,
     /// Only routers at this address or within this prefix
     #[arg(long, value_name = "PREFIX")]
     address: Option<Network>,
@@ -35,11 +38,28 @@ pub struct Args {
 
 impl Args {
     fn selects(&self, session: &Session) -> bool {
-        (!self.behind || session.why_behind.is_some())
+        !self.absent
+            && (!self.behind || session.why_behind.is_some())
             && self.address.is_none_or(|network| network.contains(session.address))
             && (self.name.is_none() || self.name == session.name)
             && self.view.as_ref().is_none_or(|view| *view == session.view)
             && self.transport.is_none_or(|transport| transport == session.transport)
+    }
+
+    fn absent_routers(&self) -> Result<Vec<Router>> {
+        if self.behind || self.view.is_some() || self.transport.is_some() {
+            return Ok(Vec::new());
+        }
+        let mut routers =
+            serde_json::from_slice::<Status>(&self.daemon.ask("GET", "/status")?)?.routers;
+        routers.retain(|Router { record, is_connected, .. }| {
+            let is_within =
+                |network: Network| record.address.is_some_and(|own| network.contains(own));
+            !is_connected
+                && self.address.is_none_or(is_within)
+                && self.name.as_ref().is_none_or(|name| *name == record.name)
+        });
+        Ok(routers)
     }
 }
 
@@ -49,8 +69,14 @@ pub fn run(args: Args) -> Result<()> {
         (sessions.len(), Timestamp::now(), &mut io::BufWriter::new(io::stdout().lock()));
     sessions.retain(|session| args.selects(session));
     sessions.sort_by_key(|session| session.id);
+    let absent = args.absent_routers()?;
     if args.json {
-        writeln!(out, "{}", serde_json::to_string(&sessions)?)?;
+        let json = if args.absent {
+            serde_json::to_string(&absent)
+        } else {
+            serde_json::to_string(&sessions)
+        };
+        writeln!(out, "{}", json?)?;
         return Ok(out.flush()?);
     }
     let rows = sessions.iter().map(|session| {
@@ -75,7 +101,17 @@ pub fn run(args: Args) -> Result<()> {
                 .join("; "),
         ]
     });
-    if !sessions.is_empty() {
+    let rows = rows.chain(absent.iter().map(|Router { record, .. }| {
+        let mut row = [(); 12].map(|()| "-".to_owned());
+        let seen =
+            record.last_seen.map(|_| format!("last seen {} ago; ", age(record.last_seen, now)));
+        row[1] = or_dash(record.address);
+        row[2] = record.name.clone();
+        row[5] = "absent".into();
+        row[11] = seen.unwrap_or_default() + &record.why_absent();
+        row
+    }));
+    if !sessions.is_empty() || !absent.is_empty() {
         let head = [
             "ID", "ROUTER", "NAME", "VIA", "V", "STATE", "SERIAL", "BEHIND", "QUERIED", "SENT",
             "PENDING", "NOTE",
@@ -83,5 +119,8 @@ pub fn run(args: Args) -> Result<()> {
         table::print(out, head, rows.collect())?;
     }
     out.flush()?;
-    Ok(writeln!(io::stderr(), "{} of {}", sessions.len(), counted(total, "session"))?)
+    let absent =
+        (!absent.is_empty()).then(|| format!("; {} absent", counted(absent.len(), "router")));
+    let total = counted(total, "session");
+    Ok(writeln!(io::stderr(), "{} of {total}{}", sessions.len(), absent.unwrap_or_default())?)
 }

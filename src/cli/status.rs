@@ -4,7 +4,6 @@ use anyhow::Result;
 
 use super::daemon::Daemon;
 use super::table::{self, age, or_dash};
-use crate::confine::Confinement;
 use crate::logging::{counted, printable};
 use crate::server::status::model::Status;
 
@@ -109,13 +108,13 @@ pub fn run(args: Args) -> Result<()> {
         writeln!(out, "\nview {}:", printable(&view.name))?;
         table::print_rules(out, &view.slurm.rules)?;
     }
-    let behind: usize = status.views.iter().map(|view| view.routers_behind).sum();
+    let behind: usize =
+        status.views.iter().map(|view| view.routers_behind - view.routers_late).sum();
     let behind = (behind > 0).then(|| {
         format!("{} behind; `vrpd sessions --behind` says why", counted(behind, "router"))
     });
-    let unconfined = status.confinement.and_then(Confinement::warning);
     let problems =
-        status.problems().into_iter().chain(status.notices()).chain(behind).chain(unconfined);
+        status.find_attention().into_iter().map(|attention| attention.text).chain(behind);
     for (at, problem) in problems.enumerate() {
         writeln!(out, "{}! {}", if at == 0 { "\n" } else { "" }, printable(&problem))?;
     }

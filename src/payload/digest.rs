@@ -1,5 +1,6 @@
 //! A checksum of a table that can follow its changes. It is stored, so it must never change.
 
+use std::fmt;
 use std::num::Wrapping;
 
 use serde::{Deserialize, Serialize};
@@ -10,6 +11,12 @@ use super::{Aspa, Diff, RouterKey, Table, Vrp};
 /// The sum of the hashes of a table's records. It finds accidents, not attacks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Digest(u64);
+
+impl fmt::Display for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
 
 impl Digest {
     pub fn of(table: &Table) -> Digest {

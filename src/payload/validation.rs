@@ -26,6 +26,12 @@ pub struct Validation {
 }
 
 impl Validation {
+    /// Without the long lists.
+    pub fn summary(&self) -> Validation {
+        let (rejected, warnings, repositories) = Default::default();
+        Validation { anchors: self.anchors.clone(), rejected, warnings, repositories, ..*self }
+    }
+
     /// What the operator should do about the TALs.
     pub fn notices(&self) -> Vec<String> {
         let mut notices = Vec::new();

@@ -48,6 +48,7 @@ impl Server {
         self.pipeline.configure(&config, &served_views);
         self.config = config;
         self.review_sessions(&replacements, &mut outcome);
+        self.sessions.configure(&self.config);
         Ok(outcome)
     }
 

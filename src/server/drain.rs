@@ -85,7 +85,7 @@ impl Server {
         let Some(drain) = self.drain.as_mut().filter(is_due) else { return };
         let mut excess = self.sessions.len().saturating_sub(drain.allowance(now));
         let is_overdue = now - drain.start >= drain.duration.saturating_add(RESPONSE_PATIENCE);
-        self.sessions.drop_unless(|session| {
+        self.sessions.drop_unless("disconnected: the daemon drains", |session| {
             let is_closed = excess > 0 && (is_overdue || !session.is_busy());
             excess -= usize::from(is_closed);
             !is_closed

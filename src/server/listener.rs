@@ -10,6 +10,7 @@ use mio::Registry;
 use mio::net::{TcpListener, TcpStream};
 
 use super::access::Endpoint;
+use super::connections::EventKind;
 use super::sessions::Sessions;
 use super::stats::{Counter, Refusal};
 use crate::config::Protection;
@@ -78,15 +79,18 @@ impl Listener {
                 Ok((socket, peer)) => {
                     self.is_failing = false;
                     let peer = tcp::canonical(peer);
+                    let refusal = |cause: &str| {
+                        self.endpoint.event(EventKind::Refused, peer, format!("refused: {cause}"))
+                    };
                     if let Err(cause) = self.screen(&socket, peer.ip()) {
                         Counter::Refused(Refusal::Address).bump();
                         log::warn!("refused {peer} on {self}: {cause}");
+                        sessions.record(refusal(cause));
                     } else if sessions.len() >= limits.sessions {
                         Counter::Refused(Refusal::SessionLimit).bump();
-                        log::warn!(
-                            "refused {peer}: the limit of {} sessions is reached",
-                            limits.sessions
-                        );
+                        let cause = format!("the limit of {} sessions is reached", limits.sessions);
+                        log::warn!("refused {peer}: {cause}");
+                        sessions.record(refusal(&cause));
                     } else if let Err(error) =
                         sessions.add(socket.into(), peer, &self.endpoint, registry)
                     {

@@ -3,7 +3,9 @@
 mod access;
 mod blob;
 mod child;
+mod commands;
 mod configure;
+mod connections;
 mod descriptors;
 mod drain;
 mod handover;
@@ -17,6 +19,7 @@ mod pipeline;
 mod ports;
 mod privileges;
 mod reload;
+mod router_records;
 mod running_view;
 mod served_view;
 mod session;
@@ -45,9 +48,11 @@ use crate::logging;
 use crate::payload::Timestamp;
 use crate::sys::watchdog::Watchdog;
 use crate::wire::Attachment;
+pub use connections::ConnectionEvent;
 use drain::Drain;
 use listener::{ConnectionLimits, Listener};
 use log_relay::LogRelay;
+use pending_result::PendingResult;
 use pipeline::{Pipeline, ViewEvent};
 use ports::Ports;
 pub use privileges::find_user;
@@ -136,7 +141,7 @@ impl Server {
                     Key::Signals => {
                         for signal in signals.pending() {
                             match signal {
-                                libc::SIGHUP => drop(self.start_reload()),
+                                libc::SIGHUP => self.start_reload(PendingResult::new()),
                                 libc::SIGCHLD => self.pipeline.supervisor.reap(),
                                 _ => drop(self.begin_stop(false)),
                             }
@@ -147,8 +152,13 @@ impl Server {
             self.work(start);
             let relay = self.log_relay.as_mut().filter(|_| clients.next_work(start).is_some());
             clients_wait_until = relay.and_then(|relay| relay.catches_up_at(start));
-            if clients_wait_until.is_none() {
-                clients.run(self, start);
+            // The second turn answers those whose commands have had their effect at once.
+            for _ in 0..if clients_wait_until.is_none() { 2 } else { 0 } {
+                let commands = clients.run(self.observe(), self.poll.registry(), start);
+                if commands.is_empty() {
+                    break;
+                }
+                commands.into_iter().for_each(|command| self.obey(command, start));
             }
             self.pipeline.send(start);
             let is_lost = self.pipeline.supervisor.launcher.is_lost;

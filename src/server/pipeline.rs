@@ -160,7 +160,7 @@ impl Pipeline {
 
     /// Whether all that the workers were told has had its effect on the views.
     pub fn is_idle(&self) -> bool {
-        let is_down = !self.supervisor.is_running(self.views_worker);
+        let is_down = !self.has_views_worker();
         let is_told = is_down || (self.untold.is_empty() && !self.is_reading_slurm);
         let mut workers =
             self.sources.iter().map(|source| source.worker).chain([self.views_worker]);
@@ -168,20 +168,19 @@ impl Pipeline {
     }
 
     pub fn next_work(&self, now: Instant) -> Option<Instant> {
-        let is_up = self.supervisor.is_running(self.views_worker);
+        let is_up = self.has_views_worker();
         let retries = self.views.iter().filter(|_| is_up).filter_map(RunningView::next_work);
         retries.chain(self.supervisor.next_work(now)).min()
     }
 
-    /// Orders the details that are out of date. Says whether any are worth waiting for.
-    pub fn request_details(&mut self, now: Instant) -> bool {
-        let is_up = self.supervisor.is_running(self.views_worker);
-        let views = self.views.iter_mut().filter(|_| is_up);
-        views
-            .map(|view| view.request_details(&mut self.supervisor, now))
-            .filter(|&is_due| is_due)
-            .count()
-            > 0
+    pub fn has_views_worker(&self) -> bool {
+        self.supervisor.is_running(self.views_worker)
+    }
+
+    pub fn request_details(&mut self, now: Instant) {
+        for view in self.views.iter_mut().filter(|view| view.needs_details(now)) {
+            view.request_details(&mut self.supervisor, now);
+        }
     }
 
     /// Hears the workers.

@@ -37,12 +37,10 @@ impl Reloads {
 }
 
 impl Server {
-    pub(super) fn start_reload(&mut self) -> PendingResult<Outcome> {
-        let outcome = PendingResult::new();
+    pub(super) fn start_reload(&mut self, outcome: PendingResult<Outcome>) {
         self.reloads.waiting.retain(PendingResult::is_shared);
-        self.reloads.waiting.push(outcome.clone());
+        self.reloads.waiting.push(outcome);
         self.read_config();
-        outcome
     }
 
     fn read_config(&mut self) {

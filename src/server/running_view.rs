@@ -107,6 +107,10 @@ impl RunningView {
         self.details_retry_at = None;
         self.worker_lost_at = None;
         self.revision = table.as_ref().map_or(0, |table| table.revision);
+        if self.revision == 0 {
+            self.details = Details::default();
+            self.rules = None;
+        }
         self.export_tag = table.as_ref().map(|table| table.export_tag.clone()).unwrap_or_default();
         for slot in &mut self.exports {
             slot.last.take_if(|export| export.tag != self.export_tag);
@@ -233,43 +237,51 @@ impl RunningView {
         let open = |file: Attachment| {
             sys::map_sealed(&file.0).map(|json| Rc::new(Rules { json, _file: file.into() }))
         };
-        if let Ok(rules) = file.map(open).transpose() {
+        if let Ok(rules) = file.map(open).transpose()
+            && self.revision != 0
+        {
             self.details = details;
             self.rules = rules;
             self.details_retry_at = None;
         }
     }
 
-    /// Orders details that are out of date. Says whether they are worth waiting for.
-    pub fn request_details(&mut self, supervisor: &mut Supervisor, now: Instant) -> bool {
-        if self.revision == 0 {
-            self.details = Details::default();
-            self.rules = None;
-        }
-        if self.details.revision == self.revision || self.details_retry_at > Some(now) {
-            return false;
-        }
-        if self.details_request.is_none() {
-            self.details_request = Some((self.ask(TableRequest::Details, supervisor), now));
-        }
-        self.details_request.as_ref().is_some_and(|(_, since)| now < *since + DETAILS_PATIENCE)
+    fn lacks_details(&self, now: Instant) -> bool {
+        self.details.revision != self.revision && self.details_retry_at <= Some(now)
+    }
+
+    /// Whether they are out of date, and have not been ordered.
+    pub fn needs_details(&self, now: Instant) -> bool {
+        self.lacks_details(now) && self.details_request.is_none()
+    }
+
+    /// Whether newer ones are worth waiting for.
+    pub fn awaits_details(&self, now: Instant) -> bool {
+        let request = self.details_request.as_ref();
+        self.lacks_details(now) && request.is_none_or(|(_, since)| now < *since + DETAILS_PATIENCE)
+    }
+
+    pub fn request_details(&mut self, supervisor: &mut Supervisor, now: Instant) {
+        self.details_request = Some((self.ask(TableRequest::Details, supervisor), now));
     }
 
     /// An export that is up to date costs nothing, and all who wait for one share it.
-    pub fn export(&mut self, gzip: bool, supervisor: &mut Supervisor) -> PendingResult<Rc<Export>> {
-        let result = PendingResult::new();
+    pub fn export(
+        &mut self,
+        gzip: bool,
+        result: PendingResult<Rc<Export>>,
+        supervisor: &mut Supervisor,
+    ) {
         let slot = usize::from(gzip);
         if let Some(export) = self.exports[slot].last.as_ref().filter(|e| e.tag == self.export_tag)
         {
-            result.fill(Ok(export.clone()));
-            return result;
+            return result.fill(Ok(export.clone()));
         }
         if self.exports[slot].request.is_none() {
             self.exports[slot].request = Some(self.ask(TableRequest::Export { gzip }, supervisor));
         }
         self.exports[slot].waiting.retain(PendingResult::is_shared);
-        self.exports[slot].waiting.push(result.clone());
-        result
+        self.exports[slot].waiting.push(result);
     }
 }
 

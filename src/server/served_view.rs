@@ -6,8 +6,8 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::blob::Blob;
-use crate::rtr::Version;
 use crate::rtr::cache::Body;
+use crate::rtr::{Serial, Version};
 use crate::view::Publication;
 
 /// How long queries wait for a view's first table. A router that is told No Data Available instead
@@ -77,6 +77,10 @@ impl ServedView {
 
     pub fn current(&self) -> Option<Numbered> {
         self.inner.borrow().current.clone()
+    }
+
+    pub fn serial(&self) -> Option<Serial> {
+        self.inner.borrow().current.as_ref().map(|current| current.publication.serial)
     }
 
     pub fn publication(&self) -> Option<Rc<Publication>> {

@@ -13,10 +13,13 @@ use mio::{Interest, Registry};
 use slab::Slab;
 
 use super::access::Endpoint;
+use super::connections::{ConnectionEvent, ConnectionLog, EventKind};
+use super::router_records::RouterRecords;
 use super::session::{Priority, Session, Turn};
 use super::stats::Counter;
-use super::supervisor::Supervisor;
+use super::supervisor::{self, Supervisor};
 use super::token::Key;
+use crate::config::Config;
 use crate::sys::{self, watchdog};
 
 /// The time that each lane gets in one round of the loop. A turn that has begun is finished.
@@ -42,6 +45,8 @@ struct Slot {
 
 #[derive(Default)]
 pub struct Sessions {
+    pub connections: ConnectionLog,
+    pub routers: RouterRecords,
     slab: Slab<Slot>,
     queues: [VecDeque<usize>; 3],
     timers: BTreeSet<(Instant, usize)>,
@@ -98,6 +103,16 @@ impl Sessions {
         Ok(())
     }
 
+    pub fn record(&mut self, event: ConnectionEvent) {
+        self.routers.note(self.connections.push(event));
+    }
+
+    /// Call once the sessions have moved to the entries of `config`.
+    pub fn configure(&mut self, config: &Config) {
+        let admitted = self.slab.iter().filter(|(_, slot)| slot.session.is_admitted);
+        self.routers.configure(config, admitted.filter_map(|(_, slot)| slot.session.name()));
+    }
+
     pub fn on_event(&mut self, key: usize, event: &mio::event::Event) {
         if let Some(slot) = self.slab.get_mut(key)
             && (event.is_readable() || event.is_read_closed() || event.is_error())
@@ -126,10 +141,13 @@ impl Sessions {
     }
 
     /// Closes sessions without a line in the log for each.
-    pub fn drop_unless(&mut self, mut stays: impl FnMut(&mut Session) -> bool) {
-        self.keys_where(|session| !stays(session))
-            .into_iter()
-            .for_each(|key| drop(self.remove(key)));
+    pub fn drop_unless(&mut self, reason: &str, mut stays: impl FnMut(&mut Session) -> bool) {
+        for key in self.keys_where(|session| !stays(session)) {
+            let session = self.remove(key);
+            if session.is_admitted {
+                self.record(session.event(EventKind::Disconnected, reason.into()));
+            }
+        }
     }
 
     /// Ends the sessions for which `reason` gives one, and counts them.
@@ -196,20 +214,29 @@ impl Sessions {
     fn give_turn(&mut self, key: usize, now: Instant, supervisor: &mut Supervisor) {
         let Some(slot) = self.slab.get_mut(key).filter(|slot| slot.is_queued) else { return };
         slot.is_queued = false;
-        let was_serving = slot.session.is_serving();
+        let was_admitted = slot.session.is_admitted;
+        let full_loads = slot.session.stats.full_loads;
         // Whatever a router's bytes do to a library, they must cost no other router its session.
         watchdog::note_peer(Some(slot.session.peer.ip()));
         let turn = panic::catch_unwind(AssertUnwindSafe(|| slot.session.turn(now)));
         watchdog::note_peer(None);
+        let session = &slot.session;
+        if !was_admitted && session.is_admitted {
+            self.logins.remove(&session.id);
+            let event = session.event(EventKind::Connected, session.greeting());
+            self.routers.note(self.connections.push(event));
+        }
+        if session.stats.full_loads > full_loads
+            && let Some(record) = session.name().and_then(|name| self.routers.get_mut(name))
+        {
+            record.full_loads += session.stats.full_loads - full_loads;
+        }
         let turn = match turn
             .unwrap_or_else(|_| Err(io::Error::other("a bug in vrpd; please report it")))
         {
             Ok(turn) => turn,
             Err(error) => return self.end(key, &error),
         };
-        if !was_serving && slot.session.is_serving() {
-            self.logins.remove(&slot.session.id);
-        }
         // A timer is only ever moved forward when it fires, so a busy session costs the tree
         // nothing.
         if let Some(at) =
@@ -224,14 +251,15 @@ impl Sessions {
             Turn::Sleep => return,
             Turn::Again => {}
             Turn::Delegate(request, pending_result) => {
-                supervisor.delegate(*request, pending_result)
+                supervisor.send(*request, supervisor::recipient(pending_result))
             }
         }
         self.wake(key);
     }
 
     fn end(&mut self, key: usize, cause: &io::Error) {
-        self.remove(key).log_end(cause);
+        let event = self.remove(key).end(cause);
+        event.into_iter().for_each(|event| self.record(event));
     }
 
     fn remove(&mut self, key: usize) -> Session {

@@ -24,7 +24,7 @@ impl Server {
         let all = self.sessions.len();
         Handover::discard();
         self.listeners.clear();
-        self.sessions.drop_unless(|session| {
+        self.sessions.drop_unless("disconnected: the daemon stops", |session| {
             error.is_some_and(|(code, text)| session.close_with_error(code, text, now))
         });
         self.sessions.wake_where(|_| true);

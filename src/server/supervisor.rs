@@ -51,7 +51,7 @@ impl<T: DeserializeOwned + 'static> FromAnswer for WithFile<T> {
     }
 }
 
-type Recipient = Box<dyn FnOnce(Result<Answer, String>)>;
+pub type Recipient = Box<dyn FnOnce(Result<Answer, String>)>;
 
 /// The requests to one worker. They are not tried again: if it dies, they fail.
 #[derive(Default)]
@@ -89,6 +89,11 @@ pub enum WorkerEvent {
     Started,
     Report(Report),
     Died(String),
+}
+
+pub fn recipient<T: FromAnswer>(result: PendingResult<T>) -> Recipient {
+    let decode = |answer| T::from_answer(answer).map_err(|error| error.to_string());
+    Box::new(move |answer| result.fill(answer.and_then(decode)))
 }
 
 /// All workers.
@@ -144,12 +149,12 @@ impl Supervisor {
 
     pub fn ask<T: FromAnswer>(&mut self, request: WorkerRequest) -> PendingResult<T> {
         let result = PendingResult::new();
-        self.delegate(request, result.clone());
+        self.send(request, recipient(result.clone()));
         result
     }
 
     /// Starts a worker for the request unless there is one.
-    pub fn delegate<T: FromAnswer>(&mut self, request: WorkerRequest, result: PendingResult<T>) {
+    pub fn send(&mut self, request: WorkerRequest, recipient: Recipient) {
         let label = request.worker();
         let known =
             self.workers.iter().find(|(_, worker)| worker.label == label).map(|(key, _)| key);
@@ -160,11 +165,10 @@ impl Supervisor {
         });
         let Worker { requests, child, started, .. } = &mut self.workers[key];
         if child.is_none() && started.is_some() {
-            return result
-                .fill(Err(format!("the worker for {label} is about to be started again")));
+            return recipient(Err(format!("the worker for {label} is about to be started again")));
         }
         if requests.recipients.len() >= MAX_REQUESTS {
-            return result.fill(Err(format!("too many requests are waiting for {label}")));
+            return recipient(Err(format!("too many requests are waiting for {label}")));
         }
         requests.last_id.0 += 1;
         let command = Command::Ask(requests.last_id, Box::new(request));
@@ -172,9 +176,7 @@ impl Supervisor {
             Some(child) if requests.unsent.is_empty() => child.send(&command),
             _ => requests.unsent.push(command),
         }
-        let decode = |answer| T::from_answer(answer).map_err(|error| error.to_string());
-        let recipient = move |answer: Result<Answer, String>| result.fill(answer.and_then(decode));
-        requests.recipients.insert(requests.last_id, Box::new(recipient));
+        requests.recipients.insert(requests.last_id, recipient);
     }
 
     /// Says whether there was a process to tell.

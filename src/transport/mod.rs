@@ -1,5 +1,6 @@
 //! Non-blocking byte streams to routers.
 
+pub mod certificate;
 pub mod client;
 pub mod http;
 pub mod pem;

@@ -12,15 +12,19 @@ use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVeri
 use rustls::sign::SingleCertAndKey;
 use rustls::{ServerConfig, ServerConnection};
 
+use super::certificate::first_expiry;
 use super::pem::{self, Pem};
 use super::{Chunk, Credential, Login, READ_LEN, Stream, would_block};
 use crate::config::{Listen, LoadedConfig};
+use crate::payload::Timestamp;
 
 /// Two full records.
 const WRITE_LEN: usize = 32 << 10;
 
 /// How one listener presents itself, and whom it trusts.
 pub struct Host {
+    /// Of its own chain, and of the clients' CA certificates.
+    pub expiry: [Option<Timestamp>; 2],
     config: Arc<ServerConfig>,
     clients: Option<(Arc<dyn ClientCertVerifier>, Vec<CertificateDer<'static>>)>,
 }
@@ -39,6 +43,10 @@ impl Host {
             anyhow::Ok((verifier.build()?, authorities.certificates()?))
         });
         let clients = clients.transpose()?;
+        let expiry = [
+            first_expiry(&own.cert),
+            clients.as_ref().and_then(|(_, authorities)| first_expiry(authorities)),
+        ];
         let verifier = clients
             .as_ref()
             .map_or_else(WebPkiClientVerifier::no_client_auth, |(verifier, _)| verifier.clone());
@@ -50,7 +58,7 @@ impl Host {
         // certificate.
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
-        Ok(Host { config: Arc::new(config), clients })
+        Ok(Host { expiry, config: Arc::new(config), clients })
     }
 
     /// RFC 8210 section 9.2. `checked_by` has verified the chain; it is verified again only if this

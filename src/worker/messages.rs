@@ -128,6 +128,8 @@ pub enum TableRequest {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum HistoryRequest {
     Changes(ChangesQuery),
+    /// Over this long a time, up to now.
+    Activity(Duration),
     /// As [`TableRequest::Lookup`], with the story of the verdict.
     Lookup {
         question: Question,

@@ -7,6 +7,7 @@ mod deltas;
 mod deployment;
 mod dump;
 mod environment;
+mod fleet;
 mod formats;
 mod global_table;
 mod incident;

@@ -168,9 +168,11 @@ fn use_every_feature(daemon: &Daemon) {
     );
     let more = "[[source]]\nname = 'rpki'\ntals = ['ta.tal']\nmirror = '.'\npreference = 200\n\
                 [[view]]\nname = 'default'\nwatch = 'routes'\nsources = ['export', 'rpki']\n\
-                [[view]]\nname = 'copy'\nreplica = true\nsources = ['self']\n";
+                [[view]]\nname = 'copy'\nreplica = true\nsources = ['self']\n\
+                [[router]]\nname = 'here'\naddresses = ['127.0.0.1']\n\
+                [[router]]\nname = 'away'\naddresses = ['192.0.2.1']\nview = 'copy'\n";
     daemon.write("routes", "192.0.2.0/24 AS64496\n");
-    daemon.write("vrpd.toml", config + more);
+    daemon.write("vrpd.toml", config + more + crate::fleet::expired_listener(daemon));
     daemon.request("POST", "/reload");
     daemon.request("POST", "/freeze");
     expect(

@@ -1,6 +1,6 @@
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, TcpStream};
+use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use crate::config::{Authentication, Config, Listen, LoadedConfig, Secret, Transp
 use crate::payload::Timestamp;
 use crate::rtr::cache::Policy;
 use crate::rtr::{Content, Dialect};
+use crate::server::connections::{ConnectionEvent, EventKind};
 use crate::server::served_view::ServedView;
 use crate::transport::ssh::{self, AuthorizedKeys, PublicKey, Ssh};
 use crate::transport::tcp::{self, Tcp};
@@ -97,6 +98,25 @@ impl Endpoint {
     pub fn host_keys(&self) -> Vec<String> {
         let Host::Ssh(host) = &self.host else { return vec![] };
         host.keys.iter().map(|key| format!("{} {}", key.kind(), key.fingerprint())).collect()
+    }
+
+    /// When its certificate expires, and when its clients' CA certificate does.
+    pub fn certificate_expiry(&self) -> [Option<Timestamp>; 2] {
+        if let Host::Tls(host) = &self.host { host.expiry } else { [None; 2] }
+    }
+
+    /// About a connection that is known only by its address.
+    pub fn event(&self, event: EventKind, peer: SocketAddr, text: String) -> ConnectionEvent {
+        ConnectionEvent {
+            time: Timestamp::now(),
+            event,
+            address: peer.ip(),
+            port: peer.port(),
+            name: self.router_index.at(peer.ip()).next().map(|router| router.config.name.clone()),
+            transport: self.listen.transport,
+            session: None,
+            text,
+        }
     }
 
     pub fn open(&self, socket: TcpStream) -> io::Result<Box<dyn Stream>> {

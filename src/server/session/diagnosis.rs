@@ -4,10 +4,13 @@ use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
 use super::{Phase, Session};
+use crate::server::connections::{ConnectionEvent, EventKind};
 use crate::server::stats::{Counter, Sent};
 
 /// A router that leaves this soon after a response probably left because of it.
 const AFTERMATH: Duration = Duration::from_secs(2);
+
+const LATE_AFTER: Duration = Duration::from_secs(60);
 
 impl Session {
     /// How many serials the router lacks, where it is known to hold one. Serials have gaps, so they
@@ -21,7 +24,18 @@ impl Session {
 
     /// Whether this is a router without the current table.
     pub fn is_behind(&self) -> bool {
-        self.is_serving() && self.behind() != Some(0)
+        let serial = self.policy.served_view.serial();
+        self.is_serving() && (serial.is_none() || self.stats.serial != serial)
+    }
+
+    /// Whether it has been behind for longer than any router needs, and not by our choice.
+    pub fn is_late(&self, now: Instant) -> bool {
+        let since = match self.last_told {
+            Some((Sent::Full | Sent::Delta, _)) if !self.is_sending() => return false,
+            Some((_, at)) if !self.is_sending() => at,
+            _ => self.active,
+        };
+        now.saturating_duration_since(since) >= LATE_AFTER && self.is_behind()
     }
 
     pub fn why_behind(&self, now: Instant) -> Option<String> {
@@ -59,8 +73,18 @@ impl Session {
         }
     }
 
-    /// Logs why the session ended.
-    pub fn log_end(&self, error: &io::Error) {
+    pub fn event(&self, event: EventKind, text: String) -> ConnectionEvent {
+        let name = self
+            .name()
+            .map(String::from)
+            .filter(|_| self.is_admitted || self.credentials.is_some());
+        let own = self.endpoint.event(event, self.peer, text);
+        let name = if self.is_admitted { name } else { name.or(own.name) };
+        ConnectionEvent { name, session: Some(self.id), ..own }
+    }
+
+    /// Logs why the session ended, and gives that for the record, unless it was a health check.
+    pub fn end(&self, error: &io::Error) -> Option<ConnectionEvent> {
         let has_left = matches!(
             error.kind(),
             ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe
@@ -68,19 +92,20 @@ impl Session {
         let cause = if has_left { "closed by the router".into() } else { error.to_string() };
         let hint =
             if has_left && self.active.elapsed() < AFTERMATH { self.aspa_hint() } else { "" };
-        match &self.phase {
+        let (is_fault, text) = match &self.phase {
             Phase::Closing { reason: Some(reason), .. } => {
-                log::warn!("{self}: disconnected: {reason}")
+                (true, format!("disconnected: {reason}"))
             }
-            Phase::Closing { reason: None, .. } => log::info!("{self}: closed by the router{hint}"),
+            Phase::Closing { reason: None, .. } => (false, format!("closed by the router{hint}")),
             Phase::Serving if has_left && !self.outbox.is_empty() => {
-                log::warn!("{self}: {cause} in mid-response{hint}")
+                (true, format!("{cause} in mid-response{hint}"))
             }
-            Phase::Serving if has_left => log::info!("{self}: {cause}{hint}"),
-            Phase::Serving => log::warn!("{self}: disconnected: {cause}"),
+            Phase::Serving if has_left => (false, format!("{cause}{hint}")),
+            Phase::Serving => (true, format!("disconnected: {cause}")),
             // Health checks connect and leave all day.
             phase if self.stream.is_silent() || *phase == Phase::Probe => {
-                log::debug!("{self}: gone without a word: {cause}")
+                log::debug!("{self}: gone without a word: {cause}");
+                return None;
             }
             _ => {
                 Counter::FailedLogins(self.endpoint.listen.transport).bump();
@@ -93,11 +118,16 @@ impl Session {
                     .stream
                     .banner()
                     .map_or(String::new(), |banner| format!(" (client {banner})"));
-                log::warn!(
-                    "{self}: login failed {}: {refusal}{cause}{banner}",
-                    self.stream.stage()
-                );
+                (true, format!("login failed {}: {refusal}{cause}{banner}", self.stream.stage()))
             }
+        };
+        // Each place has its own allowance in the log.
+        match (self.is_admitted, is_fault) {
+            (false, true) => log::warn!("{self}: {text}"),
+            (true, true) => log::warn!("{self}: {text}"),
+            (_, false) => log::info!("{self}: {text}"),
         }
+        let kind = if self.is_admitted { EventKind::Disconnected } else { EventKind::LoginFailed };
+        Some(self.event(kind, text))
     }
 }

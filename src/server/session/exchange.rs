@@ -173,7 +173,10 @@ impl Session {
 
     pub(super) fn queue(&mut self, what: Sent, pdu: &[u8], now: Instant) {
         Counter::Sent(what).bump();
-        self.last_told = Some((what, now));
+        // A router is late from the first Notify that it has ignored.
+        if !matches!((what, self.last_told), (Sent::Notify, Some((Sent::Notify, _)))) {
+            self.last_told = Some((what, now));
+        }
         if !self.is_sending() {
             self.active = now;
         }

@@ -133,11 +133,13 @@ impl Session {
         self.deadline = None;
         self.stats.last_error = None;
         self.login_endpoint = None;
-        match &self.credentials {
-            Some(credentials) => log::info!("{self}: connected {credentials}"),
-            None => log::info!("{self}: connected"),
-        }
+        self.is_admitted = true;
+        log::info!("{self}: {}", self.greeting());
         Ok(())
+    }
+
+    pub fn greeting(&self) -> String {
+        self.credentials.as_ref().map_or("connected".into(), |own| format!("connected {own}"))
     }
 
     /// Goes on under the settings of a reload, or says why it cannot.

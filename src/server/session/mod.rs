@@ -43,6 +43,8 @@ pub struct Session {
     pub credentials: Option<Credentials>,
     /// When it last sent or took anything.
     pub active: Instant,
+    /// Whether it has been let in, even if it is closing now.
+    pub is_admitted: bool,
     phase: Phase,
     /// The endpoint that a login under way began with, if a reload has replaced it.
     login_endpoint: Option<Rc<Endpoint>>,
@@ -144,6 +146,7 @@ impl Session {
             attempt: None,
             session_count: None,
             active: now,
+            is_admitted: false,
             phase: if is_bare { Phase::Unproven } else { Phase::Login },
             rtr: CacheSession::default(),
             inbox: Vec::new(),

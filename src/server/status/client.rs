@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use rustix::net::{RecvFlags, SendFlags};
 
-use super::Server;
 use super::answer::{Answer, Pending};
 use super::http::{Body, Request, Response};
 use super::routes;
+use super::{Context, ObservableState};
 
 /// For sending the whole request, and for each step in reading the response.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -61,7 +61,7 @@ impl Client {
     }
 
     /// Takes one bounded step, and says whether the connection is still needed.
-    pub fn step(&mut self, server: &mut Server, now: Instant) -> bool {
+    pub fn step(&mut self, context: &mut Context, now: Instant) -> bool {
         let outcome = match &mut self.stage {
             Stage::Waiting { pending, is_head_only } => {
                 let late = || {
@@ -69,7 +69,7 @@ impl Client {
                         Response::error(503, "the workers are still at it; see the status later")
                     })
                 };
-                let Some(response) = pending(server).or_else(late) else {
+                let Some(response) = pending(context).or_else(late) else {
                     self.is_ready = false;
                     return true;
                 };
@@ -78,14 +78,16 @@ impl Client {
                 Ok(true)
             }
             _ if !self.is_ready => Ok(true),
-            Stage::Reading => self.read(server, now),
-            Stage::Writing { .. } => self.write(server).inspect(|_| self.deadline = now + PATIENCE),
+            Stage::Reading => self.read(context, now),
+            Stage::Writing { .. } => {
+                self.write(&context.state).inspect(|_| self.deadline = now + PATIENCE)
+            }
         };
         self.is_ready &= outcome.is_ok();
         outcome.unwrap_or_else(|error| error.kind() == ErrorKind::WouldBlock) && now < self.deadline
     }
 
-    fn read(&mut self, server: &mut Server, now: Instant) -> io::Result<bool> {
+    fn read(&mut self, context: &mut Context, now: Instant) -> io::Result<bool> {
         let mut bytes = [0; 4096];
         let (len, _) = rustix::net::recv(&self.socket, &mut bytes, RecvFlags::empty())?;
         self.buffer.extend(&bytes[..len]);
@@ -97,7 +99,7 @@ impl Client {
                     request.caller = Some(getsockopt(&self.socket, PeerCredentials)?.uid());
                 }
                 let is_head_only = request.method == "HEAD";
-                match routes::answer(&request, self.is_local, server) {
+                match routes::answer(&request, self.is_local, context) {
                     Answer::Now(response) => self.respond(response, is_head_only, now),
                     Answer::Later(pending) => {
                         self.stage = Stage::Waiting { pending, is_head_only };
@@ -117,7 +119,7 @@ impl Client {
         self.is_ready = true;
     }
 
-    fn write(&mut self, server: &Server) -> io::Result<bool> {
+    fn write(&mut self, state: &ObservableState) -> io::Result<bool> {
         let Stage::Writing { rest, offset } = &mut self.stage else { return Ok(true) };
         if !self.buffer.is_empty() {
             let sent = rustix::net::send(&self.socket, &self.buffer, SendFlags::NOSIGNAL)?;
@@ -130,7 +132,7 @@ impl Client {
                 self.buffer = std::mem::take(bytes);
                 false
             }
-            Some(Body::Sliced(slicer)) => slicer(server, &mut self.buffer),
+            Some(Body::Sliced(slicer)) => slicer(state, &mut self.buffer),
             Some(Body::File(export, _)) => {
                 rustix::fs::sendfile(&self.socket, &export.file, Some(offset), FILE_SLICE)? > 0
             }

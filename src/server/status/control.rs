@@ -5,22 +5,25 @@ use std::time::{Duration, Instant};
 use super::answer::Answer;
 use super::http::{Request, Response};
 use super::model::{Outcome, Status};
-use super::{Server, report};
+use super::{Command, Context, report};
 use crate::config::Span;
 use crate::logging::counted;
+use crate::server::pending_result::PendingResult;
 
 /// How long the answer to a reload waits for the tables to follow it.
 const SETTLE: Duration = Duration::from_secs(5);
 
-pub fn refresh(server: &mut Server, force: bool) -> Answer {
+pub fn refresh(context: &mut Context, force: bool) -> Answer {
     log::info!(
         "refreshing all sources on request{}",
         if force { ", held updates included" } else { "" }
     );
-    server.pipeline.refresh(force);
-    Answer::Later(Box::new(|server| {
-        server.pipeline.is_idle().then(|| {
-            let status = Status { last_reload: None, ..report::status(server) };
+    let begun = context.order(|begun| Command::Refresh { force, begun });
+    let mut has_begun = false;
+    Answer::Later(Box::new(move |context| {
+        has_begun |= begun.take().is_some();
+        (has_begun && context.state.is_idle).then(|| {
+            let status = Status { last_reload: None, ..report::status(&context.state) };
             let sources = status.sources.iter().map(|source| {
                 format!("source {}: {}, {}", source.name, source.state, source.counts)
             });
@@ -29,11 +32,16 @@ pub fn refresh(server: &mut Server, force: bool) -> Answer {
                     Some(serial) => format!("view {}: serial {serial}, {}", view.name, view.counts),
                     None => format!("view {}: no data", view.name),
                 });
+            let watched = status.views.iter().flat_map(|view| view.watch_notices());
             Response::json(
                 200,
                 &Outcome {
                     done: sources.chain(views).collect(),
-                    warnings: status.notices(),
+                    warnings: status
+                        .notices()
+                        .into_iter()
+                        .chain(watched.map(|(_, text)| text))
+                        .collect(),
                     problems: status.problems(),
                 },
             )
@@ -41,51 +49,54 @@ pub fn refresh(server: &mut Server, force: bool) -> Answer {
     }))
 }
 
-pub fn reload(server: &mut Server) -> Answer {
-    let (pending_result, mut applied) = (server.start_reload(), None);
-    Answer::Later(Box::new(move |server| {
+/// Answers once the tables have followed it.
+pub fn reload(pending_result: PendingResult<Outcome>) -> Answer {
+    let mut applied = None;
+    Answer::Later(Box::new(move |context| {
         match pending_result.take() {
             Some(Err(cause)) => return Some(Response::error(400, &cause)),
             Some(Ok(outcome)) => applied = Some((outcome, Instant::now() + SETTLE)),
             None => {}
         }
         let (mut outcome, _) =
-            applied.take_if(|(_, end)| server.pipeline.is_idle() || Instant::now() >= *end)?;
-        outcome
-            .done
-            .push(format!("reloaded, keeping {}", counted(server.sessions.len(), "session")));
-        outcome.warnings.extend(report::status(server).problems());
+            applied.take_if(|(_, end)| context.state.is_idle || Instant::now() >= *end)?;
+        outcome.done.push(format!(
+            "reloaded, keeping {}",
+            counted(context.state.sessions.len(), "session")
+        ));
+        outcome.warnings.extend(report::status(&context.state).problems());
         Some(Response::json(200, &outcome))
     }))
 }
 
-pub fn stop(server: &mut Server, flush: bool) -> Response {
-    Response::json(200, &Outcome { done: vec![server.begin_stop(flush)], ..Outcome::default() })
+pub fn stop(context: &mut Context, flush: bool) -> Answer {
+    when_done(context.order(|outcome| Command::Stop { flush, outcome }))
 }
 
-pub fn drain(request: &Request, server: &mut Server) -> Result<Answer, Response> {
-    if request.has_flag("cancel") {
-        let drain = server.drain.as_mut();
-        drain.ok_or_else(|| Response::error(400, "the daemon is not draining"))?.is_cancelled =
-            true;
-        return Ok(reload(server));
+pub fn drain(request: &Request, context: &mut Context) -> Result<Answer, Response> {
+    if !request.has_flag("cancel") {
+        let over = request.parsed("over")?.map(|Span(over)| over);
+        return Ok(when_done(context.order(|outcome| Command::Drain(over, outcome))));
     }
-    let done = vec![server.begin_drain(request.parsed("over")?.map(|Span(over)| over))];
-    Ok(Answer::Now(Response::json(200, &Outcome { done, ..Outcome::default() })))
+    if !context.state.is_draining {
+        return Err(Response::error(400, "the daemon is not draining"));
+    }
+    Ok(reload(context.order(Command::CancelDrain)))
 }
 
-pub fn disconnect(server: &mut Server, id: &str) -> Response {
-    let (wanted, mut done) = (id.parse().ok(), Vec::new());
-    server.sessions.end_where(|session| {
-        (Some(session.id) == wanted).then(|| {
-            done.push(format!("disconnected {session}"));
-            "at the operator's request".into()
-        })
-    });
-    match done.is_empty() {
-        true => {
-            Response::error(404, &format!("there is no session {id}; `vrpd sessions` lists them"))
-        }
-        false => Response::json(200, &Outcome { done, ..Outcome::default() }),
-    }
+fn when_done(outcome: PendingResult<Outcome>) -> Answer {
+    Answer::Later(Box::new(move |_| Some(Response::json(200, &outcome.take()?.ok()?))))
+}
+
+pub fn disconnect(context: &mut Context, id: &str) -> Response {
+    let wanted = id.parse().ok();
+    let Some(session) = context.state.sessions.iter().find(|own| Some(own.id) == wanted) else {
+        return Response::error(
+            404,
+            &format!("there is no session {id}; `vrpd sessions` lists them"),
+        );
+    };
+    let done = vec![format!("disconnected {session}")];
+    context.commands.push(Command::Disconnect(session.id));
+    Response::json(200, &Outcome { done, ..Outcome::default() })
 }

@@ -5,64 +5,71 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::answer::Answer;
-use super::http::{Body, JSON, Response};
-use super::{Server, report};
+use super::http::{Body, JSON, Response, Slicer, chain, send};
+use super::{Command, Context, ObservableState, fleet, report};
 use crate::server::running_view::Rules;
 
 /// A stream of updates must not keep an answer from being given.
 const PATIENCE: Duration = Duration::from_secs(3);
 /// The bytes that are copied in one turn.
 const SLICE: usize = 128 << 10;
+const NO_ROUTERS: &[u8] = br#""routers":[]"#;
 const NO_RULES: &[u8] = br#""rules":[]"#;
 
 /// Responds once the details of every view are those of its present table.
-pub fn when_ready(server: &mut Server, respond: fn(&Server) -> Response) -> Answer {
+pub fn when_ready(context: &mut Context, respond: fn(&ObservableState) -> Response) -> Answer {
     let end = Instant::now() + PATIENCE;
-    let poll = move |server: &mut Server| {
+    let poll = move |context: &mut Context| {
         let now = Instant::now();
-        (!server.pipeline.request_details(now) || now >= end).then(|| respond(server))
+        let views = || context.state.views.iter().filter(|_| context.state.has_views_worker);
+        let is_awaited = views().any(|view| view.awaits_details(now));
+        if views().any(|view| view.needs_details(now)) {
+            context.commands.push(Command::Details);
+        }
+        (!is_awaited || now >= end).then(|| respond(&context.state))
     };
-    poll(server).map_or_else(|| Answer::Later(Box::new(poll)), Answer::Now)
+    poll(context).map_or_else(|| Answer::Later(Box::new(poll)), Answer::Now)
 }
 
-/// `/status`. There may be megabytes of rules, so they are sent as the worker has encoded them.
-pub fn status(server: &Server) -> Response {
-    let response = Response::json(200, &report::status(server));
-    let rules: Vec<_> = server.pipeline.views.iter().map(|view| view.rules.clone()).collect();
-    let Body::Whole(json) = &response.body else { return response };
-    if rules.iter().all(Option::is_none) {
-        return response;
-    }
-    // Within a string its quotes would be escaped, so each view has this text exactly once.
-    let lists = memchr::memmem::find_iter(json, NO_RULES).map(|at| at + NO_RULES.len() - 2);
-    let mut pieces = VecDeque::new();
+/// `/status`. There may be megabytes of rules and routers, so they are sent in slices, each in the
+/// place of an empty list.
+pub fn status(state: &ObservableState) -> Response {
+    render(state, !state.sessions.routers.all.is_empty())
+}
+
+pub fn status_without_routers(state: &ObservableState) -> Response {
+    render(state, false)
+}
+
+fn render(state: &ObservableState, has_routers: bool) -> Response {
+    let json = serde_json::to_vec(&report::whole_status(state)).unwrap_or_default();
+    // Within a string its quotes would be escaped, so this finds only members.
+    let lists = |member: &'static [u8]| {
+        memchr::memmem::find_iter(&json, member).map(move |at| at + member.len() - 2)
+    };
+    let rules = lists(NO_RULES).zip(state.views);
+    let rules = rules.filter_map(|(list, view)| Some((list, send_rules(view.rules.clone()?))));
+    let routers = lists(NO_ROUTERS).filter(|_| has_routers);
+    let mut slicers = VecDeque::new();
     let mut start = 0;
-    for (list, rules) in lists.zip(rules).filter_map(|(list, rules)| Some((list, rules?))) {
-        pieces.push_back(Piece::Json(json[start..list].to_vec()));
-        pieces.push_back(Piece::Rules(rules, 0));
+    for (list, slicer) in rules.chain(routers.map(|list| (list, fleet::records()))) {
+        slicers.extend([send(json[start..list].to_vec()), slicer]);
         start = list + 2;
     }
-    pieces.push_back(Piece::Json(json[start..].to_vec()));
-    let slicer = move |_: &Server, out: &mut Vec<u8>| {
-        match pieces.pop_front() {
-            Some(Piece::Json(json)) => out.extend(json),
-            Some(Piece::Rules(rules, start)) => {
-                let end = rules.json.len().min(start + SLICE);
-                out.extend(&rules.json[start..end]);
-                if end < rules.json.len() {
-                    pieces.push_front(Piece::Rules(rules, end));
-                }
-            }
-            None => {}
-        }
-        !pieces.is_empty()
-    };
-    Response::new(200, JSON, Body::Sliced(Box::new(slicer)))
+    let rest = [&json[start..], b"\n"].concat();
+    if slicers.is_empty() {
+        return Response::new(200, JSON, Body::Whole(rest));
+    }
+    slicers.push_back(send(rest));
+    Response::new(200, JSON, Body::Sliced(chain(slicers)))
 }
 
-/// A part of the body that is still to be sent.
-enum Piece {
-    Json(Vec<u8>),
-    /// From this offset on.
-    Rules(Rc<Rules>, usize),
+fn send_rules(rules: Rc<Rules>) -> Slicer {
+    let mut start = 0;
+    Box::new(move |_, out| {
+        let end = rules.json.len().min(start + SLICE);
+        out.extend(&rules.json[start..end]);
+        start = end;
+        end < rules.json.len()
+    })
 }

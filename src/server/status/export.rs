@@ -2,13 +2,13 @@
 
 use std::rc::Rc;
 
-use super::Server;
 use super::answer::{self, Answer};
 use super::http::{Body, JSON, Request, Response};
+use super::{Command, Context};
 use crate::server::running_view::Export;
 
-pub fn answer(request: &Request, server: &mut Server) -> Result<Answer, Response> {
-    let view = answer::view(request, server)?;
+pub fn answer(request: &Request, context: &mut Context) -> Result<Answer, Response> {
+    let view = answer::view(request, &context.state)?;
     let gzip = request.items("accept-encoding").any(|item| {
         let (coding, weight) = item.split_once(';').unwrap_or((item, ""));
         let weight = weight
@@ -18,18 +18,17 @@ pub fn answer(request: &Request, server: &mut Server) -> Result<Answer, Response
             .unwrap_or(1.0f32);
         coding.trim().eq_ignore_ascii_case("gzip") && weight > 0.0
     });
-    let view = &mut server.pipeline.views[view];
-    let current = entity_tag(&view.export_tag, gzip);
+    let current = entity_tag(&context.state.views[view].export_tag, gzip);
     let is_known = |known: &str| known.trim_start_matches("W/") == current || known == "*";
     if request.items("if-none-match").any(is_known) {
         return Ok(Answer::Now(with_headers(304, Body::Whole(vec![]), current, gzip)));
     }
-    let export = view.export(gzip, &mut server.pipeline.supervisor);
-    let poll = move |_: &mut Server| {
+    let export = context.order(|result| Command::Export { view, gzip, result });
+    let poll = move |_: &mut Context| {
         let response = export.take()?.and_then(|export| respond(export, gzip));
         Some(response.unwrap_or_else(|cause| Response::error(503, &cause)))
     };
-    Ok(poll(server).map_or_else(|| Answer::Later(Box::new(poll)), Answer::Now))
+    Ok(Answer::Later(Box::new(poll)))
 }
 
 fn entity_tag(export_tag: &str, gzip: bool) -> String {

@@ -1,5 +1,6 @@
 //! Just enough HTTP/1.1: one request per connection.
 
+use std::collections::VecDeque;
 use std::rc::Rc;
 
 use crate::server::running_view::Export;
@@ -66,7 +67,23 @@ pub fn decode(text: &str) -> String {
 }
 
 /// Renders the next slice of a long body, and says whether more follows.
-pub type Slicer = Box<dyn FnMut(&super::Server, &mut Vec<u8>) -> bool>;
+pub type Slicer = Box<dyn FnMut(&super::ObservableState, &mut Vec<u8>) -> bool>;
+
+pub fn send(mut bytes: Vec<u8>) -> Slicer {
+    Box::new(move |_, out| {
+        out.append(&mut bytes);
+        false
+    })
+}
+
+pub fn chain(mut slicers: VecDeque<Slicer>) -> Slicer {
+    Box::new(move |state, out| {
+        if slicers.front_mut().is_some_and(|slicer| !slicer(state, out)) {
+            slicers.pop_front();
+        }
+        !slicers.is_empty()
+    })
+}
 
 pub enum Body {
     Whole(Vec<u8>),
@@ -85,7 +102,8 @@ pub const JSON: &str = "application/json";
 
 impl Response {
     pub fn new(status: u16, content_type: &str, body: Body) -> Response {
-        Response { status, headers: vec![("Content-Type", content_type.into())], body }
+        let headers = [("Content-Type", content_type), ("X-Content-Type-Options", "nosniff")];
+        Response { status, headers: headers.map(|(name, value)| (name, value.into())).into(), body }
     }
 
     pub fn json(status: u16, value: &impl serde::Serialize) -> Response {

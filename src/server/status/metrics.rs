@@ -1,16 +1,17 @@
 //! `/metrics`. A label is a word from a fixed set or a configured name, except in the opt-in series
 //! per router.
 
+use std::collections::VecDeque;
 use std::fmt::Display;
 
 use clap::ValueEnum;
 use rustix::process::{Resource, getrlimit};
 use rustix::time::{ClockId, clock_gettime};
 
-use super::exposition::{CONTENT_TYPE, Family, Labels, Type, counter, gauge};
-use super::http::{Body, Response};
-use super::model::{Session, Source, Status, View};
-use super::{Server, report};
+use super::exposition::{CONTENT_TYPE, Family, counter, gauge};
+use super::http::{Body, Response, chain, send};
+use super::model::{Listener, Source, Status, View};
+use super::{ObservableState, report, router_metrics};
 use crate::config::Transport;
 use crate::logging;
 use crate::payload::validation::{AnchorSummary, RepositoryStatus, Validation};
@@ -20,11 +21,8 @@ use crate::slurm::RuleKind;
 use crate::view::SourceState;
 use crate::worker::messages::{Details, RuleTotals};
 
-/// The samples per router that are rendered in one turn.
-const SLICE: usize = 100;
-
 /// A name, its help, and the value where there is one.
-type Metric<T, V = u64> = (&'static str, &'static str, fn(&T) -> Option<V>);
+pub type Metric<T, V = u64> = (&'static str, &'static str, fn(&T) -> Option<V>);
 
 const PER_VIEW: &[Metric<View>] = &[
     ("vrpd_view_ready", "Whether the view has a table from fresh sources.", |view| {
@@ -50,6 +48,11 @@ const PER_VIEW: &[Metric<View>] = &[
         "vrpd_view_replica_session",
         "The session ID of the upstream that a replica serves.",
         |view| view.replica.as_ref().map(|replica| replica.position.session.0.into()),
+    ),
+    (
+        "vrpd_view_digest",
+        "The first 48 bits of the table's digest, which a float holds exactly.",
+        |view| u64::from_str_radix(view.digest.as_ref()?.get(..12)?, 16).ok(),
     ),
     ("vrpd_view_frozen", "Whether the view is frozen or rolled back.", |view| {
         Some(view.frozen.is_some().into())
@@ -156,45 +159,6 @@ const PER_ANCHOR: &[(&str, &str, &[Part])] = &[
     ),
 ];
 
-const PER_ROUTER: &[(Type, Metric<Session>)] = &[
-    (
-        Type::Gauge,
-        ("vrpd_router_serial", "The serial that the router was last given.", |router| {
-            router.serial.map(|serial| serial.0.into())
-        }),
-    ),
-    (
-        Type::Gauge,
-        ("vrpd_router_serials_behind", "How many serials the router lacks.", |router| {
-            router.behind.map(u64::from)
-        }),
-    ),
-    (
-        Type::Gauge,
-        ("vrpd_router_last_query_timestamp_seconds", "When the router last asked.", |router| {
-            router.last_query.map(seconds)
-        }),
-    ),
-    (
-        Type::Gauge,
-        ("vrpd_router_pending_bytes", "Bytes not yet written or not yet acknowledged.", |router| {
-            Some(router.bytes_pending as u64)
-        }),
-    ),
-    (
-        Type::Counter,
-        ("vrpd_router_sent_bytes_total", "RTR bytes sent to the router.", |router| {
-            Some(router.bytes_sent)
-        }),
-    ),
-    (
-        Type::Counter,
-        ("vrpd_router_full_loads_total", "Whole tables sent to the router.", |router| {
-            Some(router.full_loads)
-        }),
-    ),
-];
-
 const SOURCE_STATES: [SourceState; 8] = [
     SourceState::Fresh,
     SourceState::Disconnected,
@@ -225,24 +189,37 @@ const SENT: &[(Sent, &str)] = &[
     (Sent::Error, "error"),
 ];
 
-pub fn answer(server: &Server) -> Response {
-    let (status, mut text) = (report::status(server), Vec::new());
+pub fn answer(state: &ObservableState) -> Response {
+    let (status, mut text) = (report::whole_status(state), Vec::new());
     process(&mut text, &status);
-    daemon(&mut text, &status, server);
+    daemon(&mut text, &status, state);
     traffic(&mut text);
     views(&mut text, &status.views);
-    slurm(&mut text, server);
+    slurm(&mut text, state);
     sources(&mut text, &status.sources);
     anchors(&mut text, &status.sources);
-    if server.config.status.stayrtr {
-        super::stayrtr_metrics::write(&mut text, &status, server);
+    if state.config.status.stayrtr {
+        super::stayrtr_metrics::write(&mut text, &status, state);
     }
-    let body = if server.config.status.per_router_metrics {
-        with_routers(text)
-    } else {
-        Body::Whole(text)
-    };
-    Response::new(200, CONTENT_TYPE, body)
+    certificates(&mut text, &status.listeners);
+    let has_entries = !state.sessions.routers.all.is_empty();
+    let mut slicers = VecDeque::from_iter(has_entries.then(router_metrics::of_entries));
+    slicers.extend(state.config.status.per_router_metrics.then(router_metrics::of_sessions));
+    if slicers.is_empty() {
+        return Response::new(200, CONTENT_TYPE, Body::Whole(text));
+    }
+    slicers.push_front(send(text));
+    Response::new(200, CONTENT_TYPE, Body::Sliced(chain(slicers)))
+}
+
+fn certificates(out: &mut Vec<u8>, listeners: &[Listener]) {
+    let help = "When a TLS listener's certificate, or its client-ca, expires.";
+    let mut family = gauge(out, "vrpd_certificate_expiry_timestamp_seconds", help);
+    for listener in listeners {
+        for (kind, end) in listener.certificates() {
+            family.sample(&[("listener", &listener.address), ("kind", &kind)], seconds(end));
+        }
+    }
 }
 
 fn process(out: &mut Vec<u8>, status: &Status) {
@@ -269,7 +246,7 @@ fn process(out: &mut Vec<u8>, status: &Status) {
     }
 }
 
-fn daemon(out: &mut Vec<u8>, status: &Status, server: &Server) {
+fn daemon(out: &mut Vec<u8>, status: &Status, state: &ObservableState) {
     gauge(out, "vrpd_build_info", "Always 1.").sample(&[("version", &status.version)], 1);
     gauge(out, "vrpd_sessions", "Open connections, logins included.").sample(&[], status.sessions);
     gauge(out, "vrpd_max_sessions", "The most connections that are accepted.")
@@ -280,7 +257,7 @@ fn daemon(out: &mut Vec<u8>, status: &Status, server: &Server) {
     gauge(out, "vrpd_loop_lag_seconds", "The longest round of the loop in about the last minute.")
         .sample(&[], status.loop_lag_seconds);
     counter(out, "vrpd_loop_busy_seconds_total", "Time that the loop spent working.")
-        .sample(&[], server.lag.busy.as_secs_f64());
+        .sample(&[], state.lag.busy.as_secs_f64());
     counter(out, "vrpd_worker_failures_total", "Workers that crashed or hung.")
         .sample(&[], Counter::WorkerFailures.get());
     counter(out, "vrpd_log_dropped_lines_total", "Log lines that were left out.")
@@ -339,10 +316,10 @@ fn views(out: &mut Vec<u8>, views: &[View]) {
     }
 }
 
-fn slurm(out: &mut Vec<u8>, server: &Server) {
+fn slurm(out: &mut Vec<u8>, state: &ObservableState) {
     let mut totals = |name, help, value: fn(RuleTotals) -> usize| {
         let mut family = gauge(out, name, help);
-        for view in &server.pipeline.views {
+        for view in state.views {
             let Details { filters, assertions, .. } = view.details;
             for (kind, totals) in [(RuleKind::Filter, filters), (RuleKind::Assertion, assertions)] {
                 family.sample(&[("view", &view.name()), ("kind", &kind)], value(totals));
@@ -464,39 +441,6 @@ fn records(family: &mut Family, key: &str, name: &str, counts: Counts) {
     }
 }
 
-/// Follows `text` with one pass over the sessions for each family.
-fn with_routers(mut text: Vec<u8>) -> Body {
-    let (mut index, mut next) = (0, 0);
-    Body::Sliced(Box::new(move |server, out| {
-        out.append(&mut text);
-        let (kind, (name, help, value)) = PER_ROUTER[index];
-        let mut family = if next == 0 {
-            Family::begin(out, kind, name, help)
-        } else {
-            Family::resume(out, name)
-        };
-        let sessions = (next..next + SLICE).filter_map(|key| server.sessions.get(key));
-        // Strangers who never log in must not make series.
-        for router in sessions.filter(|session| session.is_serving()).map(report::session) {
-            let Some(value) = value(&router) else { continue };
-            let labels: &Labels = &[
-                ("id", &router.id),
-                ("address", &router.address),
-                ("name", &router.name.as_deref().unwrap_or_default()),
-                ("transport", &router.transport),
-                ("view", &router.view),
-            ];
-            family.sample(labels, value);
-        }
-        next += SLICE;
-        if next >= server.sessions.key_bound() {
-            index += 1;
-            next = 0;
-        }
-        index < PER_ROUTER.len()
-    }))
-}
-
-fn seconds(time: Timestamp) -> u64 {
+pub fn seconds(time: Timestamp) -> u64 {
     time.0.into()
 }

@@ -1,19 +1,24 @@
 //! The status socket: HTTP in the same loop as the routers, a slice at a time.
 
 mod answer;
+mod attention;
 mod client;
+mod context;
 mod control;
 mod details;
 mod export;
 mod exposition;
+mod fleet;
 mod history;
 pub mod http;
 mod listeners;
 mod metrics;
 pub mod model;
 mod orders;
+mod page;
 mod parameters;
 mod report;
+mod router_metrics;
 mod routes;
 mod stayrtr;
 mod stayrtr_metrics;
@@ -27,9 +32,10 @@ use mio::unix::SourceFd;
 use mio::{Interest, Registry};
 use slab::Slab;
 
-use super::Server;
 use super::token::Key;
 use client::Client;
+use context::Context;
+pub(super) use context::{Command, ObservableState};
 pub(super) use listeners::StatusListeners;
 
 /// On each of the two sockets. Beyond this, the client that is closest to its deadline makes room.
@@ -65,12 +71,17 @@ impl Clients {
         self.slab.iter().any(|(_, client)| client.is_writing())
     }
 
-    pub fn run(&mut self, server: &mut Server, now: Instant) {
+    pub fn run(
+        &mut self,
+        state: ObservableState,
+        registry: &Registry,
+        now: Instant,
+    ) -> Vec<Command> {
+        let mut context = Context { state, commands: Vec::new() };
         if self.accept_at.take_if(|at| *at <= now).is_some() {
-            for accepted in server.status_listeners.accept() {
-                let added = accepted.and_then(|(socket, is_local)| {
-                    self.add(socket, is_local, server.poll.registry(), now)
-                });
+            for accepted in context.state.status_listeners.accept() {
+                let added = accepted
+                    .and_then(|(socket, is_local)| self.add(socket, is_local, registry, now));
                 self.accept_at = Some(if added.is_ok() { now } else { now + ACCEPT_PAUSE });
             }
         }
@@ -83,10 +94,11 @@ impl Clients {
                 }
                 self.cursor = key + 1;
             }
-            if !client.step(server, now) {
+            if !client.step(&mut context, now) {
                 self.slab.remove(key);
             }
         }
+        context.commands
     }
 
     fn add(

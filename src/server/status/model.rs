@@ -4,16 +4,18 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
+use super::attention::Attention;
 use crate::config::Transport;
 use crate::confine::Confinement;
 use crate::payload::validation::Validation;
 use crate::payload::{Counts, Skipped, Timestamp};
 use crate::rtr::router::Position;
 use crate::rtr::{Serial, SessionId, Version};
+use crate::server::router_records::RouterRecord;
 use crate::slurm::Rule;
 use crate::view::SourceState;
 use crate::view::overrides::{ExceptionStatus, FreezeStatus};
-use crate::view::watch::WatchStatus;
+use crate::view::watch::{RouteState, WatchStatus};
 use crate::view::{Held, Retained, Upstream};
 pub use crate::worker::messages::Outcome;
 
@@ -36,6 +38,24 @@ pub struct Status {
     pub views: Vec<View>,
     pub sources: Vec<Source>,
     pub listeners: Vec<Listener>,
+    #[serde(default)]
+    pub attention: Vec<Attention>,
+    #[serde(default)]
+    pub routers_absent: usize,
+    #[serde(default)]
+    pub routers_flapping: usize,
+    /// It comes after the views, which have a number of this name.
+    #[serde(default)]
+    pub routers: Vec<Router>,
+}
+
+/// A `[[router]]` entry.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Router {
+    #[serde(flatten)]
+    pub record: RouterRecord,
+    pub is_connected: bool,
+    pub is_flapping: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,6 +72,13 @@ pub struct View {
     pub is_ready: bool,
     pub routers: usize,
     pub routers_behind: usize,
+    /// Those that have been behind for over a minute.
+    #[serde(default)]
+    pub routers_late: usize,
+    #[serde(default)]
+    pub has_history: bool,
+    /// The same on all caches that serve the same records.
+    pub digest: Option<String>,
     pub serial: Option<Serial>,
     /// By protocol version, as a full load would now have them.
     pub session_ids: Option<[SessionId; 3]>,
@@ -124,6 +151,17 @@ pub struct Listener {
     pub view: String,
     pub max_version: Version,
     pub host_keys: Vec<String>,
+    pub certificate_expires: Option<Timestamp>,
+    pub client_ca_expires: Option<Timestamp>,
+}
+
+impl Listener {
+    /// When each expires, by its key in the configuration.
+    pub fn certificates(&self) -> impl Iterator<Item = (&'static str, Timestamp)> {
+        let both =
+            [("certificate", self.certificate_expires), ("client-ca", self.client_ca_expires)];
+        both.into_iter().filter_map(|(key, end)| Some((key, end?)))
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -154,17 +192,37 @@ pub struct Session {
     pub last_error: Option<String>,
 }
 
+impl View {
+    pub fn not_ready(&self) -> Option<String> {
+        let lack = if self.has_table { "no fresh source" } else { "no data" };
+        (!self.is_ready).then(|| format!("view {} has {lack}", self.name))
+    }
+
+    /// One for each kind of trouble that watched routes are in.
+    pub fn watch_notices(&self) -> Vec<(RouteState, String)> {
+        let Some(watch) = &self.watch else { return Vec::new() };
+        let notice = |(&state, &count): (&RouteState, &usize)| {
+            let first = watch.routes.iter().find(|route| route.state == state);
+            let route =
+                first.map_or("a route".into(), |own| format!("{} {}", own.prefix, own.origin));
+            let more = if count > 1 { format!(", like {} more", count - 1) } else { String::new() };
+            (state, format!("view {}: watched: {route} {}{more}", self.name, state.describe()))
+        };
+        watch
+            .counts
+            .iter()
+            .filter(|(state, count)| state.is_trouble() && **count > 0)
+            .map(notice)
+            .collect()
+    }
+}
+
 impl Status {
     pub fn not_ready(&self) -> Option<String> {
         if self.is_draining {
             return Some("draining".into());
         }
-        let view = self.views.iter().find(|view| !view.is_ready)?;
-        Some(format!(
-            "view {} has {}",
-            view.name,
-            if view.has_table { "no fresh source" } else { "no data" }
-        ))
+        self.views.iter().find_map(View::not_ready)
     }
 
     /// What an operator should know, although no request has failed because of it.
@@ -189,14 +247,6 @@ impl Status {
             }
             let Some(watch) = watch else { continue };
             watch.last_error.iter().for_each(|error| note(format!("watch: {error}")));
-            for (&state, &count) in watch.counts.iter().filter(|(state, _)| state.is_trouble()) {
-                let first = watch.routes.iter().find(|route| route.state == state);
-                let route =
-                    first.map_or("a route".into(), |own| format!("{} {}", own.prefix, own.origin));
-                let more =
-                    if count > 1 { format!(", like {} more", count - 1) } else { String::new() };
-                (count > 0).then(|| note(format!("watched: {route} {}{more}", state.describe())));
-            }
         }
         let validations = self.sources.iter().filter_map(|source| source.validation.as_ref());
         notices.extend(validations.flat_map(Validation::notices));

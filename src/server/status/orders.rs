@@ -2,7 +2,7 @@
 
 use super::answer::{self, Answer};
 use super::http::{JSON, Request, Response};
-use super::{Server, history};
+use super::{Context, history};
 use crate::config::Span;
 use crate::payload::parse_prefix_or_address;
 use crate::view::overrides::{ExceptionId, Instruction, Order, PrefixRule};
@@ -14,7 +14,7 @@ const MAX_TEXT_LEN: usize = 500;
 pub fn answer(
     segments: &[&str],
     request: &Request,
-    server: &mut Server,
+    context: &mut Context,
 ) -> Result<Answer, Response> {
     let instruction = match segments {
         ["freeze"] => Instruction::Freeze,
@@ -39,8 +39,8 @@ pub fn answer(
     let uid = request.caller.unwrap_or_default();
     let user = text("user").map_or(format!("uid {uid}"), |name| format!("{name} (uid {uid})"));
     let order = Order { instruction, user, comment: text("comment"), duration };
-    let view = answer::view_name(request, server)?;
-    let reply = server.pipeline.supervisor.ask(WorkerRequest::Order(view, order));
+    let view = answer::view_name(request, &context.state)?;
+    let reply = context.ask(WorkerRequest::Order(view, order));
     Ok(Answer::Later(Box::new(move |_| history::respond(&reply, JSON))))
 }
 

@@ -2,50 +2,76 @@
 
 use std::time::Instant;
 
-use super::{Server, model};
+use super::{ObservableState, model};
+use crate::config::View;
 use crate::payload::Timestamp;
+use crate::payload::validation::Validation;
 use crate::rtr::{Content, Version};
 use crate::server::access::Credentials;
 use crate::server::listener::Listener;
 use crate::server::pipeline::RunningSource;
+use crate::server::router_records::RouterRecord;
 use crate::server::running_view::RunningView;
 use crate::server::session::Session;
 use crate::sys;
 use crate::view::{Replication, SourceState};
 
-/// The SLURM rules are left out, since there may be thousands.
-pub fn status(server: &Server) -> model::Status {
+/// With the lists that [`status`] leaves out, but for the SLURM rules and the routers.
+pub fn whole_status(state: &ObservableState) -> model::Status {
+    let mut status = status(state);
+    for (view, running) in status.views.iter_mut().zip(state.views) {
+        view.history = running.details.history.clone();
+    }
+    for (source, running) in status.sources.iter_mut().zip(state.sources) {
+        source.validation = running.validation.clone();
+    }
+    status
+}
+
+/// Without the lists that may have thousands of items.
+pub fn status(state: &ObservableState) -> model::Status {
     let now = Timestamp::now();
-    let sources: Vec<_> =
-        server.pipeline.sources.iter().map(|running| source(running, server)).collect();
-    let mut listeners: Vec<_> = server.listeners.iter().map(|(_, listener)| listener).collect();
+    let sources: Vec<_> = state.sources.iter().map(|running| source(running, state)).collect();
+    let mut listeners: Vec<_> = state.listeners.iter().map(|(_, listener)| listener).collect();
     listeners.sort_by_key(|listener| listener.place);
-    model::Status {
+    let routers = || state.sessions.routers.all.iter();
+    let status = model::Status {
+        attention: Vec::new(),
+        routers: Vec::new(),
+        routers_absent: routers().filter(|own| own.sessions == 0 && !own.is_of_replica).count(),
+        routers_flapping: routers().filter(|own| own.is_flapping(now)).count(),
         version: env!("CARGO_PKG_VERSION").into(),
         pid: std::process::id(),
         now,
-        started: server.started,
-        sessions: server.sessions.len(),
-        logins: server.sessions.logins(),
-        max_sessions: server.limits.sessions,
-        is_draining: server.drain.is_some(),
-        views: server.pipeline.views.iter().map(|running| view(running, server, now)).collect(),
+        started: state.started,
+        sessions: state.sessions.len(),
+        logins: state.sessions.logins(),
+        max_sessions: state.max_sessions,
+        is_draining: state.is_draining,
+        views: state.views.iter().map(|running| view(running, state, now)).collect(),
         sources,
-        loop_lag_seconds: server.lag.longest().as_secs_f64(),
-        confinement: server.confinement,
-        http: server.status_listeners.http(),
-        last_reload: server.reloads.last.clone(),
+        loop_lag_seconds: state.lag.longest().as_secs_f64(),
+        confinement: state.confinement,
+        http: state.status_listeners.http(),
+        last_reload: state.last_reload.cloned(),
         listeners: listeners.into_iter().map(listener).collect(),
-    }
+    };
+    model::Status { attention: status.find_attention(), ..status }
 }
 
-fn view(running: &RunningView, server: &Server, now: Timestamp) -> model::View {
+fn view(running: &RunningView, state: &ObservableState, now: Timestamp) -> model::View {
     let mut routers = 0;
     let mut routers_behind = 0;
-    for session in server.sessions.iter().filter(|s| s.is_serving() && s.is_of(&running.served)) {
+    let mut routers_late = 0;
+    let instant = Instant::now();
+    for session in state.sessions.iter().filter(|s| s.is_serving() && s.is_of(&running.served)) {
         routers += 1;
-        routers_behind += usize::from(session.is_behind());
+        if session.is_behind() {
+            routers_behind += 1;
+            routers_late += usize::from(session.is_late(instant));
+        }
     }
+    let declared = state.config.views.iter().find(|view| view.name == running.name());
     let status = running.status.clone();
     let publication = running.served.publication();
     let table = publication.as_deref();
@@ -59,6 +85,10 @@ fn view(running: &RunningView, server: &Server, now: Timestamp) -> model::View {
         is_ready: status.is_ready,
         routers,
         routers_behind,
+        routers_late,
+        has_history: table.is_some()
+            && declared.map_or(!View::is_marked(running.name()), |view| view.journal.0.is_some()),
+        digest: table.map(|table| table.digest.to_string()),
         serial: table.map(|table| table.serial),
         session_ids: table.map(|table| {
             Version::ALL.map(|version| table.session_ids.current(version, Content::ALL))
@@ -78,11 +108,11 @@ fn view(running: &RunningView, server: &Server, now: Timestamp) -> model::View {
         frozen: status.frozen,
         exceptions: status.exceptions,
         watch: running.watch.clone(),
-        history: running.details.history.clone(),
+        history: Vec::new(),
     }
 }
 
-fn source(running: &RunningSource, server: &Server) -> model::Source {
+fn source(running: &RunningSource, state: &ObservableState) -> model::Source {
     let config = &running.config;
     let status = running.status.as_ref();
     model::Source {
@@ -91,7 +121,7 @@ fn source(running: &RunningSource, server: &Server) -> model::Source {
         preference: config.preference,
         supplement: config.supplement,
         state: status.map_or(SourceState::NoData, |status| status.state),
-        in_use: server.pipeline.views.iter().any(|view| view.status.in_use.contains(&config.name)),
+        in_use: state.views.iter().any(|view| view.status.in_use.contains(&config.name)),
         built: status.and_then(|status| status.built),
         counts: status.map(|status| status.counts).unwrap_or_default(),
         skipped: status.map(|status| status.skipped.clone()).unwrap_or_default(),
@@ -99,19 +129,30 @@ fn source(running: &RunningSource, server: &Server) -> model::Source {
         last_error: status.map_or_else(|| running.failure(), |status| status.last_error.clone()),
         held: status.and_then(|status| status.held.clone()),
         upstream: status.and_then(|status| status.upstream),
-        validation: running.validation.clone(),
+        validation: running.validation.as_ref().map(Validation::summary),
     }
 }
 
 fn listener(listener: &Listener) -> model::Listener {
     let listen = &listener.endpoint.listen;
+    let [certificate_expires, client_ca_expires] = listener.endpoint.certificate_expiry();
     model::Listener {
+        certificate_expires,
+        client_ca_expires,
         transport: listen.transport,
         address: listener.address,
         view: listen.view.clone(),
         max_version: listen.max_version,
         host_keys: listener.endpoint.host_keys(),
     }
+}
+
+pub fn router(record: &RouterRecord) -> model::Router {
+    let now = Timestamp::now();
+    let is_connected = record.sessions > 0;
+    let mut record = record.clone();
+    record.last_seen = is_connected.then_some(now).or(record.last_seen);
+    model::Router { is_connected, is_flapping: record.is_flapping(now), record }
 }
 
 pub fn session(session: &Session) -> model::Session {

@@ -1,13 +1,12 @@
 use super::answer::Answer;
-use super::http::{Body, JSON, Request, Response};
-use super::{Server, control, details, export, history, metrics, orders, report, validity};
+use super::http::{Request, Response};
+use super::{
+    Command, Context, control, details, export, fleet, history, metrics, orders, page, report,
+    validity,
+};
 
-/// The sessions that are rendered in one turn.
-const SLICE: usize = 100;
-
-/// `is_local` tells the Unix socket from TCP.
-pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Answer {
-    if let Some(answer) = super::stayrtr::answer(request, is_local, server) {
+pub fn answer(request: &Request, is_local: bool, context: &mut Context) -> Answer {
+    if let Some(answer) = super::stayrtr::answer(request, is_local, context) {
         return answer;
     }
     let segments: Vec<_> = request.path.split('/').skip(1).collect();
@@ -21,9 +20,9 @@ pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Answer 
             ["reload" | "refresh" | "stop" | "drain"] | ["sessions", _, "disconnect"]
         );
     let answer = match request.method.as_str() {
-        "GET" | "HEAD" if !is_control => get(&segments, request, server),
-        "POST" if is_order && is_local => orders::answer(&segments, request, server),
-        "POST" if is_control && is_local => Ok(post(&segments, request, server)),
+        "GET" | "HEAD" if !is_control => get(&segments, request, context),
+        "POST" if is_order && is_local => orders::answer(&segments, request, context),
+        "POST" if is_control && is_local => Ok(post(&segments, request, context)),
         "POST" if is_control => {
             Err(Response::error(403, "control is only offered on the Unix socket"))
         }
@@ -36,22 +35,33 @@ pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Answer 
     answer.unwrap_or_else(Answer::Now)
 }
 
-fn get(segments: &[&str], request: &Request, server: &mut Server) -> Result<Answer, Response> {
+fn get(segments: &[&str], request: &Request, context: &mut Context) -> Result<Answer, Response> {
     Ok(Answer::Now(match segments {
-        ["status"] => return Ok(details::when_ready(server, details::status)),
-        ["sessions"] => list_sessions(),
-        ["metrics"] => return Ok(details::when_ready(server, metrics::answer)),
+        ["status"] if request.has_flag("brief") => {
+            Response::json(200, &report::status(&context.state))
+        }
+        ["status"] if request.parameter("routers").is_some_and(|own| own == "false") => {
+            return Ok(details::when_ready(context, details::status_without_routers));
+        }
+        ["status"] => return Ok(details::when_ready(context, details::status)),
+        ["sessions"] => fleet::sessions(),
+        ["routers"] => fleet::routers(),
+        ["connections"] => fleet::connections(request)?,
+        [""] | ["page", _] => page::file(segments.get(1).unwrap_or(&"index.html"))
+            .ok_or_else(|| Response::error(404, "no such file"))?,
+        ["activity"] => return history::activity(request, context),
+        ["metrics"] => return Ok(details::when_ready(context, metrics::answer)),
         ["healthz"] => Response::text(200, "ok"),
-        ["readyz"] => match report::status(server).not_ready() {
+        ["readyz"] => match report::status(&context.state).not_ready() {
             Some(reason) => Response::text(503, &reason),
             None => Response::text(200, "ready"),
         },
-        ["rpki.json"] => return export::answer(request, server),
-        ["api", "v1", "validity", rest @ ..] => return validity::answer(rest, request, server),
-        ["validity"] => return validity::answer(&[], request, server),
-        ["api", "v1", "records"] => return history::records(request, server),
-        ["changes"] => return history::changes(request, server),
-        ["table"] => return history::table(request, server),
+        ["rpki.json"] => return export::answer(request, context),
+        ["api", "v1", "validity", rest @ ..] => return validity::answer(rest, request, context),
+        ["validity"] => return validity::answer(&[], request, context),
+        ["api", "v1", "records"] => return history::records(request, context),
+        ["changes"] => return history::changes(request, context),
+        ["table"] => return history::table(request, context),
         _ => Response::error(
             404,
             "no such route; try /status, /sessions, /metrics, /healthz, /readyz, /rpki.json, \
@@ -60,31 +70,12 @@ fn get(segments: &[&str], request: &Request, server: &mut Server) -> Result<Answ
     }))
 }
 
-fn post(segments: &[&str], request: &Request, server: &mut Server) -> Answer {
+fn post(segments: &[&str], request: &Request, context: &mut Context) -> Answer {
     match segments {
-        ["sessions", id, _] => Answer::Now(control::disconnect(server, id)),
-        ["stop"] => Answer::Now(control::stop(server, request.has_flag("flush"))),
-        ["drain"] => control::drain(request, server).unwrap_or_else(Answer::Now),
-        ["reload"] => control::reload(server),
-        _ => control::refresh(server, request.has_flag("force")),
+        ["sessions", id, _] => Answer::Now(control::disconnect(context, id)),
+        ["stop"] => control::stop(context, request.has_flag("flush")),
+        ["drain"] => control::drain(request, context).unwrap_or_else(Answer::Now),
+        ["reload"] => control::reload(context.order(Command::Reload)),
+        _ => control::refresh(context, request.has_flag("force")),
     }
-}
-
-fn list_sessions() -> Response {
-    let (mut next, mut separator) = (0, "[\n");
-    let slicer = move |server: &Server, out: &mut Vec<u8>| {
-        for item in
-            (next..next + SLICE).filter_map(|key| server.sessions.get(key)).map(report::session)
-        {
-            out.extend(std::mem::replace(&mut separator, ",\n").as_bytes());
-            let _ = serde_json::to_writer(&mut *out, &item);
-        }
-        next += SLICE;
-        let has_more = next < server.sessions.key_bound();
-        if !has_more {
-            out.extend(if separator == ",\n" { "\n]\n" } else { "[]\n" }.as_bytes());
-        }
-        has_more
-    };
-    Response::new(200, JSON, Body::Sliced(Box::new(slicer)))
 }

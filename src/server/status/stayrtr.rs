@@ -4,19 +4,19 @@ use serde_json::json;
 
 use super::answer::Answer;
 use super::http::{Request, Response};
-use super::{Server, details, export, metrics};
+use super::{Command, Context, ObservableState, details, export, metrics};
 
 /// Nothing if the request is for the ordinary routes. The Unix socket keeps those where they are.
-pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Option<Answer> {
-    let (config, path) = (&server.config.status, request.path.as_str());
+pub fn answer(request: &Request, is_local: bool, context: &mut Context) -> Option<Answer> {
+    let (config, path) = (&context.state.config.status, request.path.as_str());
     Some(match request.method.as_str() {
         "GET" | "POST" if config.update_endpoint && path == "/api/update" => update(),
         "GET" | "HEAD" => match path {
-            "/clients" if config.stayrtr => Answer::Now(clients(server)),
+            "/clients" if config.stayrtr => Answer::Now(clients(&context.state)),
             _ if is_local || path.is_empty() => return None,
-            _ if path == config.metrics_path => details::when_ready(server, metrics::answer),
+            _ if path == config.metrics_path => details::when_ready(context, metrics::answer),
             _ if path == config.export_path => {
-                export::answer(request, server).unwrap_or_else(Answer::Now)
+                export::answer(request, context).unwrap_or_else(Answer::Now)
             }
             "/metrics" | "/rpki.json" => {
                 Answer::Now(Response::error(404, "this route is moved or turned off"))
@@ -30,15 +30,15 @@ pub fn answer(request: &Request, is_local: bool, server: &mut Server) -> Option<
 /// Waits for a fetch that was asked for earlier, which may have missed the news. Thus strangers
 /// cannot pile up work.
 fn update() -> Answer {
-    Answer::Later(Box::new(|server| {
-        server.pipeline.is_idle().then(|| {
-            server.pipeline.refresh(false);
+    Answer::Later(Box::new(|context| {
+        context.state.is_idle.then(|| {
+            context.order(|begun| Command::Refresh { force: false, begun });
             Response::json(200, &json!({ "status": "success", "message": "a fetch has begun" }))
         })
     }))
 }
 
-fn clients(server: &Server) -> Response {
-    let routers = server.sessions.iter().filter(|session| session.is_serving());
+fn clients(state: &ObservableState) -> Response {
+    let routers = state.sessions.iter().filter(|session| session.is_serving());
     Response::json(200, &routers.map(|session| session.peer).collect::<Vec<_>>())
 }

@@ -3,16 +3,16 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use super::Server;
+use super::ObservableState;
 use super::exposition::{counter, gauge};
 use super::model::Status;
 use crate::server::stats::{Counter, Received};
 
 /// StayRTR has one table and one source, so these describe the first of each.
-pub fn write(out: &mut Vec<u8>, status: &Status, server: &Server) {
+pub fn write(out: &mut Vec<u8>, status: &Status, state: &ObservableState) {
     let source = status.sources.first();
     let path =
-        server.config.status.stayrtr_path_label.as_ref().or(source.map(|source| &source.from));
+        state.config.status.stayrtr_path_label.as_ref().or(source.map(|source| &source.from));
     let path = path.map_or("", String::as_str);
     if let Some(view) = status.views.first() {
         let counts = view.counts;
@@ -50,7 +50,7 @@ pub fn write(out: &mut Vec<u8>, status: &Status, server: &Server) {
             .sample(&[("path", &path)], at.0);
     }
     let mut family = gauge(out, "rtr_clients", "Routers, by the address that they connected to.");
-    for (bind, count) in routers_by_address(status, server) {
+    for (bind, count) in routers_by_address(status, state) {
         family.sample(&[("bind", &bind)], count);
     }
     let mut family = counter(out, "rtr_pdus", "PDUs from routers.");
@@ -64,10 +64,10 @@ pub fn write(out: &mut Vec<u8>, status: &Status, server: &Server) {
 }
 
 /// A listener without routers shows as 0, so that a sum does not vanish.
-fn routers_by_address(status: &Status, server: &Server) -> BTreeMap<SocketAddr, usize> {
+fn routers_by_address(status: &Status, state: &ObservableState) -> BTreeMap<SocketAddr, usize> {
     let mut counts: BTreeMap<_, _> =
         status.listeners.iter().map(|listener| (listener.address, 0)).collect();
-    for session in server.sessions.iter().filter(|session| session.is_serving()) {
+    for session in state.sessions.iter().filter(|session| session.is_serving()) {
         *counts.entry(session.local).or_default() += 1;
     }
     counts

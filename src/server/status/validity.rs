@@ -5,11 +5,10 @@ use std::time::{Duration, Instant};
 
 use super::answer::{self, Answer};
 use super::http::{self, Body, JSON, Request, Response};
-use super::{Server, history};
+use super::{Context, history};
 use crate::payload::parse_prefix;
 use crate::payload::validation::RoaName;
 use crate::server::pending_result::PendingResult;
-use crate::server::pipeline::Pipeline;
 use crate::view::validity::{MAX_ROUTES, Question, Route};
 use crate::worker::messages::{HistoryRequest, TableRequest, WorkerRequest};
 
@@ -19,28 +18,26 @@ const USAGE: &str =
     "ask for /api/v1/validity/ASN/PREFIX, or /api/v1/validity?routes=ASN/PREFIX,...";
 
 /// `rest` is the path after `validity`.
-pub fn answer(rest: &[&str], request: &Request, server: &mut Server) -> Result<Answer, Response> {
+pub fn answer(rest: &[&str], request: &Request, context: &mut Context) -> Result<Answer, Response> {
     let question = question(rest, request).map_err(|cause| Response::error(400, &cause))?;
     let at = request.parsed("at")?;
     let has_history = at.is_some() || request.has_flag("history");
     let view = match at {
-        Some(_) => answer::view_name(request, server)?,
-        None => server.pipeline.views[answer::view(request, server)?].name().to_owned(),
+        Some(_) => answer::view_name(request, &context.state)?,
+        None => context.state.views[answer::view(request, &context.state)?].name().to_owned(),
     };
-    let mut inquiry = Some(RoaInquiry::start(&question, server));
+    let mut inquiry = Some(RoaInquiry::start(&question, context));
     let mut verdicts = None;
     let mut with_history = None;
-    Ok(Answer::Later(Box::new(move |server| {
+    Ok(Answer::Later(Box::new(move |context| {
         if let Some(RoaInquiry { roas, .. }) = inquiry.take_if(RoaInquiry::is_over) {
-            let supervisor = &mut server.pipeline.supervisor;
             let question = question.clone();
             if has_history {
                 let request = HistoryRequest::Lookup { question, at, roas };
-                with_history = Some(supervisor.ask(WorkerRequest::History(view.clone(), request)));
+                with_history = Some(context.ask(WorkerRequest::History(view.clone(), request)));
             } else {
                 let request = TableRequest::Lookup(question, roas);
-                verdicts =
-                    Some(supervisor.ask::<String>(WorkerRequest::Table(view.clone(), request)));
+                verdicts = Some(context.ask::<String>(WorkerRequest::Table(view.clone(), request)));
             }
         }
         if let Some(reply) = &with_history {
@@ -61,13 +58,12 @@ struct RoaInquiry {
 }
 
 impl RoaInquiry {
-    fn start(question: &Question, server: &mut Server) -> RoaInquiry {
-        let Pipeline { sources, supervisor, .. } = &mut server.pipeline;
-        let validating = sources.iter().filter(|source| source.validation.is_some());
+    fn start(question: &Question, context: &mut Context) -> RoaInquiry {
+        let validating = context.state.sources.iter().filter(|source| source.validation.is_some());
         let pending = validating.filter_map(|source| {
             let source = source.config.name.clone();
             let prefix = question.sole_route()?.prefix;
-            Some((source.clone(), supervisor.ask(WorkerRequest::Roas { source, prefix })))
+            Some((source.clone(), context.ask(WorkerRequest::Roas { source, prefix })))
         });
         RoaInquiry {
             pending: pending.collect(),

@@ -1,6 +1,7 @@
 //! A view's long history: every change with its time, serial and cause. It is made from the steps
 //! that the journal has stored, and no router is served from it.
 
+mod activity;
 mod cause;
 mod listing;
 mod past;

@@ -157,6 +157,15 @@ impl Historian {
                 let log = self.log(view, &|record| query.selection.has(record))?;
                 serde_json::to_vec(&log.list(&query)?)?
             }
+            HistoryRequest::Activity(period) => {
+                let now = Timestamp::now();
+                let records = table.table.publication.counts.total();
+                serde_json::to_vec(&self.log(view, &|_| true)?.activity(
+                    now - period,
+                    now,
+                    records,
+                ))?
+            }
             HistoryRequest::Lookup { question, at, roas } => {
                 let mut validator = RouteValidator { roas, ..self.validator(view, at)? };
                 if let Some(route) = question.sole_route().and_then(|route| route.announcement()) {
