@@ -22,9 +22,12 @@ const DEFAULT_EVENTS: usize = 1000;
 /// How long a slice of `/routers` is given to everyone who asks, so that open pages share the work.
 const SHARED_FOR: Duration = Duration::from_secs(4);
 
+/// A slice of `/routers`, and when it was made.
+type SharedSlice = Option<(Instant, Vec<u8>)>;
+
 thread_local! {
     // The server has one thread.
-    static SHARED: RefCell<[Vec<Option<(Instant, Vec<u8>)>>; 2]> = RefCell::default();
+    static SHARED: RefCell<[Vec<SharedSlice>; 2]> = RefCell::default();
 }
 
 /// A JSON array. `next` gives the items of a slice, and says whether another follows.

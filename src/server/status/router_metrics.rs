@@ -87,11 +87,14 @@ const PER_SESSION: &[(Type, Metric<Session>)] = &[
     ),
 ];
 
+/// Adds the value of what is at one place, if anything is.
+type Sampler<T> = fn(&ObservableState, usize, &mut Family, fn(&T) -> Option<u64>) -> Option<()>;
+
 /// One pass for each family over the places below `end`.
 fn slicer<T: 'static>(
     families: &'static [(Type, Metric<T>)],
     end: fn(&ObservableState) -> usize,
-    sample: fn(&ObservableState, usize, &mut Family, fn(&T) -> Option<u64>) -> Option<()>,
+    sample: Sampler<T>,
 ) -> Slicer {
     let mut index = 0;
     let mut next = 0;

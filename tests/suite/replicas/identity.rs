@@ -14,7 +14,7 @@ use crate::upstream::mock::{self, Mock, SESSION};
 
 /// Each differs from the one before in VRPs and in an ASPA.
 fn table(number: u32) -> Table {
-    let aspas = (number % 3 > 0).then(|| aspa(1, &[number + 2]));
+    let aspas = (!number.is_multiple_of(3)).then(|| aspa(1, &[number + 2]));
     sample().into_iter().chain(numbered(number..number + 50)).chain(aspas).collect()
 }
 
