@@ -54,7 +54,32 @@ pub struct Usage {
     pub bytes: usize,
 }
 
+/// What a summary needs of an outcome. It lies beside the node, so that a summary of the whole
+/// tree follows no pointers.
+#[derive(Clone, Copy, Default)]
+pub struct Totals {
+    pub roas: usize,
+    pub aspas: usize,
+    pub router_certificates: usize,
+    /// Whether a VRP has another origin than AS0.
+    pub has_origins: bool,
+    /// Whether there is a rejection, a warning or a successor key to list.
+    pub has_findings: bool,
+}
+
 impl Outcome {
+    pub fn totals(&self) -> Totals {
+        let Some(products) = &self.products else { return Totals::default() };
+        let is_plain = products.rejected.is_empty() && products.warnings.is_empty();
+        Totals {
+            roas: products.roas.len(),
+            aspas: products.aspas.len(),
+            router_certificates: products.router_certificates,
+            has_origins: products.vrps.iter().any(|(vrp, ..)| vrp.asn() != Asn::ZERO),
+            has_findings: !is_plain || products.successor.is_some(),
+        }
+    }
+
     pub fn of(manifest: &uri::Rsync, Visit { published, failure, good }: Visit) -> Outcome {
         let failure = failure.map(|error| match good {
             Some(_) => anyhow!("{error:#}; its last good state is used"),
@@ -133,10 +158,6 @@ impl Products {
 
     fn uri(&self, name: &str) -> String {
         shorten(format!("{}{name}", self.directory))
-    }
-
-    pub fn roa_count(&self) -> usize {
-        self.roas.len()
     }
 
     pub fn roa_uri(&self, place: u32) -> String {

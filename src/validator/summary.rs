@@ -4,8 +4,8 @@ use ipnet::IpNet;
 
 use super::relying_party::RelyingParty;
 use super::tree::Node;
+use crate::payload::Vrp;
 use crate::payload::validation::{AnchorSummary, Rejection, RoaName, Validation};
-use crate::payload::{Asn, Vrp};
 
 /// The ROAs that one question names.
 const MAX_ROAS: usize = 256;
@@ -91,16 +91,14 @@ impl Summary {
         let failure = node.outcome.as_ref().and_then(|outcome| outcome.failure.as_ref());
         summary.cas += 1;
         summary.cas_failed += usize::from(node.products().is_none());
-        if let Some(products) = node.products() {
-            summary.cas_from_cache += usize::from(failure.is_some());
-            summary.roas += products.roa_count();
-            summary.aspas += products.aspas.len();
-            summary.router_certificates += products.router_certificates;
+        summary.cas_from_cache += usize::from(node.products().is_some() && failure.is_some());
+        summary.roas += node.totals.roas;
+        summary.aspas += node.totals.aspas;
+        summary.router_certificates += node.totals.router_certificates;
+        self.has_origins[node.anchor] |= node.totals.has_origins;
+        if let Some(products) = node.products().filter(|_| node.totals.has_findings) {
             summary.warnings += products.warnings.len();
             summary.successor = summary.successor.take().or_else(|| products.successor.clone());
-            let has_origins = &mut self.has_origins[node.anchor];
-            *has_origins =
-                *has_origins || products.vrps.iter().any(|(vrp, ..)| vrp.asn() != Asn::ZERO);
             let room = self.most_listed - self.validation.warnings.len();
             self.validation.warnings.extend(products.warnings.iter().take(room).cloned());
             self.reject(node.anchor, &products.rejected);

@@ -19,12 +19,6 @@ pub struct Contribution {
     pub expires: Timestamp,
 }
 
-impl PartialEq for Contribution {
-    fn eq(&self, other: &Contribution) -> bool {
-        Arc::ptr_eq(&self.products, &other.products) && self.expires == other.expires
-    }
-}
-
 /// When and how it was found that no CA gives some records any more.
 pub struct Loss {
     /// On the uptime clock.

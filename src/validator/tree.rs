@@ -13,7 +13,7 @@ use slab::Slab;
 
 use super::Limits;
 use super::ca::{Ca, Chain, Subject};
-use super::outcome::{Outcome, Products, Usage};
+use super::outcome::{Outcome, Products, Totals, Usage};
 use super::table::Contribution;
 use crate::config::Skip;
 use crate::payload::Timestamp;
@@ -36,6 +36,8 @@ pub struct Node {
     pub share: f64,
     /// Absent until it has been visited.
     pub outcome: Option<Outcome>,
+    /// Of `outcome`.
+    pub totals: Totals,
     pub is_due: bool,
     parent: Option<NodeId>,
     /// When its best chain ends.
@@ -154,6 +156,7 @@ impl Tree {
         let node = &mut self.nodes[id.0];
         let old = node.usage();
         self.is_resolved &= !node.has_children();
+        node.totals = outcome.totals();
         node.outcome = Some(outcome);
         node.is_due = false;
         self.is_resolved &= !node.has_children();
@@ -287,6 +290,7 @@ impl Tree {
             anchor,
             share: 0.0,
             outcome: None,
+            totals: Totals::default(),
             is_due: true,
             parent: None,
             expires: Timestamp(0),
@@ -332,10 +336,13 @@ impl Tree {
         let mut gained = Vec::new();
         if std::mem::take(&mut self.has_changed) {
             for (_, node) in &mut self.nodes {
-                let products = node.products().cloned();
                 let (anchor, expires) = (node.anchor, node.expires);
-                let present = products.map(|products| Contribution { products, anchor, expires });
-                if present != node.contributed {
+                let old =
+                    node.contributed.as_ref().map(|old| (Arc::as_ptr(&old.products), old.expires));
+                if old != node.products().map(|products| (Arc::as_ptr(products), expires)) {
+                    let products = node.products().cloned();
+                    let present =
+                        products.map(|products| Contribution { products, anchor, expires });
                     gained.extend(present.clone());
                     lost.extend(std::mem::replace(&mut node.contributed, present));
                 }
