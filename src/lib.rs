@@ -23,6 +23,7 @@ mod transport;
 mod validator;
 mod view;
 mod wire;
+mod words;
 mod worker;
 
 pub use cli::main;

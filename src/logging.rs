@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -9,6 +10,7 @@ use log::{Level, LevelFilter, Log, Metadata, Record};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::payload::Timestamp;
+use crate::words::counted;
 
 /// Each kind of line may appear this often in a window; the rest are counted.
 const LINES_PER_WINDOW: u32 = 50;
@@ -17,6 +19,7 @@ const WINDOW: Duration = Duration::from_secs(5);
 const MAX_LINE_LEN: usize = 4000;
 
 static OUTPUT: OnceLock<env_logger::Logger> = OnceLock::new();
+static IS_JSON: AtomicBool = AtomicBool::new(false);
 static RATIONS: Mutex<RateLimits> =
     Mutex::new(RateLimits { kinds: BTreeMap::new(), window_end: None, dropped: 0 });
 
@@ -41,17 +44,46 @@ pub fn init(level: LevelFilter) {
     let mut builder =
         env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("vrpd=trace"));
     builder.format(move |out, record| {
-        let mut text = printable(&record.args().to_string());
-        text.truncate((0..=MAX_LINE_LEN).rfind(|&at| text.is_char_boundary(at)).unwrap_or(0));
+        let text = printable(&record.args().to_string());
         if is_journal {
-            writeln!(out, "<{}>{text}", [3, 4, 6, 7, 7][record.level() as usize - 1])
-        } else {
-            writeln!(out, "{} {:<5} {text}", Timestamp::now(), record.level())
+            write!(out, "<{}>", [3, 4, 6, 7, 7][record.level() as usize - 1])?;
+        }
+        match (is_json(), is_journal) {
+            (true, _) => writeln!(out, "{}", json_line(record.level(), &text)),
+            (false, true) => writeln!(out, "{}", start_of(&text, MAX_LINE_LEN)),
+            (false, false) => writeln!(
+                out,
+                "{} {:<5} {}",
+                Timestamp::now(),
+                record.level(),
+                start_of(&text, MAX_LINE_LEN)
+            ),
         }
     });
     OUTPUT.get_or_init(|| builder.build());
     let _ = log::set_logger(&RateLimited);
     set_level(level);
+}
+
+fn start_of(text: &str, len: usize) -> &str {
+    &text[..(0..=len).rfind(|&at| text.is_char_boundary(at)).unwrap_or(0)]
+}
+
+fn json_line(level: Level, text: &str) -> serde_json::Value {
+    serde_json::json!({
+        "time": Timestamp::now().to_string(),
+        "level": level.as_str().to_lowercase(),
+        // Escaping may double printable text.
+        "message": start_of(text, MAX_LINE_LEN / 2),
+    })
+}
+
+pub fn set_json(is_json: bool) {
+    IS_JSON.store(is_json, Relaxed);
+}
+
+pub fn is_json() -> bool {
+    IS_JSON.load(Relaxed)
 }
 
 pub fn set_level(level: LevelFilter) {
@@ -85,11 +117,6 @@ pub fn summarise(now: Instant) -> Option<Instant> {
         rations.window_end = (!rations.kinds.is_empty()).then(|| now + WINDOW);
     }
     rations.window_end
-}
-
-/// "1 session", "2 sessions".
-pub fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// Sums up the lines left out of the present window, before the process ends.

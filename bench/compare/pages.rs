@@ -14,12 +14,12 @@ const PAGES: usize = 20;
 const INTERVAL: Duration = Duration::from_secs(5);
 const ROUNDS: u32 = 3;
 
-/// Asks for what the list of routers does, which costs most.
+/// Asks for what the overview and the list of routers do together.
 fn keep_page_open(cache: &Cache) -> Result<()> {
     let phase = INTERVAL.mul_f64(fastrand::f64());
     for _ in 0..ROUNDS {
         sleep(phase);
-        for route in ["/status?brief", "/routers"] {
+        for route in ["/status?brief", "/routers", "/activity?period=1d"] {
             let mut socket = UnixStream::connect(cache.status_socket())?;
             write!(socket, "GET {route} HTTP/1.1\r\n\r\n")?;
             let mut head = [0; 12];

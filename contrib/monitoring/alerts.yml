@@ -126,7 +126,7 @@ groups:
         annotations:
           summary: Router {{ $labels.router }} is connected to no replica.
       - alert: VrpdRouterFlapping
-        expr: increase(vrpd_configured_router_disconnections_total[1h]) / clamp_min(vrpd_configured_router_sessions, 1) > 3.5
+        expr: increase(vrpd_configured_router_disconnections_total[1h]) / clamp_min(max_over_time(vrpd_configured_router_sessions[1h]), 1) > 3.5
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -5,6 +5,7 @@ use anyhow::Result;
 use clap::Subcommand;
 use rpki::crypto::KeyIdentifier;
 
+use super::layout;
 use super::table;
 use crate::ca::{self, Block, Home, Name, Product, RoaPrefix, Schedule, Signed, State, Uris};
 use crate::config::Span;
@@ -214,7 +215,7 @@ fn list(out: &mut impl Write, state: &State) -> io::Result<()> {
             ca.resources.to_string(),
         ]
     });
-    table::print(out, ["CA", "PARENT", "ISSUED", "EXPIRES", "RESOURCES"], rows.collect())?;
+    layout::table(out, ["CA", "PARENT", "ISSUED", "EXPIRES", "RESOURCES"], rows.collect())?;
     print_edition(out, state)
 }
 
@@ -230,7 +231,7 @@ fn show(out: &mut impl Write, state: &State, name: &Name) -> Result<()> {
         .map(|(child, ca)| [expiry(&ca.certificate), format!("ca {child} {}", ca.resources)]);
     let products =
         ca.products.values().map(|issued| [expiry(&issued.signed), issued.product.to_string()]);
-    Ok(table::print(out, ["EXPIRES", "OBJECT"], children.chain(products).collect())?)
+    Ok(layout::table(out, ["EXPIRES", "OBJECT"], children.chain(products).collect())?)
 }
 
 fn print_edition(out: &mut impl Write, state: &State) -> io::Result<()> {

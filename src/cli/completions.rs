@@ -1,10 +1,8 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use clap::{Command, CommandFactory};
+use clap::Command;
 use clap_complete::Shell;
-
-use super::Cli;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -14,7 +12,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     // clap_complete would offer hidden commands, and panic if it could not write.
-    let all = Cli::command();
+    let all = super::command();
     let shown = all.get_subcommands().filter(|command| !command.is_hide_set());
     let mut command = Command::new("vrpd")
         .version(env!("CARGO_PKG_VERSION"))

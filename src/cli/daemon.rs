@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 
+use super::layout;
 use super::settings::SYSTEM_CONFIG;
 use crate::config::{self, Config};
 use crate::logging::printable;
@@ -24,7 +25,7 @@ pub struct Daemon {
     socket: Option<PathBuf>,
     /// The daemon's configuration file, which tells where its socket is
     #[arg(short, long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
     /// The daemon's state directory, if its socket is there
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
@@ -49,7 +50,7 @@ impl Daemon {
     pub fn control(&self, route: &str) -> Result<()> {
         let Outcome { done, warnings, problems } =
             serde_json::from_slice(&self.ask("POST", route)?)?;
-        done.iter().try_for_each(|line| writeln!(io::stdout(), "{}", printable(line)))?;
+        done.iter().try_for_each(|line| layout::paragraph(&mut io::stdout(), line))?;
         warnings
             .iter()
             .try_for_each(|line| writeln!(io::stderr(), "warning: {}", printable(line)))?;

@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
+use super::layout;
 use super::table;
 use super::view::{Target, TermOptions, ViewOptions};
 use crate::payload::{Asn, parse_prefix_or_address};
@@ -102,7 +103,7 @@ fn list(options: &ViewOptions, as_slurm: bool, as_json: bool) -> Result<()> {
         let comment = table::or_dash(term.comment.as_ref());
         [id.to_string(), rule.to_string(), term.until.to_string(), term.user.clone(), comment]
     };
-    Ok(table::print(
+    Ok(layout::table(
         out,
         ["ID", "RULE", "UNTIL", "BY", "COMMENT"],
         exceptions.iter().map(row).collect(),

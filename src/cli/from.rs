@@ -15,6 +15,7 @@ use crate::rtr::{Dialect, Version};
 use crate::slurm::Exceptions;
 use crate::source::{self, upstream};
 use crate::view::{self, Metadata, Origin, SlurmSet, SourceSettings, Texts};
+use crate::words::counted;
 
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Reading a source")]
@@ -180,7 +181,7 @@ pub fn check_age(source: &Source, data: &Dataset, origin: Origin) -> Result<()> 
 
 pub fn report_skipped(from: &Location, skipped: &Skipped) {
     if skipped.count > 0 {
-        note(&format!("{from}: skipped {} entries, such as:", skipped.count));
+        note(&format!("{from}: skipped {}, such as:", counted(skipped.count, "entry")));
         skipped.samples.iter().for_each(|sample| note(&format!("  {sample}")));
     }
 }

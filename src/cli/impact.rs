@@ -11,12 +11,13 @@ use super::from::FromOptions;
 use super::output;
 use super::view::ViewOptions;
 use crate::config::Location;
+use crate::format::pipe;
 use crate::format::routes::{self, Routes};
-use crate::logging::counted;
 use crate::payload::{Announcement, Asn, Dataset, RouteOrigin, Table, Timestamp, Validity};
 use crate::store::table_copy::TableCopy;
 use crate::view::Texts;
 use crate::view::changes::Point;
+use crate::words::counted;
 
 /// The worst first.
 const VERDICTS: [Validity; 3] = [Validity::Invalid, Validity::NotFound, Validity::Valid];
@@ -72,10 +73,8 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn read(path: &Path, local_as: Option<Asn>) -> Result<Routes> {
-    let list = match path.to_str() {
-        Some("-") => routes::read(io::stdin().lock(), local_as)?,
-        _ => routes::read(File::open(path)?, local_as)?,
-    };
+    let file = pipe::open(path)?.map_or_else(|| File::open(path), Ok)?;
+    let list = routes::read(file, local_as)?;
     ensure!(!list.routes.is_empty(), "it holds no route");
     Ok(list)
 }

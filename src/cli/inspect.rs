@@ -8,6 +8,7 @@ use bytes::Bytes;
 use super::output;
 use super::validate::parse_time;
 use crate::config::{self, Config};
+use crate::format::pipe;
 use crate::logging::printable;
 use crate::payload::Timestamp;
 use crate::store::StateDir;
@@ -59,7 +60,10 @@ pub fn run(args: Args) -> Result<()> {
 fn read(path: &Path) -> Result<Bytes> {
     let most = Limits::default().object_bytes;
     let mut bytes = Vec::new();
-    File::open(path)?.take(most + 1).read_to_end(&mut bytes)?;
+    pipe::open(path)?
+        .map_or_else(|| File::open(path), Ok)?
+        .take(most + 1)
+        .read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= most, "it is larger than {most} bytes");
     Ok(bytes.into())
 }

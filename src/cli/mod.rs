@@ -11,12 +11,14 @@ mod diff;
 mod disconnect;
 mod drain;
 mod dump;
+mod examples;
 mod exception;
 mod freeze;
 mod from;
 mod impact;
 #[cfg(feature = "rpki")]
 mod inspect;
+mod layout;
 mod lookup;
 mod manual;
 mod output;
@@ -25,6 +27,8 @@ mod refresh;
 mod reload;
 mod resume;
 mod rollback;
+mod router_config;
+mod schema;
 mod serve;
 mod sessions;
 mod settings;
@@ -40,9 +44,10 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::logging::printable;
+use crate::format::pipe;
+use crate::logging::{self, printable};
 use crate::sys::watchdog;
 use crate::{launcher, server, worker};
 
@@ -90,6 +95,8 @@ enum Command {
     Rollback(rollback::Args),
     /// Make a frozen view follow its sources again
     Resume(resume::Args),
+    /// Print what to paste into a router
+    RouterConfig(router_config::Args),
     /// Run the cache from StayRTR's command line
     Stayrtr(stayrtr::Args),
     /// Print the records of a file, URL or cache, or make route filters from them
@@ -105,6 +112,8 @@ enum Command {
     /// Run a local certification authority
     #[cfg(feature = "rpki")]
     Ca(ca::Args),
+    /// Print the JSON Schema of the configuration file, for editors
+    Schema,
     /// Write the manual pages into a directory
     Manual(manual::Args),
     /// Print a completion script for a shell
@@ -118,12 +127,34 @@ enum Command {
     },
 }
 
+impl Command {
+    fn reads_once(&self) -> bool {
+        use Command::*;
+        match self {
+            Serve(_) | Stayrtr(_) | Launcher | Worker { .. } => false,
+            Check(args) => args.names_its_inputs(),
+            _ => true,
+        }
+    }
+}
+
+fn command() -> clap::Command {
+    examples::add_to(Cli::command()).max_term_width(80)
+}
+
+fn parse() -> Command {
+    Cli::from_arg_matches(&command().get_matches()).unwrap_or_else(|error| error.exit()).command
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     if let Some(peer) = watchdog::stuck_at() {
         return exit_code(server::resume(peer));
     }
-    let command = stayrtr::Args::by_name().map_or_else(|| Cli::parse().command, Command::Stayrtr);
+    let command = stayrtr::Args::by_name().map_or_else(parse, Command::Stayrtr);
+    if command.reads_once() {
+        pipe::allow();
+    }
     exit_code(match command {
         Command::Serve(args) => serve::run(args),
         Command::Check(args) => check::run(args),
@@ -151,6 +182,8 @@ pub fn main() -> ExitCode {
         Command::Diff(args) => return diff::run(args),
         #[cfg(feature = "rpki")]
         Command::Ca(args) => ca::run(args),
+        Command::RouterConfig(args) => router_config::run(args),
+        Command::Schema => schema::run(),
         Command::Manual(args) => manual::run(args),
         Command::Completions(args) => completions::run(args),
         Command::Launcher => launcher::run(),
@@ -162,6 +195,10 @@ fn exit_code(outcome: Result<()>) -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) if logging::is_json() && log::log_enabled!(log::Level::Error) => {
+            log::error!("{error:#}");
+            ExitCode::FAILURE
+        }
         Err(error) => {
             let _ = writeln!(io::stderr(), "vrpd: {}", printable(&format!("{error:#}")));
             ExitCode::FAILURE

@@ -1,6 +1,7 @@
 use anyhow::Result;
 
 use super::settings::Settings;
+use crate::config::LogFormat;
 use crate::config::{ConfigSource, LoadedConfig};
 use crate::{logging, server};
 
@@ -20,5 +21,6 @@ pub fn run(args: Args) -> Result<()> {
 pub fn start(config_source: ConfigSource) -> Result<()> {
     let loaded = LoadedConfig::read(config_source.load()?)?;
     logging::init(loaded.config.log.level);
+    logging::set_json(loaded.config.log.format == LogFormat::Json);
     server::run(config_source, loaded).inspect(|()| logging::finish())
 }

@@ -3,11 +3,12 @@ use std::io::{self, Write};
 use anyhow::Result;
 
 use super::daemon::Daemon;
-use super::table::{self, age, bytes, or_dash};
+use super::layout;
+use super::table::{age, bytes, or_dash};
 use crate::config::{Network, Transport};
-use crate::logging::counted;
 use crate::payload::Timestamp;
 use crate::server::status::model::{Router, Session, Status};
+use crate::words::counted;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -107,7 +108,7 @@ pub fn run(args: Args) -> Result<()> {
             record.last_seen.map(|_| format!("last seen {} ago; ", age(record.last_seen, now)));
         row[1] = or_dash(record.address);
         row[2] = record.name.clone();
-        row[5] = "absent".into();
+        row[5] = if record.is_of_replica { "elsewhere" } else { "absent" }.into();
         row[11] = seen.unwrap_or_default() + &record.why_absent();
         row
     }));
@@ -116,11 +117,11 @@ pub fn run(args: Args) -> Result<()> {
             "ID", "ROUTER", "NAME", "VIA", "V", "STATE", "SERIAL", "BEHIND", "QUERIED", "SENT",
             "PENDING", "NOTE",
         ];
-        table::print(out, head, rows.collect())?;
+        layout::table(out, head, rows.collect())?;
     }
     out.flush()?;
-    let absent =
-        (!absent.is_empty()).then(|| format!("; {} absent", counted(absent.len(), "router")));
+    let absent = absent.iter().filter(|router| !router.record.is_of_replica).count();
+    let absent = (absent > 0).then(|| format!("; {} absent", counted(absent, "router")));
     let total = counted(total, "session");
     Ok(writeln!(io::stderr(), "{} of {total}{}", sessions.len(), absent.unwrap_or_default())?)
 }

@@ -13,8 +13,8 @@ pub const SYSTEM_CONFIG: &str = "/etc/vrpd/vrpd.toml";
 pub struct Settings {
     /// The configuration file [default without other flags: /etc/vrpd/vrpd.toml]
     #[arg(short, long, value_name = "FILE", conflicts_with_all = ["source", "slurm", "listen", "authorized_keys"])]
-    config: Option<PathBuf>,
-    /// A validator's output; repeat it to unite several
+    pub config: Option<PathBuf>,
+    /// A validator's output; repeat it to merge several
     #[arg(long, value_name = "FROM")]
     source: Vec<Location>,
     /// A SLURM file, directory or https URL; may be repeated
@@ -23,7 +23,7 @@ pub struct Settings {
     /// tcp://ADDRESS:PORT or ssh://ADDRESS:PORT; may be repeated [default: tcp://127.0.0.1:8282]
     #[arg(long, value_name = "URL")]
     listen: Vec<Listen>,
-    /// The routers' SSH public keys, in OpenSSH format
+    /// A file or directory of the routers' SSH public keys
     #[arg(long, value_name = "FILE")]
     authorized_keys: Option<PathBuf>,
     /// Where tables, host keys and the status socket are kept

@@ -1,11 +1,14 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
+use itertools::Itertools;
 
 use super::daemon::Daemon;
+use super::layout;
 use super::table::{self, age, or_dash};
-use crate::logging::{counted, printable};
+use crate::logging::printable;
 use crate::server::status::model::Status;
+use crate::words::counted;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -35,11 +38,13 @@ pub fn run(args: Args) -> Result<()> {
     let sessions = counted(*sessions, "session");
     let lag = status.loop_lag_seconds * 1e3;
     let uptime = age(Some(status.started), *now);
-    writeln!(
+    layout::paragraph(
         out,
-        "vrpd {version}, pid {pid}, up {uptime}; {sessions}, {logins} logging in; loop lag \
-         {lag:.1} ms\n"
+        &format!(
+            "vrpd {version}, pid {pid}, up {uptime}; {sessions}, {logins} logging in; loop lag {lag:.1} ms"
+        ),
     )?;
+    writeln!(out)?;
 
     let views = status.views.iter().map(|view| {
         let counts = view.counts;
@@ -59,7 +64,7 @@ pub fn run(args: Args) -> Result<()> {
             }),
         ]
     });
-    table::print(
+    layout::table(
         out,
         [
             "VIEW", "SERIAL", "AGE", "VRPS", "KEYS", "ASPAS", "DELTAS", "SLURM", "ROUTERS",
@@ -79,17 +84,21 @@ pub fn run(args: Args) -> Result<()> {
             source.from.clone(),
         ]
     });
-    table::print(
+    layout::table(
         out,
         ["SOURCE", "STATE", "PREF", "AGE", "VRPS", "SKIPPED", "FROM"],
         sources.collect(),
     )?;
     writeln!(out)?;
     let listeners = status.listeners.iter().map(|listener| {
-        let url = format!("{}://{}", listener.transport, listener.address);
+        let device = listener.device.as_ref().map_or(String::new(), |name| format!(" on {name}"));
+        let url = format!("{}://{}{device}", listener.transport, listener.address);
         [url, listener.view.clone(), listener.max_version.to_string()]
     });
-    table::print(out, ["LISTENER", "VIEW", "MAX VERSION"], listeners.collect())?;
+    layout::table(out, ["LISTENER", "VIEW", "MAX VERSION"], listeners.collect())?;
+    for key in status.listeners.iter().flat_map(|listener| &listener.host_keys).unique() {
+        layout::paragraph(out, &format!("host key {key}"))?;
+    }
     for validation in status.sources.iter().filter_map(|source| source.validation.as_ref()) {
         writeln!(out)?;
         table::print_anchors(out, validation)?;
@@ -116,7 +125,10 @@ pub fn run(args: Args) -> Result<()> {
     let problems =
         status.find_attention().into_iter().map(|attention| attention.text).chain(behind);
     for (at, problem) in problems.enumerate() {
-        writeln!(out, "{}! {}", if at == 0 { "\n" } else { "" }, printable(&problem))?;
+        if at == 0 {
+            writeln!(out)?;
+        }
+        layout::paragraph(out, &format!("! {problem}"))?;
     }
     Ok(())
 }

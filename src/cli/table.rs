@@ -1,29 +1,12 @@
-//! Aligned columns for people.
+//! Tables and cells that several commands print.
 
 use std::io::{self, Write};
 
-use crate::logging::{counted, printable};
+use super::layout;
 use crate::payload::Timestamp;
 use crate::payload::validation::{AnchorSummary, RepositoryStatus, Validation};
 use crate::slurm::Rule;
-
-pub fn print<const N: usize>(
-    out: &mut impl Write,
-    head: [&str; N],
-    rows: Vec<[String; N]>,
-) -> io::Result<()> {
-    let rows = rows.into_iter().map(|row| row.map(|cell| printable(&cell)));
-    let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows).collect();
-    let widths: [usize; N] = std::array::from_fn(|at| {
-        rows.iter().map(|row| row[at].chars().count()).fold(0, usize::max)
-    });
-    for row in &rows {
-        let cells: Vec<_> =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        writeln!(out, "{}", cells.join("  ").trim_end())?;
-    }
-    Ok(())
-}
+use crate::words::counted;
 
 pub fn print_rules(out: &mut impl Write, rules: &[Rule]) -> io::Result<()> {
     if rules.is_empty() {
@@ -38,7 +21,11 @@ pub fn print_rules(out: &mut impl Write, rules: &[Rule]) -> io::Result<()> {
             or_dash(rule.comment.as_ref()),
         ]
     };
-    print(out, ["SLURM FILE", "ENTRY", "RULE", "HITS", "COMMENT"], rules.iter().map(row).collect())
+    layout::table(
+        out,
+        ["SLURM FILE", "ENTRY", "RULE", "HITS", "COMMENT"],
+        rules.iter().map(row).collect(),
+    )
 }
 
 pub fn print_anchors(out: &mut impl Write, validation: &Validation) -> io::Result<()> {
@@ -61,7 +48,7 @@ pub fn print_anchors(out: &mut impl Write, validation: &Validation) -> io::Resul
             anchor.rejected.to_string(),
         ]
     };
-    print(
+    layout::table(
         out,
         ["TRUST ANCHOR", "CAS", "REPOSITORIES", "ROAS", "ASPAS", "ROUTERS", "REJECTED"],
         validation.anchors.iter().map(row).collect(),
@@ -87,7 +74,7 @@ pub fn print_repositories(
         ]
     };
     let rows = validation.repositories.iter().map(row).collect();
-    print(out, ["REPOSITORY", "LAST SUCCESS", "SERIAL", "TOOK", "ERROR"], rows)
+    layout::table(out, ["REPOSITORY", "LAST SUCCESS", "SERIAL", "TOOK", "ERROR"], rows)
 }
 
 pub fn or_dash(value: Option<impl ToString>) -> String {

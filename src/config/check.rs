@@ -14,8 +14,8 @@ use crate::format::text;
 const MAX_NAME_LEN: usize = 80;
 
 impl Config {
-    pub(super) fn check(&self) -> Result<()> {
-        ensure!(!self.listeners.is_empty(), "there is no listener; add a [[listen]] table");
+    /// What holds of a part of a configuration too.
+    pub(super) fn check_each_table(&self) -> Result<()> {
         check_rtr(&self.rtr).context("[rtr]")?;
         check_limits(&self.limits).context("[limits]")?;
         for route in [&self.status.metrics_path, &self.status.export_path] {
@@ -28,6 +28,12 @@ impl Config {
         for source in &self.sources {
             check_source(source).with_context(|| format!("source {}", source.name))?;
         }
+        Ok(())
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        ensure!(!self.listeners.is_empty(), "there is no listener; add a [[listen]] table");
+        self.check_each_table()?;
         check_names("view", self.all_views().iter().map(|view| &view.name))?;
         let views = self.plain_views();
         ensure!(
@@ -61,8 +67,12 @@ impl Config {
             }
         }
         let mut addresses = BTreeSet::new();
-        for address in self.addresses().filter(|address| address.port() != 0) {
-            ensure!(addresses.insert(address), "two listeners have the address {address}");
+        for binding in self.bindings().filter(|binding| binding.address.port() != 0) {
+            ensure!(
+                addresses.insert(binding),
+                "two listeners have the address {}",
+                binding.address
+            );
         }
         for listen in &self.listeners {
             let is_known = views.iter().any(|view| view.name == listen.view);
@@ -154,6 +164,13 @@ pub fn check_source(source: &Source) -> Result<()> {
 }
 
 fn check_listener(listen: &Listen, routers: &[Router]) -> Result<()> {
+    ensure!(
+        listen
+            .device
+            .as_ref()
+            .is_none_or(|name| (1..16).contains(&name.len()) && !name.contains('\0')),
+        "device takes the name of an interface or a VRF, such as \"mgmt\""
+    );
     let is_open = listen.authentication != Authentication::Required;
     let has_ssh_keys = listen.has_ssh_credentials()
         || !listen.host_keys.is_empty()

@@ -3,13 +3,24 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{DEFAULT_VIEW, Network, Password, TcpKey};
+use super::{Binding, DEFAULT_VIEW, Dscp, Network, Password, TcpKey, address};
 use crate::rtr::{Dialect, Version};
 
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Serialize,
+    Deserialize,
+    JsonSchema,
+    clap::ValueEnum,
 )]
 #[serde(rename_all = "lowercase")]
 pub enum Transport {
@@ -24,7 +35,7 @@ impl fmt::Display for Transport {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Authentication {
     #[default]
@@ -34,7 +45,7 @@ pub enum Authentication {
 }
 
 /// How TCP segments are signed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Protection {
     #[serde(rename = "tcp-md5")]
     Md5,
@@ -42,11 +53,14 @@ pub enum Protection {
     Ao,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Listen {
     pub transport: Transport,
+    #[serde(deserialize_with = "address::required")]
     pub address: SocketAddr,
+    pub device: Option<String>,
+    pub dscp: Option<Dscp>,
     #[serde(default)]
     pub allow: Vec<Network>,
     /// Balancers, which must start each connection with a PROXY header.
@@ -110,6 +124,8 @@ impl Listen {
         Listen {
             transport,
             address,
+            device: None,
+            dscp: None,
             allow: vec![],
             proxy_from: vec![],
             protection: None,
@@ -136,6 +152,10 @@ impl Listen {
     /// What `vrpd serve` listens on unless told otherwise.
     pub fn loopback() -> Self {
         Listen::new(Transport::Tcp, (Ipv4Addr::LOCALHOST, 8282).into())
+    }
+
+    pub fn binding(&self) -> Binding<'_> {
+        Binding { address: self.address, device: self.device.as_deref() }
     }
 
     pub(super) fn has_ssh_credentials(&self) -> bool {
@@ -178,15 +198,16 @@ impl FromStr for Listen {
                 );
             }
         };
-        let address = address
-            .parse()
-            .map_err(|_| "give an address and port, such as 127.0.0.1:8282 or [::]:323")?;
+        let usage =
+            "give an address and port, such as 127.0.0.1:8282, [::]:323, localhost:323 or :323";
+        let address = address::parse(address).map_err(|_| usage)?;
         Ok(Listen::new(transport, address))
     }
 }
 
 impl fmt::Display for Listen {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}://{}", self.transport, self.address)
+        write!(f, "{}://{}", self.transport, self.address)?;
+        self.device.iter().try_for_each(|device| write!(f, " on {device}"))
     }
 }

@@ -1,10 +1,10 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::{Config, Secret};
+use super::{Config, Secret, include};
 use crate::format::text;
 
 /// Private keys by their paths.
@@ -24,14 +24,38 @@ pub struct LoadedConfig {
 impl LoadedConfig {
     pub fn read(mut config: Config) -> Result<LoadedConfig> {
         let mut files = BTreeMap::new();
-        for path in config.key_files() {
-            files.insert(path.clone(), text::read_file(path)?);
+        let of_listeners = config.listeners.iter().flat_map(|listen| &listen.authorized_keys);
+        let key_lists =
+            of_listeners.chain(config.routers.iter().flat_map(|router| &router.authorized_keys));
+        let directories = BTreeSet::from_iter(key_lists.filter(|path| path.is_dir()).cloned());
+        let mut paths = BTreeSet::from_iter(config.key_files().map(|path| path.clone()));
+        for directory in directories {
+            paths.remove(&directory);
+            paths.extend(include::files_in(&directory, "*")?);
+        }
+        for path in paths {
+            let text = text::read_file(&path)?;
+            files.insert(path, text);
         }
         Ok(LoadedConfig { config, files, unsaved_keys: KeyTexts::new(), warnings: vec![] })
     }
 
     pub fn add(&mut self, path: PathBuf, text: String) {
         self.files.insert(path, text);
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.files.keys().map(PathBuf::as_path)
+    }
+
+    /// A file itself, or the files of a directory, each with its text.
+    pub fn files_at<'a>(
+        &'a self,
+        path: &'a Path,
+    ) -> impl Iterator<Item = (&'a PathBuf, &'a String)> {
+        let below =
+            self.files.range(path.to_owned()..).take_while(move |(own, _)| own.starts_with(path));
+        below.filter(move |(own, _)| *own == path || own.parent() == Some(path))
     }
 
     pub fn text(&self, path: &Path) -> Result<&str> {

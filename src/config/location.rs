@@ -4,6 +4,9 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use super::Url;
+use crate::format::pipe::STANDARD_INPUT;
+
 /// Where data is read from.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -15,66 +18,6 @@ pub enum Location {
     /// The repositories that a source's TALs lead to. It has no text of its own: `from` is left
     /// out.
     Rpki,
-}
-
-/// A URL that is shown without the parts that may hold a secret.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Url(String);
-
-impl Url {
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-
-    pub fn scheme(&self) -> &str {
-        self.parts().0
-    }
-
-    /// The host, with its port if one is given.
-    pub fn authority(&self) -> &str {
-        self.parts().2
-    }
-
-    pub fn user(&self) -> Option<&str> {
-        self.parts().1
-    }
-
-    /// Of another cache; the ports are those of RFC 8210 section 9 unless given.
-    pub fn host_and_port(&self) -> anyhow::Result<(&str, u16)> {
-        let default = match self.scheme() {
-            "ssh" => "22",
-            "tls" => "324",
-            _ => "323",
-        };
-        let authority = self.authority();
-        let (host, port) = authority
-            .rsplit_once(':')
-            .filter(|_| !authority.ends_with(']'))
-            .unwrap_or((authority, default));
-        let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
-        let host = bracketed.or(Some(host).filter(|host| !host.is_empty() && !host.contains(':')));
-        host.zip(port.parse().ok()).ok_or_else(|| {
-            anyhow::anyhow!("{self}: write HOST:PORT, with an IPv6 address in brackets")
-        })
-    }
-
-    /// The scheme, the user and password, the host and port, and the path.
-    fn parts(&self) -> (&str, Option<&str>, &str, &str) {
-        let (scheme, rest) = self.0.split_once("://").unwrap_or_default();
-        let rest = rest.split(['?', '#']).next().unwrap_or_default();
-        let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-        match authority.rsplit_once('@') {
-            Some((user, host)) => (scheme, Some(user), host, path),
-            None => (scheme, None, authority, path),
-        }
-    }
-}
-
-impl fmt::Display for Url {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let (scheme, _, host, path) = self.parts();
-        write!(f, "{scheme}://{host}{path}")
-    }
 }
 
 impl Location {
@@ -115,26 +58,18 @@ impl FromStr for Location {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let Some((scheme, rest)) = text.split_once("://") else {
-            return if text.is_empty() {
-                Err("the path is empty".into())
-            } else {
-                Ok(Location::File(text.into()))
-            };
-        };
-        let url = Url(format!("{}://{rest}", scheme.to_ascii_lowercase()));
-        match url.scheme() {
+        let (scheme, rest) = text.split_once("://").unwrap_or(("file", text));
+        match scheme.to_ascii_lowercase().as_str() {
+            _ if text.is_empty() => Err("the path is empty".into()),
+            _ if text == "-" => Ok(Location::File(STANDARD_INPUT.into())),
             "file" => Ok(Location::File(rest.into())),
-            _ if url.authority().is_empty() => Err(format!("{url} names no host")),
-            "http" | "https" => Ok(Location::Http(url)),
-            "tcp" | "tls" | "ssh" if url.user().is_some_and(|user| user.contains(':')) => {
-                Err(format!("{url}: put the password in a password-file"))
-            }
-            "tcp" | "tls" | "ssh" => url
-                .host_and_port()
-                .map(drop)
-                .map_err(|error| error.to_string())
-                .map(|()| Location::Rtr(url)),
+            "http" | "https" => text.parse().map(Location::Http),
+            "tcp" | "tls" | "ssh" => match text.parse::<Url>()? {
+                url if url.has_password() => {
+                    Err(format!("{url}: put the password in a password-file"))
+                }
+                url => Ok(Location::Rtr(url)),
+            },
             _ => Err(format!("cannot read from {scheme}:// URLs")),
         }
     }
@@ -152,7 +87,7 @@ impl From<Location> for String {
     fn from(location: Location) -> String {
         match location {
             Location::File(path) => path.display().to_string(),
-            Location::Http(url) | Location::Rtr(url) => url.0,
+            Location::Http(url) | Location::Rtr(url) => url.as_str().into(),
             Location::Rpki => String::new(),
         }
     }

@@ -1,39 +1,50 @@
 //! The configuration: its keys, their defaults, and the checks on them.
 
+pub mod address;
 mod check;
 mod config_source;
+mod difference;
+mod dscp;
 mod file;
+mod include;
 mod limits;
 mod listen;
 mod loaded;
 mod location;
+mod mistakes;
 mod paths;
-#[cfg(test)]
-mod reference;
+pub mod reference;
 mod replica;
 mod router;
+mod schema;
 mod secret;
 mod skip;
 mod slurm;
 mod source;
 mod units;
+mod url;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use log::LevelFilter;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use self::url::Url;
 use crate::format::Format;
 use crate::rtr::{Dialect, Timers};
+pub use address::Binding;
 pub use check::check_source;
 pub use config_source::{Base, ConfigSource};
+pub use dscp::Dscp;
 pub use limits::Limits;
 pub use listen::{Authentication, Listen, Protection, Transport};
 pub use loaded::{KeyTexts, LoadedConfig};
-pub use location::{Location, Url};
+pub use location::Location;
 pub use paths::default_socket;
 pub use router::Router;
+pub use schema::schema;
 pub use secret::{AoAlgorithm, Password, Secret, TcpKey};
 pub use skip::Skip;
 pub use slurm::SlurmOptions;
@@ -44,9 +55,11 @@ pub use {paths::default_cache_dir, source::REPOSITORY_TIMEOUT};
 
 pub const DEFAULT_VIEW: &str = "default";
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
+    /// Once it is read, the files that the patterns stand for.
+    pub include: Vec<PathBuf>,
     pub state_dir: Option<PathBuf>,
     /// Whom to become when started as root.
     pub user: Option<String>,
@@ -69,12 +82,13 @@ pub struct Config {
     pub views: Vec<View>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Status {
     pub socket: Option<PathBuf>,
     /// Opens the socket to the daemon's group.
     pub group_access: bool,
+    #[serde(deserialize_with = "address::optional")]
     pub http: Option<SocketAddr>,
     pub per_router_metrics: bool,
     /// This and the next hold on `http` only. Empty turns the route off.
@@ -102,19 +116,28 @@ impl Default for Status {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Log {
+    #[schemars(with = "String")]
     pub level: LevelFilter,
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    Text,
+    Json,
 }
 
 impl Default for Log {
     fn default() -> Self {
-        Log { level: LevelFilter::Info }
+        Log { level: LevelFilter::Info, format: LogFormat::Text }
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Rtr {
     pub refresh: Span,
@@ -209,7 +232,11 @@ impl Config {
 
     /// Every TCP address that is listened on.
     pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
-        self.listeners.iter().map(|listen| listen.address).chain(self.status.http)
+        self.bindings().map(|binding| binding.address)
+    }
+
+    pub fn bindings(&self) -> impl Iterator<Item = Binding<'_>> {
+        self.listeners.iter().map(Listen::binding).chain(self.status.http.map(Binding::from))
     }
 
     /// `[::]` leaves IPv4 to another listener on the same port.

@@ -11,6 +11,11 @@ const MAX_BAD_PERCENT: usize = 10;
 const MAX_BAD: usize = 1_000_000;
 const MAX_QUOTE_CHARS: usize = 60;
 
+/// It costs the whole input: the other entries are likely to be read wrongly too.
+#[derive(Debug, thiserror::Error)]
+#[error("it has no max length, and {0} may be one; if so, name it maxLength")]
+pub struct DoubtfulMaxLength(pub String);
+
 pub struct Collector {
     pub data: Dataset,
     max_records: usize,
@@ -48,6 +53,7 @@ impl Collector {
 
     pub fn skip(&mut self, place: impl Display, cause: &anyhow::Error) -> Result<()> {
         let describe = || format!("{place}: {cause:#}");
+        ensure!(!cause.is::<DoubtfulMaxLength>(), describe());
         self.data.skipped.note(describe);
         // Such a key is sound in the RPKI, so it is no sign of a damaged file.
         if !matches!(cause.downcast_ref(), Some(Invalid::KeyLength(_))) {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::collector::{Collector, quote};
+use super::collector::{Collector, DoubtfulMaxLength, quote};
 use super::text::base64;
 use crate::payload::{Asn, Aspa, Record, RouterKey, Ski, Timestamp, Vrp, parse_prefix};
 
@@ -14,6 +14,8 @@ use crate::payload::{Asn, Aspa, Record, RouterKey, Ski, Timestamp, Vrp, parse_pr
 pub enum Field {
     Asn,
     Prefix,
+    /// Of a prefix that is given as a bare address.
+    Length,
     MaxLength,
     Anchor,
     Expires,
@@ -29,7 +31,10 @@ impl Field {
             "asn" | "asns" | "asid" | "asnumber" | "origin" | "originas" | "customer"
             | "customerasid" => Field::Asn,
             "prefix" | "ipprefix" => Field::Prefix,
-            "maxlength" | "maxlen" | "maxprefixlength" | "maximumlength" => Field::MaxLength,
+            "length" => Field::Length,
+            "maxlength" | "maxlen" | "maxprefixlength" | "maximumlength" | "maximallength" => {
+                Field::MaxLength
+            }
             "ta" | "tal" | "trustanchor" => Field::Anchor,
             "expires" => Field::Expires,
             "notafter" | "notvalidafter" => Field::NotAfter,
@@ -44,6 +49,7 @@ impl Field {
         match self {
             Field::Asn => "ASN",
             Field::Prefix => "prefix",
+            Field::Length => "length",
             Field::MaxLength => "max length",
             Field::Anchor => "trust anchor",
             Field::Expires => "expiry",
@@ -73,6 +79,8 @@ pub struct Fields<'a> {
     values: Vec<(Field, Cow<'a, str>)>,
     /// From jsonext: the trust anchor and the end of each object that yields the record.
     pub sources: Vec<(String, Timestamp)>,
+    /// The names and values of what else the entry has.
+    pub unknown: Vec<(String, String)>,
 }
 
 impl<'a> Fields<'a> {
@@ -118,15 +126,39 @@ impl<'a> Fields<'a> {
         }
     }
 
+    fn vrp(&self) -> Result<Vrp> {
+        let (prefix, asn) = match (self.text(Field::Prefix)?, self.text(Field::Length)?) {
+            // This is rtrclient's form, in which large AS numbers are negative.
+            (Some(address), Some(len)) if !address.contains('/') => {
+                let asn = |text: &str| {
+                    text.parse().map(|asn: i32| Asn(asn as u32)).or_else(|_| text.parse())
+                };
+                (
+                    parsed(Field::Prefix, &format!("{address}/{len}"), parse_prefix)?,
+                    self.required(Field::Asn, asn)?,
+                )
+            }
+            _ => (
+                self.required(Field::Prefix, parse_prefix)?,
+                self.required(Field::Asn, str::parse)?,
+            ),
+        };
+        let max_len = self.optional(Field::MaxLength, length)?;
+        let unknown = self.unknown.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        for (name, value) in unknown.chain(self.all(Field::Length).map(|value| ("length", value))) {
+            let widens = |len| len > prefix.prefix_len() && len <= prefix.max_prefix_len();
+            let is_length =
+                length(value.trim_start_matches('/')).map_or(fold(name).contains("max"), widens);
+            ensure!(max_len.is_some() || !is_length, DoubtfulMaxLength(quote(name)));
+        }
+        Vrp::new(prefix, max_len, asn).context(prefix)
+    }
+
     /// Without `kind`, the fields that are there decide.
     pub fn parse(&self, kind: Option<Kind>) -> Result<Parsed<'_>> {
         let asn = || self.required(Field::Asn, str::parse);
         let records = match kind.unwrap_or_else(|| self.kind()) {
-            Kind::Vrp => {
-                let prefix = self.required(Field::Prefix, parse_prefix)?;
-                let vrp = Vrp::new(prefix, self.optional(Field::MaxLength, length)?, asn()?);
-                vec![Record::Vrp(vrp.context(prefix)?)]
-            }
+            Kind::Vrp => vec![Record::Vrp(self.vrp()?)],
             Kind::Key => {
                 let (ski, key) =
                     (self.required(Field::Ski, ski)?, self.required(Field::Key, base64)?);

@@ -45,6 +45,11 @@ impl<'a> Input<'a> {
         Ok(Input { reader, window, at: 0, total: 0, max_bytes, entries: 0, lines_before_window: 0 })
     }
 
+    /// All of the input, for a format that is not text. Only `peek` may have been called.
+    pub fn into_reader(self) -> impl Read + 'a {
+        Cursor::new(self.window).chain(self.reader)
+    }
+
     pub fn rest(&self) -> &[u8] {
         &self.window[self.at..]
     }

@@ -22,7 +22,7 @@ impl<'a> Visitor<'a> for Members<'a> {
 
     fn visit_map<A: MapAccess<'a>>(mut self, mut map: A) -> Result<Self, A::Error> {
         while let Some((name, value)) = map.next_entry::<String, _>()? {
-            self.0.push((fold(&name), value));
+            self.0.push((name, value));
         }
         Ok(self)
     }
@@ -36,7 +36,8 @@ impl<'a> Members<'a> {
 
     /// Null counts as absent.
     fn get(&self, name: &str) -> Result<Option<&'a RawValue>> {
-        let mut values = self.0.iter().filter(|(known, _)| known == name).map(|(_, value)| *value);
+        let mut values =
+            self.0.iter().filter(|(known, _)| fold(known) == name).map(|(_, value)| *value);
         let first = values.next();
         ensure!(values.next().is_none(), "more than one {name}");
         Ok(first.filter(|value| value.get() != "null"))
@@ -60,7 +61,12 @@ pub fn entry(value: &RawValue) -> Result<Fields<'static>> {
     let (members, mut fields) = (Members::of(value)?, Fields::default());
     let mut seen = Vec::new();
     for (name, value) in &members.0 {
-        let Some(field) = Field::named(name) else { continue };
+        let Some(field) = Field::named(name) else {
+            if value.get() != "null" {
+                fields.unknown.push((name.clone(), scalar(value).unwrap_or_default()));
+            }
+            continue;
+        };
         ensure!(!seen.contains(&field), "more than one {}", field.label());
         seen.push(field);
         push(&mut fields, field, value).context(field.label())?;

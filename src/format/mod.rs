@@ -1,5 +1,6 @@
 //! Validators' exports, read and written.
 
+mod ccr;
 mod collector;
 mod csv;
 mod fields;
@@ -7,6 +8,8 @@ mod flat;
 mod input;
 mod json;
 mod member;
+pub mod pipe;
+mod router_table;
 pub mod routes;
 mod rpsl;
 #[cfg(test)]
@@ -23,10 +26,21 @@ use self::collector::Collector;
 use self::input::Input;
 use crate::payload::Dataset;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    schemars::JsonSchema,
+    clap::ValueEnum,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Format {
-    /// A validator's JSON or CSV, told by its content.
+    /// JSON, CSV, CCR or a router's table, told by its content.
     #[default]
     Auto,
     /// IRR route objects. Nothing vouches for them, so they are read only on request.
@@ -55,6 +69,12 @@ pub fn read(input: impl Read, options: &Options) -> Result<Dataset> {
         (_, None) => bail!("it is empty"),
         (_, Some(b'<')) => bail!("it is HTML or XML, not a validator's export"),
         (Format::Auto, Some(b'{' | b'[')) => json::read(&mut input, &mut out)?,
+        (Format::Auto, _) if ccr::is_ccr(input.rest()) => {
+            ccr::read(input.into_reader(), options.max_bytes, &mut out)?
+        }
+        (Format::Auto, _) if router_table::is_router_table(input.rest()) => {
+            router_table::read(&mut input, &mut out)?
+        }
         (Format::Auto, _) => csv::read(&mut input, &mut out)?,
         (Format::Rpsl, _) => rpsl::read(&mut input, &mut out)?,
     }

@@ -8,7 +8,7 @@ use super::fields::{Field, Fields, Kind};
 use super::input::Input;
 
 /// More than this of the attributes that are used makes no valid route, so the rest is not kept.
-const MAX_VALUES: usize = 16;
+const MAX_VALUES: usize = 256;
 const MAX_VALUE_BYTES: usize = 1024;
 
 #[derive(Default)]
@@ -17,6 +17,7 @@ struct Object {
     values: Vec<(Field, String)>,
     /// Whether a continuation line belongs to the last of `values`.
     is_continued: bool,
+    is_deleted: bool,
 }
 
 pub fn read(input: &mut Input, out: &mut Collector) -> Result<()> {
@@ -36,13 +37,17 @@ pub fn read(input: &mut Input, out: &mut Collector) -> Result<()> {
             more
         } else {
             let (name, value) = text.split_once(':').unwrap_or((text, ""));
-            let field = attribute(name.trim_start_matches('\u{feff}').trim_end());
+            let name = name.trim_start_matches('\u{feff}').trim_end().to_ascii_lowercase();
+            // IRRd deletes an object in place, by overwriting the start of its first line.
+            let is_overwritten = name.starts_with("*xx");
+            let field = attribute(&name.replacen("*xxte", "route", 1));
             if field == Some(Field::Prefix) {
                 has_route = true;
                 if object.has(Field::Prefix) {
                     was_entry = std::mem::take(&mut object).finish(out)?;
                 }
             }
+            object.is_deleted |= (is_overwritten && !object.has(Field::Asn)) || name == "delete";
             object.begin(field, number);
             value
         };
@@ -75,6 +80,13 @@ fn attribute(name: &str) -> Option<Field> {
     used.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, field)| field)
 }
 
+/// Only words that each start with AS are a list: `AS1 2` may be one number.
+fn split_origins(text: &str) -> Vec<&str> {
+    let words = Vec::from_iter(text.split([' ', '\t', ',']).filter(|word| !word.is_empty()));
+    let is_list = words.iter().all(|word| word.starts_with(['A', 'a']));
+    if is_list { words } else { vec![text] }
+}
+
 impl Object {
     fn has(&self, field: Field) -> bool {
         self.values.iter().any(|(known, _)| *known == field)
@@ -91,9 +103,18 @@ impl Object {
 
     /// Says whether it was an object, of any class.
     fn finish(self, out: &mut Collector) -> Result<bool> {
-        if self.has(Field::Prefix) || self.has(Field::Asn) {
+        if self.is_deleted || !(self.has(Field::Prefix) || self.has(Field::Asn)) {
+            return Ok(!self.values.is_empty());
+        }
+        ensure!(self.values.len() < MAX_VALUES, "an object has more than {MAX_VALUES} origins");
+        let (origins, others): (Vec<_>, Vec<_>) =
+            self.values.iter().partition(|(field, _)| *field == Field::Asn);
+        let mut origins = Vec::from_iter(origins.iter().flat_map(|(_, list)| split_origins(list)));
+        origins.extend(origins.is_empty().then_some(""));
+        for origin in origins {
             let mut fields = Fields::default();
-            self.values.iter().for_each(|(field, value)| fields.push(*field, value));
+            others.iter().for_each(|(field, value)| fields.push(*field, value));
+            fields.push(Field::Asn, origin);
             match fields.parse(Some(Kind::Vrp)) {
                 Ok(parsed) => parsed.add_to(out)?,
                 Err(cause) => out.skip(format_args!("line {}", self.line), &cause)?,

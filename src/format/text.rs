@@ -51,8 +51,10 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
 pub fn read_file(path: impl AsRef<Path>) -> Result<String> {
     let path = path.as_ref();
     let read = || {
-        let file = opener::open(path)?;
-        ensure!(file.metadata()?.is_file(), "not a regular file");
+        let pipe = super::pipe::open(path)?;
+        let is_pipe = pipe.is_some();
+        let file = pipe.map_or_else(|| opener::open(path), Ok)?;
+        ensure!(is_pipe || file.metadata()?.is_file(), "not a regular file");
         let mut bytes = Vec::new();
         file.take((MAX_FILE_MIB << 20) + 1).read_to_end(&mut bytes)?;
         ensure!(bytes.len() as u64 <= MAX_FILE_MIB << 20, "larger than {MAX_FILE_MIB} MiB");

@@ -95,18 +95,13 @@ pub fn authorized_keys(input: &[u8]) -> bool {
     let admits = |keys: &AuthorizedKeys, key: &_, address: &str| {
         keys.admit(key, address.parse().unwrap(), Timestamp(1_900_000_000)).is_ok()
     };
-    // Each line stands alone, and a refused one grants nothing.
+    // What is refused takes nothing from the keys before it.
+    let first_refused = refused.first().map_or(usize::MAX, |(number, _)| *number);
     let mut sound = AuthorizedKeys::default();
-    for (number, line) in (1..).zip(text.lines()) {
-        match refused.iter().find(|(at, _)| *at == number) {
-            Some(_) => assert_eq!(sound.add(line).len(), 1),
-            None => assert!(sound.add(line).is_empty()),
-        }
-    }
-    assert_eq!(keys.iter().count(), sound.iter().count());
-    for key in keys.iter() {
-        assert_eq!(admits(&keys, key, "192.0.2.1"), admits(&sound, key, "::ffff:192.0.2.1"));
-        assert_eq!(admits(&keys, key, "2001:db8::1"), admits(&sound, key, "2001:db8::1"));
+    assert!(sound.add(&Vec::from_iter(text.lines().take(first_refused - 1)).join("\n")).is_empty());
+    for key in sound.iter() {
+        assert!(admits(&keys, key, "192.0.2.1") >= admits(&sound, key, "::ffff:192.0.2.1"));
+        assert!(admits(&keys, key, "2001:db8::1") >= admits(&sound, key, "2001:db8::1"));
     }
     refused.is_empty() && !keys.is_empty()
 }

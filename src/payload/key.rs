@@ -40,6 +40,11 @@ impl RouterKey {
             asn,
         })
     }
+
+    /// Whether it starts as every uncompressed P-256 key does (RFC 8608 section 3.1).
+    pub fn is_p256(&self) -> bool {
+        self.spki.starts_with(b"\x30\x59\x30\x13\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07\x03\x42\x00\x04")
+    }
 }
 
 impl fmt::Display for RouterKey {

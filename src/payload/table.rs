@@ -4,6 +4,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::{Asn, Aspa, Record, RouterKey, Vrp};
+use crate::words::counted;
 
 /// A set of records as a router holds it: sorted, unique, one ASPA per customer.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -178,11 +179,10 @@ impl Counts {
 
 impl fmt::Display for Counts {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Counts { vrps, ipv4, ipv6, router_keys, aspas } = self;
-        write!(
-            f,
-            "{vrps} VRPs ({ipv4} IPv4, {ipv6} IPv6), {router_keys} router keys, {aspas} ASPAs"
-        )
+        let Counts { vrps, ipv4, ipv6, router_keys, aspas } = *self;
+        let (vrps, keys, aspas) =
+            (counted(vrps, "VRP"), counted(router_keys, "router key"), counted(aspas, "ASPA"));
+        write!(f, "{vrps} ({ipv4} IPv4, {ipv6} IPv6), {keys}, {aspas}")
     }
 }
 

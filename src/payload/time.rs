@@ -39,6 +39,20 @@ impl Timestamp {
         Some(if offset.starts_with('-') { time + shift } else { time - shift })
     }
 
+    /// Reads a UTCTime or a GeneralizedTime (RFC 5280 section 4.1.2.5).
+    pub fn parse_asn1(bytes: &[u8]) -> Option<Timestamp> {
+        let text = str::from_utf8(bytes).ok()?;
+        let century = match text.len() {
+            14.. => "",
+            _ if text < "50" => "20",
+            _ => "19",
+        };
+        let text = format!("{century}{text}");
+        let part = |start: usize| text.get(start..start + 2);
+        let date = format!("{}-{}-{}", text.get(..4)?, part(4)?, part(6)?);
+        Timestamp::parse_date(&format!("{date}T{}:{}:{}Z", part(8)?, part(10)?, part(12)?))
+    }
+
     /// Zero if `earlier` is in fact later.
     pub fn since(self, earlier: Timestamp) -> Duration {
         Duration::from_secs(self.0.saturating_sub(earlier.0).into())

@@ -3,7 +3,18 @@ use serde::{Deserialize, Serialize};
 use super::{ErrorCode, SessionId, Version};
 
 /// The RFCs, or one of the drafts before them. Both drafts use version 0.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    schemars::JsonSchema,
+    clap::ValueEnum,
+)]
 pub enum Dialect {
     #[default]
     #[serde(rename = "rfc")]

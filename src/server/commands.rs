@@ -5,11 +5,13 @@ use std::time::Instant;
 use super::Server;
 use super::status::model::Outcome;
 use super::status::{Command, ObservableState};
+use crate::worker::messages::ReloadOptions;
 
 impl Server {
     pub(super) fn observe(&self) -> ObservableState<'_> {
         ObservableState {
             config: &self.config,
+            config_file: self.reloads.config_file.as_deref(),
             sessions: &self.sessions,
             sources: &self.pipeline.sources,
             views: &self.pipeline.views,
@@ -38,10 +40,10 @@ impl Server {
                 self.pipeline.refresh(force);
                 begun.fill(Ok(()));
             }
-            Command::Reload(outcome) => self.start_reload(outcome),
+            Command::Reload(options, outcome) => self.start_reload(options, outcome),
             Command::CancelDrain(outcome) => {
                 self.drain.iter_mut().for_each(|drain| drain.is_cancelled = true);
-                self.start_reload(outcome);
+                self.start_reload(ReloadOptions::default(), outcome);
             }
             Command::Drain(over, outcome) => outcome.fill(done(self.begin_drain(over))),
             Command::Stop { flush, outcome } => outcome.fill(done(self.begin_stop(flush))),

@@ -1,8 +1,6 @@
 //! Bringing the server in line with a configuration: all that can fail comes first, and then all
 //! changes at once.
 
-use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::rc::Rc;
 
 use anyhow::Result;
@@ -10,38 +8,52 @@ use mio::Interest;
 
 use super::access::Endpoint;
 use super::listener::Listener;
-use super::session::Session;
+use super::preview::Replacements;
 use super::sockets::{SocketChoice, Sockets};
 use super::status::model::Outcome;
 use super::token::Key;
 use super::{Server, access, descriptors};
-use crate::config::LoadedConfig;
+use crate::config::{LoadedConfig, LogFormat};
 use crate::logging;
 use crate::transport::tcp;
 use crate::wire::Attachment;
+use crate::words::counted;
+use crate::worker::messages::ReloadOptions;
 
 impl Server {
-    /// `status_socket` is the one at the configuration's path, if that is new.
+    /// `status_socket` is the one at the configuration's path, if that is new. A start has no
+    /// `reload`.
     pub(super) fn configure(
         &mut self,
         loaded: LoadedConfig,
         status_socket: Option<Attachment>,
+        reload: Option<ReloadOptions>,
     ) -> Result<Outcome> {
         let served_views = self.pipeline.served_views(&loaded.config);
         let (endpoints, warnings) = access::endpoints(&loaded, &served_views)?;
         let config = loaded.config;
+        if let Some(options) = reload {
+            options.tolerate(&warnings)?;
+            if options.is_dry_run {
+                let warnings = [loaded.warnings, warnings].concat();
+                return Ok(Outcome { warnings, ..self.preview(&config, &endpoints) });
+            }
+        }
+        let differences = reload.map(|_| self.differences(&config, &endpoints));
         let Sockets { listeners, leaving, http } = self.choose_sockets(&config)?;
 
         logging::set_level(config.log.level);
+        logging::set_json(config.log.format == LogFormat::Json);
         let launcher = &mut self.pipeline.supervisor.launcher;
         self.status_listeners.set_unix(&config, status_socket, launcher, self.poll.registry());
         http.into_iter().for_each(|http| self.status_listeners.set_tcp(http, self.poll.registry()));
         self.reloads.unsaved_keys = loaded.unsaved_keys;
         let mut outcome = Outcome::default();
+        differences.into_iter().flatten().for_each(|line| outcome.note(line));
         loaded.warnings.into_iter().chain(warnings).for_each(|warning| outcome.warn(warning));
         let replacements = self.install_listeners(listeners, leaving, endpoints, &mut outcome);
-        for address in config.addresses().filter(|&address| tcp::is_absent(address)) {
-            let ip = address.ip();
+        for binding in config.bindings().filter(|&binding| tcp::is_absent(binding)) {
+            let ip = binding.address.ip();
             outcome.warn(format!("this host lacks the address {ip}; it is served once it appears"));
         }
         self.limits = descriptors::fit(&config, self.limits);
@@ -60,7 +72,7 @@ impl Server {
         endpoints: Vec<Rc<Endpoint>>,
         outcome: &mut Outcome,
     ) -> Replacements {
-        let (registry, mut replacements) = (self.poll.registry(), Replacements::new());
+        let (registry, mut replacements) = (self.poll.registry(), Replacements::default());
         for key in leaving {
             let mut old = self.listeners.remove(key);
             let _ = registry.deregister(&mut old.socket);
@@ -72,7 +84,6 @@ impl Server {
                 SocketChoice::Kept(key) => {
                     let old =
                         std::mem::replace(&mut self.listeners[key].endpoint, endpoint.clone());
-                    replacements.insert(Rc::as_ptr(&old), endpoint.clone());
                     (key, Some(old))
                 }
                 SocketChoice::New(socket) => {
@@ -91,6 +102,13 @@ impl Server {
             };
             let listener = &mut self.listeners[key];
             listener.place = place;
+            if endpoint.listen.dscp != old.as_ref().and_then(|old| old.listen.dscp)
+                && let Err(error) =
+                    tcp::set_dscp(&listener.socket, endpoint.listen.dscp.unwrap_or_default())
+            {
+                outcome.warn(format!("cannot set the dscp of {listener}: {error}"));
+            }
+            replacements.add(listener.address, old.as_ref(), &endpoint);
             if let Err(error) = listener.rekey(old.as_ref().map(|old| &old.signatures[..])) {
                 // Better closed than open to unsigned connections.
                 outcome.problems.push(format!("closed {listener}: {error:#}"));
@@ -105,39 +123,15 @@ impl Server {
     }
 
     fn review_sessions(&mut self, replacements: &Replacements, outcome: &mut Outcome) {
-        let listeners = &self.listeners;
-        let replacement = |session: &Session| {
-            let mut covering =
-                listeners.iter().filter(|(_, listener)| covers(listener.address, session.local));
-            let endpoint = replacements
-                .get(&Rc::as_ptr(&session.endpoint))
-                .or_else(|| Some(&covering.next()?.1.endpoint));
-            endpoint
-                .filter(|endpoint| endpoint.listen.transport == session.endpoint.listen.transport)
-                .cloned()
-        };
-        let ended = self.sessions.end_where(|session| match replacement(session) {
-            Some(endpoint) => session.move_to(endpoint).err(),
-            None => Some("its listener was removed".into()),
+        let ended = self.sessions.end_where(|session| {
+            replacements.of(session).and_then(|new| session.move_to(new)).err()
         });
         if ended > 0 {
-            outcome.note(format!(
-                "disconnected {}, no longer allowed",
-                logging::counted(ended, "session")
-            ));
+            outcome.note(format!("disconnected {}, no longer allowed", counted(ended, "session")));
         }
         // Their timers may have changed.
         self.sessions.wake_where(|session| session.wake_at().is_some());
     }
-}
-
-/// By the address of the old endpoint, which its sessions keep from being reused.
-type Replacements = BTreeMap<*const Endpoint, Rc<Endpoint>>;
-
-/// Whether a connection to `local` could have come in through a listener on `bound`.
-fn covers(bound: SocketAddr, local: SocketAddr) -> bool {
-    let is_wildcard = bound.ip().is_unspecified() && (bound.is_ipv6() || local.is_ipv4());
-    bound.port() == local.port() && (is_wildcard || bound.ip() == local.ip())
 }
 
 impl Outcome {

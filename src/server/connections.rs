@@ -76,6 +76,10 @@ impl ConnectionLog {
         &events[events.len() - 1].1
     }
 
+    pub fn failures_since(&self, time: Timestamp) -> usize {
+        self.failures.len() - self.failures.partition_point(|(_, event)| event.time < time)
+    }
+
     /// Those with a lower number, the newest first.
     pub fn before(&self, number: u64) -> impl Iterator<Item = &(u64, ConnectionEvent)> {
         let [routers, failures] = [&self.routers, &self.failures]

@@ -9,8 +9,8 @@ use socket2::SockRef;
 use super::Server;
 use super::handover::Handover;
 use crate::config::Span;
-use crate::logging::counted;
 use crate::transport::tcp;
+use crate::words::counted;
 
 const TICK: Duration = Duration::from_millis(20);
 /// Unless the operator says how long, a drain takes this for each session, up to a limit.

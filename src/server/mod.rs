@@ -17,6 +17,7 @@ mod outbox;
 mod pending_result;
 mod pipeline;
 mod ports;
+mod preview;
 mod privileges;
 mod reload;
 mod router_records;
@@ -48,6 +49,7 @@ use crate::logging;
 use crate::payload::Timestamp;
 use crate::sys::watchdog::Watchdog;
 use crate::wire::Attachment;
+use crate::worker::messages::ReloadOptions;
 pub use connections::ConnectionEvent;
 use drain::Drain;
 use listener::{ConnectionLimits, Listener};
@@ -141,7 +143,8 @@ impl Server {
                     Key::Signals => {
                         for signal in signals.pending() {
                             match signal {
-                                libc::SIGHUP => self.start_reload(PendingResult::new()),
+                                libc::SIGHUP => self
+                                    .start_reload(ReloadOptions::default(), PendingResult::new()),
                                 libc::SIGCHLD => self.pipeline.supervisor.reap(),
                                 _ => drop(self.begin_stop(false)),
                             }

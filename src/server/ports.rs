@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use socket2::{SockRef, Socket};
 
 use super::systemd;
-use crate::config::Config;
+use crate::config::{Binding, Config};
 use crate::transport::tcp::{self, address_of};
 use crate::wire::Attachment;
 
@@ -58,22 +58,27 @@ impl Ports {
     }
 
     pub fn reserve(&mut self, config: &Config) -> Result<()> {
-        for address in config.addresses().filter(|address| address.port() != 0) {
-            let socket = self.take(address, config)?;
-            self.reserved.push((address, socket));
+        let mut reserved = Vec::new();
+        for binding in config.bindings().filter(|binding| binding.address.port() != 0) {
+            reserved.push((binding.address, self.take(binding, config)?));
         }
+        self.reserved.append(&mut reserved);
         Ok(())
     }
 
-    /// A socket that is bound to `address`.
-    pub fn take(&mut self, address: SocketAddr, config: &Config) -> Result<Socket> {
-        let is_it = |socket: &Socket| address_of(socket) == Some(address);
-        if let Some(place) = self.reserved.iter().position(|(own, _)| *own == address) {
+    pub fn take(&mut self, binding: Binding, config: &Config) -> Result<Socket> {
+        let Binding { address, device } = binding;
+        let is_it = |socket: &Socket| {
+            address_of(socket) == Some(address) && tcp::is_on_device(socket, device)
+        };
+        let is_reserved =
+            |(own, socket): &(_, Socket)| *own == address && tcp::is_on_device(socket, device);
+        if let Some(place) = self.reserved.iter().position(is_reserved) {
             return Ok(self.reserved.remove(place).1);
         }
         let socket = match self.from_systemd.iter().find(|socket| is_it(socket)) {
             Some(socket) => socket.try_clone(),
-            None => tcp::bind(address, config.is_ipv6_only(address), config.reuse_port),
+            None => tcp::bind(binding, config.is_ipv6_only(address), config.reuse_port),
         };
         let is_denied =
             socket.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied);

@@ -1,6 +1,6 @@
 //! Reloading: a worker reads the files, and the server takes the result in one step.
 
-use std::mem;
+use std::path::{self, PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
 use sd_notify::NotifyState;
@@ -11,19 +11,21 @@ use super::pending_result::PendingResult;
 use super::stats::Counter;
 use super::status::model::{Outcome, Reload};
 use super::supervisor::WithFile;
-use crate::config::{ConfigSource, KeyTexts, LoadedConfig};
+use crate::config::{Base, ConfigSource, KeyTexts, LoadedConfig};
 use crate::payload::Timestamp;
-use crate::worker::messages::{ReloadJob, WorkerRequest};
+use crate::worker::messages::{ReloadJob, ReloadOptions, WorkerRequest};
 
 /// A configuration, and its status socket if that is new.
 type Reading = PendingResult<WithFile<LoadedConfig>>;
 
 pub struct Reloads {
     pub config_source: ConfigSource,
-    /// The reading that is under way, and those who asked before it began.
-    running: Option<(Reading, Vec<PendingResult<Outcome>>)>,
-    /// Those who have asked since.
-    waiting: Vec<PendingResult<Outcome>>,
+    /// As an absolute path.
+    pub config_file: Option<PathBuf>,
+    /// The reading that is under way, and those who asked in the same way before it began.
+    running: Option<(Reading, ReloadOptions, Vec<PendingResult<Outcome>>)>,
+    /// Those who are still to be answered.
+    waiting: Vec<(ReloadOptions, PendingResult<Outcome>)>,
     /// See [`LoadedConfig::unsaved_keys`].
     pub unsaved_keys: KeyTexts,
     pub last: Option<Reload>,
@@ -32,38 +34,62 @@ pub struct Reloads {
 impl Reloads {
     pub fn new(config_source: ConfigSource) -> Self {
         let unsaved_keys = KeyTexts::new();
-        Reloads { config_source, running: None, waiting: vec![], unsaved_keys, last: None }
+        let config_file = match &config_source.base {
+            Base::File(path) => Some(path::absolute(path).unwrap_or(path.clone())),
+            Base::Flags(_) => None,
+        };
+        Reloads {
+            config_source,
+            config_file,
+            running: None,
+            waiting: vec![],
+            unsaved_keys,
+            last: None,
+        }
     }
 }
 
 impl Server {
-    pub(super) fn start_reload(&mut self, outcome: PendingResult<Outcome>) {
-        self.reloads.waiting.retain(PendingResult::is_shared);
-        self.reloads.waiting.push(outcome);
+    pub(super) fn start_reload(&mut self, options: ReloadOptions, outcome: PendingResult<Outcome>) {
+        self.reloads.waiting.retain(|(own, outcome)| *own != options || outcome.is_shared());
+        self.reloads.waiting.push((options, outcome));
         self.read_config();
     }
 
     fn read_config(&mut self) {
-        if self.reloads.running.is_some() || self.reloads.waiting.is_empty() {
-            return;
+        let next = self.reloads.waiting.first().filter(|_| self.reloads.running.is_none());
+        let Some(&(options, _)) = next else { return };
+        if !options.is_dry_run {
+            self.service_manager.tell(NotifyState::Reloading);
         }
-        self.service_manager.tell(NotifyState::Reloading);
         let loaded = self.pipeline.supervisor.ask(WorkerRequest::Load(ReloadJob {
             config_source: self.reloads.config_source.clone(),
             state: self.pipeline.state.clone(),
             sources: self.config.sources.clone(),
             status_socket: self.status_listeners.unix().map(|(path, _)| path.to_owned()),
             unsaved_keys: self.reloads.unsaved_keys.clone(),
+            options,
         }));
-        self.reloads.running = Some((loaded, mem::take(&mut self.reloads.waiting)));
+        let alike = self.reloads.waiting.extract_if(.., |(own, _)| *own == options);
+        self.reloads.running = Some((loaded, options, alike.map(|(_, outcome)| outcome).collect()));
     }
 
     pub(super) fn finish_reload(&mut self) {
         let running = self.reloads.running.as_ref();
-        let Some(answer) = running.and_then(|(loaded, _)| loaded.take()) else { return };
-        let applied = answer.map_err(|cause| anyhow!(cause)).and_then(|answer| self.apply(answer));
+        let Some(answer) = running.and_then(|(loaded, ..)| loaded.take()) else { return };
+        let Some((_, options, outcomes)) = self.reloads.running.take() else { return };
+        let applied =
+            answer.map_err(|cause| anyhow!(cause)).and_then(|answer| self.apply(answer, options));
         let applied = applied.map_err(|error| format!("{error:#}; nothing was changed"));
-        match &applied {
+        if !options.is_dry_run {
+            self.note_reload(&applied);
+        }
+        outcomes.iter().for_each(|outcome| outcome.fill(applied.clone()));
+        self.read_config();
+    }
+
+    fn note_reload(&mut self, applied: &Result<Outcome, String>) {
+        match applied {
             Ok(_) => {
                 log::info!("reloaded");
                 self.pipeline.refresh(false);
@@ -76,15 +102,13 @@ impl Server {
         Counter::Reloads { is_applied: applied.is_ok() }.bump();
         let error = applied.as_ref().err().cloned();
         self.reloads.last = Some(Reload { at: Timestamp::now(), error });
-        let outcomes = self.reloads.running.take().into_iter().flat_map(|(_, outcomes)| outcomes);
-        outcomes.for_each(|outcome| outcome.fill(applied.clone()));
         self.service_manager.tell(NotifyState::Ready);
-        self.read_config();
     }
 
     fn apply(
         &mut self,
         WithFile(loaded, status_socket): WithFile<LoadedConfig>,
+        options: ReloadOptions,
     ) -> Result<Outcome> {
         let new_file = status_socket.clone().map(|socket| (loaded.config.socket(), socket));
         let attempt = || {
@@ -99,7 +123,10 @@ impl Server {
                 "reuse-port can change only with a restart"
             );
             let config = Handover::encode_config(&self.reloads.config_source, &loaded)?;
-            let outcome = self.configure(loaded, status_socket)?;
+            let outcome = self.configure(loaded, status_socket, Some(options))?;
+            if options.is_dry_run {
+                return Ok(outcome);
+            }
             self.drain = None;
             if let Err(error) = self.leave_handover(config) {
                 Handover::discard();

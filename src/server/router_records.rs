@@ -10,10 +10,10 @@ use super::connections::{ConnectionEvent, EventKind};
 use crate::config::{self, Config};
 use crate::payload::Timestamp;
 
-/// An entry flaps if it has lost this many sessions within this time, for each that it has.
+/// An entry flaps if it has lost this many sessions within this time, for each that it has had at
+/// once.
 const FLAPS: usize = 4;
 const FLAP_WINDOW: Duration = Duration::from_secs(3600);
-const MAX_LOSSES: usize = 100;
 
 /// One entry since the daemon's start. It is the JSON of `routers[]` in the status.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -29,6 +29,7 @@ pub struct RouterRecord {
     pub why_left: Option<String>,
     /// Cleared when it connects.
     pub last_failure: Option<String>,
+    pub last_failure_at: Option<Timestamp>,
     pub connections: u64,
     pub disconnections: u64,
     pub failed_logins: u64,
@@ -36,6 +37,8 @@ pub struct RouterRecord {
     /// When it last lost sessions, the newest last.
     #[serde(skip)]
     losses: VecDeque<Timestamp>,
+    #[serde(skip)]
+    most_sessions: usize,
 }
 
 /// The records in the order of the configuration.
@@ -47,37 +50,71 @@ pub struct RouterRecords {
 
 impl RouterRecord {
     pub fn is_flapping(&self, now: Timestamp) -> bool {
-        let nth_last = self.losses.iter().rev().nth(FLAPS * self.sessions.max(1) - 1);
+        let nth_last = self.losses.iter().rev().nth(self.losses_to_flap() - 1);
         nth_last.is_some_and(|&loss| now.since(loss) < FLAP_WINDOW)
+    }
+
+    fn losses_to_flap(&self) -> usize {
+        FLAPS * self.most_sessions.max(1)
+    }
+
+    fn add_session(&mut self) {
+        self.sessions += 1;
+        self.most_sessions = self.most_sessions.max(self.sessions);
     }
 
     /// For one without a session.
     pub fn why_absent(&self) -> String {
         let left = self.why_left.clone().unwrap_or_else(|| "not seen since the start".into());
-        self.last_failure.iter().fold(left, |left, failure| format!("{left}; then {failure}"))
+        let later = self.last_failure.iter().filter(|_| self.last_failure_at >= self.last_seen);
+        later.fold(left, |left, failure| format!("{left}; then {failure}"))
     }
 }
 
 impl RouterRecords {
     /// An entry keeps its record for as long as it keeps its name. `connected` has the entry's name
-    /// for each session.
-    pub fn configure<'a>(&mut self, config: &Config, connected: impl Iterator<Item = &'a str>) {
+    /// and the router's address for each session.
+    pub fn configure<'a>(
+        &mut self,
+        config: &Config,
+        connected: impl Iterator<Item = (&'a str, IpAddr)>,
+    ) {
         let mut old = std::mem::take(self);
         let is_replica =
             |name: &String| config.views.iter().any(|view| view.name == *name && view.replica);
         let are_all_replicas = config.listeners.iter().all(|listen| is_replica(&listen.view));
+        let mut were_connected = Vec::new();
         for config::Router { name, addresses, view, .. } in &config.routers {
             let kept = old.get_mut(name).map(std::mem::take).unwrap_or_default();
+            were_connected.push(kept.sessions > 0);
             self.places.insert(name.clone(), self.all.len());
             self.all.push(RouterRecord {
                 name: name.clone(),
                 is_of_replica: view.as_ref().map_or(are_all_replicas, is_replica),
                 sessions: 0,
-                address: kept.address.or(addresses.first().map(|network| network.0.addr())),
+                address: kept
+                    .address
+                    .filter(|_| kept.last_seen.is_some())
+                    .or(addresses.first().map(|network| network.0.addr())),
                 ..kept
             });
         }
-        connected.for_each(|name| self.get_mut(name).into_iter().for_each(|own| own.sessions += 1));
+        for (name, address) in connected {
+            let Some(&place) = self.places.get(name) else { continue };
+            let record = &mut self.all[place];
+            record.add_session();
+            if !were_connected[place] {
+                record.connections += 1;
+                record.address = Some(address);
+                record.last_seen = Some(Timestamp::now());
+            }
+        }
+        for (record, was_connected) in self.all.iter_mut().zip(were_connected) {
+            if was_connected && record.sessions == 0 {
+                record.last_seen = Some(Timestamp::now());
+                record.why_left = Some("a reload moved its session out of this entry".into());
+            }
+        }
     }
 
     pub fn get(&self, name: &str) -> Option<&RouterRecord> {
@@ -92,7 +129,7 @@ impl RouterRecords {
         let Some(record) = event.name.as_ref().and_then(|name| self.get_mut(name)) else { return };
         match event.event {
             EventKind::Connected => {
-                record.sessions += 1;
+                record.add_session();
                 record.connections += 1;
                 record.last_failure = None;
             }
@@ -100,16 +137,72 @@ impl RouterRecords {
                 record.sessions = record.sessions.saturating_sub(1);
                 record.disconnections += 1;
                 record.why_left = Some(event.text.clone());
-                record.losses.drain(..(record.losses.len() + 1).saturating_sub(MAX_LOSSES));
+                let excess = (record.losses.len() + 1).saturating_sub(record.losses_to_flap());
+                record.losses.drain(..excess);
                 record.losses.push_back(event.time);
             }
             EventKind::LoginFailed | EventKind::Refused => {
                 record.failed_logins += 1;
                 record.last_failure = Some(event.text.clone());
+                record.last_failure_at = Some(event.time);
                 return;
             }
         }
         record.address = Some(event.address);
         record.last_seen = Some(event.time);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Transport;
+
+    fn configure(records: &mut RouterRecords, address: &str, connected: &[&str]) {
+        let entry = |name| format!("[[router]]\nname = '{name}'\naddresses = ['{address}']\n");
+        let sessions = connected.iter().map(|name| (*name, IpAddr::from([192, 0, 2, 9])));
+        records.configure(&toml::from_str(&["a", "b"].map(entry).concat()).unwrap(), sessions);
+    }
+
+    fn note(records: &mut RouterRecords, event: EventKind, time: u32) {
+        let (time, name) = (Timestamp(time), Some("a".into()));
+        let (address, text) = ([192, 0, 2, 9].into(), event.to_string());
+        records.note(&ConnectionEvent {
+            time,
+            event,
+            address,
+            port: 1,
+            name,
+            transport: Transport::Tcp,
+            session: None,
+            text,
+        });
+    }
+
+    #[test]
+    fn an_entry_of_many_routers_flaps_by_their_number() {
+        let mut records = RouterRecords::default();
+        configure(&mut records, "192.0.2.0/24", &[]);
+        for round in 1..=4 {
+            (0..50).for_each(|_| note(&mut records, EventKind::Connected, 1));
+            note(&mut records, EventKind::Refused, 2);
+            (0..50).for_each(|_| note(&mut records, EventKind::Disconnected, 3));
+            assert_eq!(records.all[0].is_flapping(Timestamp(4)), round == 4);
+        }
+        assert_eq!(records.all[0].why_absent(), "disconnected");
+    }
+
+    #[test]
+    fn a_reload_corrects_addresses_and_moves_sessions() {
+        let mut records = RouterRecords::default();
+        configure(&mut records, "192.0.2.1", &[]);
+        configure(&mut records, "192.0.2.2", &["a"]);
+        assert_eq!(records.all[1].address, Some([192, 0, 2, 2].into()));
+        configure(&mut records, "192.0.2.2", &["b"]);
+        assert!(records.all[0].why_absent().contains("a reload moved"));
+        assert_eq!(
+            (records.all[1].connections, records.all[1].address),
+            (1, Some([192, 0, 2, 9].into()))
+        );
     }
 }

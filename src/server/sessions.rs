@@ -110,7 +110,10 @@ impl Sessions {
     /// Call once the sessions have moved to the entries of `config`.
     pub fn configure(&mut self, config: &Config) {
         let admitted = self.slab.iter().filter(|(_, slot)| slot.session.is_admitted);
-        self.routers.configure(config, admitted.filter_map(|(_, slot)| slot.session.name()));
+        self.routers.configure(
+            config,
+            admitted.filter_map(|(_, slot)| Some((slot.session.name()?, slot.session.peer.ip()))),
+        );
     }
 
     pub fn on_event(&mut self, key: usize, event: &mio::event::Event) {

@@ -10,7 +10,7 @@ use socket2::SockRef;
 use super::Server;
 use super::listener::Listener;
 use super::ports::Ports;
-use crate::config::{Config, Listen};
+use crate::config::{Binding, Config, Listen};
 use crate::transport::tcp;
 
 /// Where a listener of the new configuration gets its socket.
@@ -52,7 +52,7 @@ impl Server {
     }
 
     /// Gives the key of the listener whose socket each new one keeps, and the keys of the rest.
-    fn pair_listeners(&self, config: &Config) -> (Vec<Option<usize>>, Vec<usize>) {
+    pub(super) fn pair_listeners(&self, config: &Config) -> (Vec<Option<usize>>, Vec<usize>) {
         let mut leaving: Vec<_> = self.listeners.iter().map(|(key, _)| key).collect();
         leaving.sort_by_key(|&key| self.listeners[key].place);
         let mut kept = vec![None; config.listeners.len()];
@@ -67,7 +67,9 @@ impl Server {
         for is_alike in likenesses {
             for (listen, choice) in config.listeners.iter().zip(&mut kept) {
                 let can_be_kept = |old: &Listener| {
-                    is_alike(old, listen) && self.ports.suits(old.socket.as_fd(), config)
+                    is_alike(old, listen)
+                        && old.endpoint.listen.device == listen.device
+                        && self.ports.suits(old.socket.as_fd(), config)
                 };
                 let place = leaving.iter().position(|&key| can_be_kept(&self.listeners[key]));
                 *choice = choice.or_else(|| Some(leaving.remove(place?)));
@@ -83,18 +85,18 @@ fn open_sockets(
     kept: Vec<Option<usize>>,
     is_http_kept: bool,
 ) -> Result<Sockets> {
-    let mut open = |address| {
-        let socket = tcp::listen(ports.take(address, config)?);
-        socket.with_context(|| format!("cannot listen on {address}"))
+    let mut open = |binding: Binding| {
+        let socket = tcp::listen(ports.take(binding, config)?);
+        socket.with_context(|| format!("cannot listen on {}", binding.address))
     };
     let http = match config.status.http {
         _ if is_http_kept => None,
-        Some(address) => Some(Some((address, open(address)?))),
+        Some(address) => Some(Some((address, open(address.into())?))),
         None => Some(None),
     };
     let listeners = config.listeners.iter().zip(kept).map(|(listen, kept)| match kept {
         Some(key) => Ok(SocketChoice::Kept(key)),
-        None => open(listen.address).map(SocketChoice::New),
+        None => open(listen.binding()).map(SocketChoice::New),
     });
     Ok(Sockets { listeners: listeners.collect::<Result<_>>()?, leaving: vec![], http })
 }

@@ -22,6 +22,7 @@ use super::stats::Lag;
 use super::systemd::ServiceManager;
 use super::token::Key;
 use super::{Server, privileges, status};
+use crate::config::LogFormat;
 use crate::config::{Config, ConfigSource, LoadedConfig};
 use crate::confine::{self, Confinement, Policy, Role};
 use crate::logging;
@@ -59,6 +60,7 @@ pub fn resume(peer: Option<IpAddr>) -> Result<()> {
     handover.log.iter().try_for_each(|log| rustix::stdio::dup2_stderr(&log.0))?;
     let (config_source, loaded) = handover.decode_config()?;
     logging::init(loaded.config.log.level);
+    logging::set_json(loaded.config.log.format == LogFormat::Json);
     let turn = peer.map_or(String::new(), |peer| format!(" in the turn of {peer}"));
     log::error!(
         "the loop was stuck for {PATIENCE_SECONDS} s{turn}, so the server has started anew and \
@@ -122,7 +124,7 @@ impl Server {
     ) -> Result<()> {
         self.poll.registry().register(&mut signals, Key::Signals.into(), Interest::READABLE)?;
         let config = Handover::encode_config(&self.reloads.config_source, &loaded)?;
-        self.configure(loaded, status_socket)?;
+        self.configure(loaded, status_socket, None)?;
         if self.config.reuse_port {
             self.await_tables();
         }

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::Server;
 use super::handover::Handover;
-use crate::logging::counted;
 use crate::rtr::ErrorCode;
+use crate::words::counted;
 
 /// How long the last words to routers, and to whoever asked for the stop, may take.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -29,7 +29,7 @@ impl Server {
         });
         self.sessions.wake_where(|_| true);
         self.stop_deadline.get_or_insert(now + PATIENCE);
-        let mut done = format!("stopping, with {all} sessions");
+        let mut done = format!("stopping, with {}", counted(all, "session"));
         if flush {
             let told = counted(self.sessions.len(), "router");
             done += &format!("; sent Cache Shutdown to {told}, as only version 2 has it");

@@ -19,7 +19,9 @@ use crate::payload::{Record, Table};
 pub use action::Action;
 pub use rule_index::{Citation, RuleIndex};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Strictness {
     #[default]

@@ -126,6 +126,10 @@ impl Reader {
         if let (Action::AssertKey(_), Some(node)) = (&action, entry.get(&KEY[1..])?) {
             self.warn(node.remark("read as \"routerPublicKey\", its name in RFC 8416"));
         }
+        if matches!(&action, Action::AssertKey(key) if !key.is_p256()) {
+            let cause = "not a P-256 key in DER, whose Base64 starts with MFkwEwYH";
+            self.deviation(entry.require(KEY)?.remark(cause), "served as it is")?;
+        }
         let comment = optional(&entry, COMMENT, |node| node.read("a string"))?;
         Ok(Exception {
             file: self.file.clone(),

@@ -1,5 +1,6 @@
 //! Where records come from.
 
+mod faults;
 mod file;
 mod http;
 #[cfg(feature = "rpki")]
@@ -12,12 +13,14 @@ use std::os::fd::BorrowedFd;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::config::{Limits, Location, Source};
-use crate::payload::Dataset;
+use crate::format::{self, pipe};
+use crate::payload::{Dataset, Timestamp};
 use crate::view::Origin;
 
+pub use faults::{fault_of_export, faults_of_files};
 pub use watch::revision;
 
 /// What one attempt to read a source gives.
@@ -64,6 +67,14 @@ pub fn read_once(source: &Source, limits: &Limits) -> Result<(Dataset, Origin)> 
     if let Location::Rtr(url) = &source.from {
         let data = upstream::read_once(&mut upstream::Client::new(url, source, limits), |_| {})?;
         return Ok((data, Origin { from: url.to_string(), date: None, revision: String::new() }));
+    }
+    if let Some(path) = source.from.path()
+        && let Some(pipe) = pipe::open(path)?
+    {
+        let from = source.from.to_string();
+        let data = format::read(pipe, &limits.input(source.format)).context(from.clone())?;
+        let date = data.generated.or(Some(Timestamp::now()));
+        return Ok((data, Origin { from, date, revision: String::new() }));
     }
     let mut fetcher = fetcher(source, limits)?;
     let start = Instant::now();

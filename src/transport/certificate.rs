@@ -18,19 +18,7 @@ fn expiry(der: &[u8]) -> Option<Timestamp> {
             certificate.skip_all().map(|()| text)
         })
     });
-    // RFC 5280 section 4.1.2.5.
-    let text = String::from_utf8(text.ok()?).ok().filter(|text| text.is_ascii())?;
-    let century = if text.len() > 13 {
-        ""
-    } else if text.as_str() < "50" {
-        "20"
-    } else {
-        "19"
-    };
-    let text = format!("{century}{text}");
-    let part = |start: usize| text.get(start..start + 2);
-    let date = format!("{}-{}-{}", text.get(..4)?, part(4)?, part(6)?);
-    Timestamp::parse_date(&format!("{date}T{}:{}:{}Z", part(8)?, part(10)?, part(12)?))
+    Timestamp::parse_asn1(&text.ok()?)
 }
 
 fn not_after<S: Source>(signed: &mut Constructed<S>) -> Result<Vec<u8>, DecodeError<S::Error>> {

@@ -42,7 +42,7 @@ pub(super) fn tcp(url: &Url, source: &Source, timeout: Duration) -> Result<TcpSt
     let secret =
         source.tcp_key.as_ref().map(|key| key.bytes(|path| text::read_file(path))).transpose()?;
     let mut outcome = Err(anyhow!("its name has no address"));
-    let (host, port) = url.host_and_port()?;
+    let (host, port) = url.host_and_port();
     for address in
         opener::resolve(host, port, RESOLVE_TIMEOUT).context("cannot resolve its name")?
     {
@@ -92,7 +92,7 @@ fn tls(
         }
         None => builder.with_no_client_auth(),
     };
-    let name = source.server_name.as_deref().unwrap_or(url.host_and_port()?.0).to_owned();
+    let name = source.server_name.as_deref().unwrap_or(url.host_and_port().0).to_owned();
     let mut tls =
         ClientConnection::new(Arc::new(config), name.try_into().context("bad server-name")?)?;
     let (mut socket, start) = (tcp(url, source, timeout)?, Instant::now());

@@ -9,6 +9,7 @@ use rustix::net::SendFlags;
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 
 use super::{Chunk, READ_LEN, Stream, would_block};
+use crate::config::{Binding, Dscp};
 
 /// The kernel lowers this to net.core.somaxconn.
 pub const BACKLOG: i32 = 65_535;
@@ -20,15 +21,16 @@ const UNSENT_SHARED: u32 = 1 << 20;
 const UNSENT_COPIED: u32 = 132 << 10;
 
 /// A socket that is bound but not yet listening. `[::]` takes IPv4 too unless `is_ipv6_only`.
-pub fn bind(address: SocketAddr, is_ipv6_only: bool, is_shared: bool) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+pub fn bind(binding: Binding, is_ipv6_only: bool, is_shared: bool) -> io::Result<Socket> {
+    let address = binding.address;
+    let socket = unbound(binding)?;
     socket.set_reuse_address(true)?;
     socket.set_reuse_port(is_shared)?;
     if address.is_ipv6() {
         socket.set_only_v6(is_ipv6_only)?;
     }
     // An anycast or VRRP address may come later.
-    if is_absent(address) {
+    if is_absent(binding) {
         if address.is_ipv6() {
             socket.set_freebind_v6(true)?
         } else {
@@ -39,11 +41,34 @@ pub fn bind(address: SocketAddr, is_ipv6_only: bool, is_shared: bool) -> io::Res
     Ok(socket)
 }
 
+fn unbound(Binding { address, device }: Binding) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if let Some(name) = device {
+        let explain = |error: io::Error| io::Error::other(format!("device {name}: {error}"));
+        socket.bind_device(Some(name.as_bytes())).map_err(explain)?;
+    }
+    Ok(socket)
+}
+
+pub fn is_on_device(socket: &Socket, device: Option<&str>) -> bool {
+    // A link-local address binds its socket to a device by itself.
+    device
+        .is_none_or(|name| socket.device().is_ok_and(|own| own.as_deref() == Some(name.as_bytes())))
+}
+
+/// A listening socket passes it on to its connections.
+pub fn set_dscp(socket: impl AsFd, dscp: Dscp) -> io::Result<()> {
+    let class = dscp.traffic_class().into();
+    if address_of(&socket).is_some_and(|address| address.is_ipv6()) {
+        SockRef::from(&socket).set_tclass_v6(class)?;
+    }
+    SockRef::from(&socket).set_tos_v4(class)
+}
+
 /// Whether the host does not have the address.
-pub fn is_absent(mut address: SocketAddr) -> bool {
-    address.set_port(0);
-    let bound = Socket::new(Domain::for_address(address), Type::STREAM, None)
-        .and_then(|socket| socket.bind(&address.into()));
+pub fn is_absent(mut binding: Binding) -> bool {
+    binding.address.set_port(0);
+    let bound = unbound(binding).and_then(|socket| socket.bind(&binding.address.into()));
     bound.is_err_and(|error| error.kind() == io::ErrorKind::AddrNotAvailable)
 }
 

@@ -5,9 +5,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
 use itertools::Itertools;
+use rpki::crypto::PublicKey;
 use rpki::repository::ResourceCert;
 use rpki::repository::tal::{Tal, TalUri};
 use rpki::repository::x509::Time;
@@ -68,14 +69,38 @@ pub fn read_tals(paths: &[PathBuf], skip: &[Skip]) -> Result<Vec<Arc<TrustAnchor
 pub fn read_tal(path: &Path) -> Result<Tal> {
     let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
     let text = text::read_file(path)?.replace("\r\n", "\n").replace('\r', "\n");
-    let lines: Vec<_> = text.trim().lines().map(str::trim).collect();
-    let tal = Tal::read_named(name, &mut (lines.join("\n") + "\n").as_bytes()).map_err(reason);
-    let mut tal = tal.with_context(|| {
-        format!("{} is not a TAL: URIs, an empty line and a key in Base64", path.display())
-    })?;
+    let sound = sound_tal(&text)
+        .map_err(|(line, cause)| anyhow!("{}, line {line}: {cause}", path.display()))?;
+    let tal = Tal::read_named(name, &mut sound.as_bytes()).map_err(reason);
+    let mut tal = tal.with_context(|| format!("{} is not a TAL", path.display()))?;
     tal.prefer_https();
-    anyhow::ensure!(tal.uris().next().is_some(), "{} names no URI", path.display());
     Ok(tal)
+}
+
+/// The text in the form of RFC 8630, or the line that is wrong and why.
+fn sound_tal(text: &str) -> Result<String, (usize, &'static str)> {
+    let lines = (1..).zip(text.lines().map(str::trim));
+    let mut lines = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#')).peekable();
+    let mut sound = String::new();
+    while let Some((number, line)) = lines.next_if(|(_, line)| line.contains(':')) {
+        TalUri::from_string(line.into())
+            .map_err(|_| (number, "a TAL needs an rsync:// or https:// URI here"))?;
+        sound += &format!("{line}\n");
+    }
+    let start = lines.peek().map_or(text.lines().count().max(1), |(number, _)| *number);
+    if sound.is_empty() {
+        return Err((start, "this is not a TAL, which starts with an rsync:// or https:// URI"));
+    }
+    let mut key = String::new();
+    for (number, line) in lines {
+        if !line.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+/= \t".contains(&byte)) {
+            return Err((number, "a TAL needs the key in Base64 here, and nothing else"));
+        }
+        key.extend(line.split_whitespace());
+    }
+    let der = text::base64(&key).unwrap_or_default();
+    PublicKey::decode(&der[..]).map_err(|_| (start, "the TAL's key is missing, cut or garbled"))?;
+    Ok(format!("{sound}\n{key}\n"))
 }
 
 impl TrustAnchor {

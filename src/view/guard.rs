@@ -22,18 +22,22 @@ pub fn check_age(source: &SourceSettings, data: &Metadata, now: Now) -> Result<(
         && source.on_stale == OnStale::Withdraw
         && data.age(now) >= max_age.0
     {
+        let cure = if source.is_drop_in {
+            "use -checktime=false"
+        } else {
+            "raise max-age, or use --ignore-age"
+        };
+        let built = data.built(now);
         bail!(
-            "{from} is too old: made at {}, more than max-age ({max_age}) ago; raise max-age, or \
-             use --ignore-age to serve it anyway",
-            data.built(now)
+            "{from} is too old: made at {built}, more than max-age ({max_age}) ago; {cure} to serve it anyway"
         );
     }
     if source.check_expiry && now.wall >= data.last_expiry && !data.is_empty() {
-        bail!(
-            "every record of {from} has expired, the last at {}; set check-expiry = false, or use \
-             --ignore-age to serve it anyway",
-            data.last_expiry
-        );
+        let cure = match source.is_drop_in {
+            true => "check the validator and this host's clock",
+            false => "set check-expiry = false, or use --ignore-age to serve it anyway",
+        };
+        bail!("every record of {from} has expired, the last at {}; {cure}", data.last_expiry);
     }
     Ok(())
 }

@@ -34,6 +34,9 @@ pub struct SourceSettings {
     pub max_shrink: Option<Percent>,
     pub shrink_hold: Span,
     pub allow_empty: bool,
+    /// Whether advice names StayRTR's flags.
+    #[serde(default)]
+    pub is_drop_in: bool,
 }
 
 /// What a view is made of.
@@ -69,7 +72,14 @@ pub struct Retention {
 impl Settings {
     pub fn of(config: &Config) -> Settings {
         Settings {
-            sources: config.sources.iter().map(SourceSettings::of).collect(),
+            sources: config
+                .sources
+                .iter()
+                .map(|source| SourceSettings {
+                    is_drop_in: config.status.stayrtr,
+                    ..SourceSettings::of(source)
+                })
+                .collect(),
             views: config.all_views().iter().map(|view| ViewSettings::of(view, config)).collect(),
             retention: Retention {
                 age: config.rtr.history.0,
@@ -108,6 +118,7 @@ impl SourceSettings {
             max_shrink: source.max_shrink.0,
             shrink_hold: source.shrink_hold,
             allow_empty: source.allow_empty || source.supplement,
+            is_drop_in: false,
         }
     }
 }

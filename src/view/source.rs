@@ -11,6 +11,7 @@ use super::{
 };
 use crate::config::{DEFAULT_MAX_AGE, OnStale};
 use crate::payload::{Moment, Now, Packed, Timestamp};
+use crate::words::counted;
 
 /// How long the first answer of a source is waited for.
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -157,9 +158,12 @@ impl Follower {
             if !is_forced && since.age(now) < settings.shrink_hold.0 {
                 if earlier_reason.as_ref() != Some(reason) {
                     let until = since.wall + settings.shrink_hold.0;
+                    let cure = match settings.is_drop_in {
+                        true => "with -max.shrink=off, no update is held",
+                        false => "`vrpd refresh --force` takes it now",
+                    };
                     let text = format!(
-                        "source {name}: an update is held until {until}, because {reason}; `vrpd \
-                         refresh --force` takes it now"
+                        "source {name}: an update is held until {until}, because {reason}; {cure}"
                     );
                     log.push((Level::Error, text));
                 }
@@ -299,7 +303,7 @@ fn log_loaded(stored: &StoredSource, new: &Data, change: &Packed, log: &mut Log)
     }
     if skipped.count > 0 && old.is_none_or(|old| old.skipped.count != skipped.count) {
         let samples = skipped.samples.join("; ");
-        let text = format!("source {name}: skipped {} entries: {samples}", skipped.count);
+        let text = format!("source {name}: skipped {}: {samples}", counted(skipped.count, "entry"));
         log.push((Level::Warn, text));
     }
 }

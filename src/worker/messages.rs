@@ -109,6 +109,26 @@ pub struct ReloadJob {
     pub sources: Vec<Source>,
     pub status_socket: Option<PathBuf>,
     pub unsaved_keys: KeyTexts,
+    pub options: ReloadOptions,
+}
+
+/// How a reload was asked for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReloadOptions {
+    pub is_forced: bool,
+    pub is_dry_run: bool,
+}
+
+impl ReloadOptions {
+    /// Judges the faults that `check` refuses, although the daemon could run with them.
+    pub fn tolerate(self, faults: &[String]) -> anyhow::Result<()> {
+        let listed = faults[..faults.len().min(10)].join("; ");
+        anyhow::ensure!(
+            self.is_forced || faults.is_empty(),
+            "{listed}; if you mean it, use `vrpd reload --force`"
+        );
+        Ok(())
+    }
 }
 
 /// A question about a table, for the worker that has it.

@@ -1,47 +1,37 @@
 //! Reading all that a reload needs. The process serves one reload.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use super::messages::{Answer, ReloadJob};
 use super::policy;
 use super::slurm::{self, Occasion};
-use crate::config::{Config, LoadedConfig, Source};
+use crate::config::LoadedConfig;
+use crate::source;
 use crate::store::StateDir;
-use crate::sys;
 use crate::transport::{ssh, unix};
 
-/// Refuses a configuration whose SLURM is bad.
+/// Refuses what `check` would, but for the fault of a source that the reload leaves as it is: a
+/// validator that is down must not stand in the way of revoking a key.
 pub fn load(job: ReloadJob) -> Result<Answer> {
     let mut loaded = LoadedConfig::read(job.config_source.load()?)?;
     ensure!(
         StateDir::new(&loaded.config.state_dir()) == job.state,
         "state-dir can change only with a restart"
     );
-    check_successors(&loaded.config, &job.sources)?;
     ssh::provide_host_keys(&mut loaded, &job.state, &job.unsaved_keys)?;
-    let is_socket_kept = job
-        .status_socket
-        .is_some_and(|path| path == loaded.config.socket() && unix::is_socket(&path));
+    let is_socket_kept = job.options.is_dry_run
+        || job
+            .status_socket
+            .is_some_and(|path| path == loaded.config.socket() && unix::is_socket(&path));
     let socket = if is_socket_kept { None } else { unix::listen_for_status(&mut loaded)? };
     // So far it has read only the operator's files. SLURM may come from a web server.
     policy::of_opener().enforce();
     slurm::require(&loaded.config, Occasion::Reload)?;
+    let config = &loaded.config;
+    let mut faults = source::faults_of_files(config);
+    let changed = config.sources.iter().filter(|source| !job.sources.contains(source));
+    faults.extend(changed.filter_map(|changed| source::fault_of_export(changed, config)));
+    job.options.tolerate(&faults)?;
+    loaded.warnings.append(&mut faults);
     Answer::new(loaded, socket)
-}
-
-/// A slip in a path would replace a source by one without data.
-fn check_successors(config: &Config, old: &[Source]) -> Result<()> {
-    let lacks = |sources: &[Source], source: &Source| {
-        sources.iter().all(|other| other.name != source.name && other.from != source.from)
-    };
-    let Some(dropped) = old.iter().find(|old| lacks(&config.sources, old)) else { return Ok(()) };
-    let new = config.sources.iter().filter(|new| lacks(old, new));
-    for path in new.filter_map(|source| source.from.path()) {
-        let name = &dropped.name;
-        let shown = path.display();
-        let context =
-            || format!("source {name} would be dropped for {shown}, which cannot be read");
-        sys::open_at_once(path).with_context(context)?;
-    }
-    Ok(())
 }

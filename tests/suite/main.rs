@@ -10,6 +10,7 @@ mod environment;
 mod fleet;
 mod formats;
 mod global_table;
+mod habits;
 mod incident;
 mod limits;
 mod logs;

@@ -11,13 +11,13 @@ use serde_json::json;
 use super::from::{FromOptions, note};
 use super::view::{Target, ViewOptions};
 use crate::config::{Location, Source};
-use crate::logging::counted;
 use crate::payload::as_path::{self, Role};
 use crate::payload::{Asn, Now, Table, parse_prefix_or_address};
 use crate::view::changes::{Point, Selection};
 use crate::view::lookup::RouteValidator;
 use crate::view::validity::{Basis, MAX_ROUTES, Many, One, RecordList, Route};
 use crate::view::{Data, Event, Machine, Origin, Settings, SlurmOutcome, State};
+use crate::words::counted;
 
 const MAX_LINE_LEN: usize = 1024;
 

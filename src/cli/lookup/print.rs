@@ -4,12 +4,14 @@ use std::io::{self, Write};
 
 use anyhow::{Context, Result};
 
+use crate::cli::layout;
 use crate::cli::table;
-use crate::logging::{counted, printable};
+use crate::logging::printable;
 use crate::payload::as_path::{Hop, PathValidity};
 use crate::slurm::Citation;
 use crate::view::changes::{Story, Turn};
 use crate::view::validity::{CoveringVrp, RecordList, RouteValidity, VrpSource};
+use crate::words::counted;
 
 const HEAD: [&str; 5] = ["PREFIX", "MAX", "ASN", "ROLE", "FROM"];
 
@@ -59,7 +61,7 @@ pub fn explain(
         .collect();
     if !rows.is_empty() {
         writeln!(out)?;
-        table::print(out, HEAD, rows)?;
+        layout::table(out, HEAD, rows)?;
     }
     if vrps.omitted > 0 {
         writeln!(out, "and {} more", vrps.omitted)?;
@@ -98,7 +100,7 @@ pub fn records(
             [prefix, max, asn, from]
         };
         writeln!(out)?;
-        table::print(out, ["PREFIX", "MAX", "ASN", "FROM"], vrps.iter().map(row).collect())?;
+        layout::table(out, ["PREFIX", "MAX", "ASN", "FROM"], vrps.iter().map(row).collect())?;
     }
     if *omitted > 0 {
         writeln!(out, "and {omitted} more")?;
@@ -115,7 +117,7 @@ pub fn path(out: &mut impl Write, verdict: PathValidity, hops: &[Hop]) -> io::Re
         [hop.from.to_string(), hop.to.to_string(), hop.up.to_string(), hop.down.to_string()]
     };
     writeln!(out)?;
-    table::print(
+    layout::table(
         out,
         ["FROM", "TO", "TO A PROVIDER", "FROM A PROVIDER"],
         hops.iter().map(row).collect(),

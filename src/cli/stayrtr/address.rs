@@ -1,11 +1,11 @@
 //! Addresses to listen on, as Go's `net.Listen` reads them.
 
 use std::fs;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{SocketAddr, ToSocketAddrs};
 
 use anyhow::{Context, Result};
 
-use crate::transport::tcp;
+use crate::config::address::everywhere;
 
 pub fn resolve(text: &str) -> Result<SocketAddr> {
     let (host, port) = text.rsplit_once(':').context("the port is missing")?;
@@ -19,13 +19,6 @@ pub fn resolve(text: &str) -> Result<SocketAddr> {
     let address = address.context("the host has no address")?;
     // To Go, 0.0.0.0 too means both families.
     Ok(if address.ip().is_unspecified() { everywhere(port) } else { address })
-}
-
-fn everywhere(port: u16) -> SocketAddr {
-    match tcp::bind((Ipv6Addr::UNSPECIFIED, 0).into(), false, false) {
-        Ok(_) => (Ipv6Addr::UNSPECIFIED, port).into(),
-        Err(_) => (Ipv4Addr::UNSPECIFIED, port).into(),
-    }
 }
 
 fn service(name: &str) -> Option<u16> {

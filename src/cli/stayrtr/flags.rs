@@ -54,6 +54,7 @@ const EFFECTIVE: &[Flag] = &[
     ("export.path", Text("/rpki.json"), "Route of the served table; empty for none"),
     ("update.endpoint", Switch(false), "Let /api/update start a fetch"),
     ("loglevel", Text("info"), "error, warn, info or debug"),
+    ("max.shrink", Text("20%"), "Hold an update that loses more for 30 minutes; off for none"),
     ("state-dir", Text(""), "Directory for tables and their history; else one is found"),
     ("print-config", Switch(false), "Write the same settings as a vrpd.toml, and exit"),
     ("version", Switch(false), "Write the version, and exit"),

@@ -75,6 +75,8 @@ impl Translator<'_> {
         if !self.flags.is_on("checktime") {
             source.max_age = Some(OrOff(None));
         }
+        let max_shrink = self.flags.text("max.shrink").unwrap_or("off").parse();
+        source.max_shrink = max_shrink.map_err(|cause| anyhow!("-max.shrink: {cause}"))?;
         source.allow_empty = true;
         Ok(source)
     }

@@ -7,8 +7,8 @@ use itertools::Itertools;
 
 use crate::payload::{Asn, Aspa, Dataset, RouterKey, Timestamp, Vrp};
 
-const CCR_OID: [u8; 11] = [42, 134, 72, 134, 247, 13, 1, 9, 16, 1, 54];
-const SHA256_OID: [u8; 9] = [96, 134, 72, 1, 101, 3, 4, 2, 1];
+pub const CCR_OID: [u8; 11] = [42, 134, 72, 134, 247, 13, 1, 9, 16, 1, 54];
+pub const SHA256_OID: [u8; 9] = [96, 134, 72, 1, 101, 3, 4, 2, 1];
 const INTEGER: u8 = 0x02;
 const BIT_STRING: u8 = 0x03;
 const OCTET_STRING: u8 = 0x04;

@@ -1,7 +1,7 @@
 //! Writing records out, one file per format.
 
 mod bird;
-mod ccr;
+pub(super) mod ccr;
 pub mod changes;
 mod csv;
 mod ios;

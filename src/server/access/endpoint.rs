@@ -94,10 +94,19 @@ impl Endpoint {
         })
     }
 
+    pub fn host_public_keys(&self) -> &[PublicKey] {
+        if let Host::Ssh(host) = &self.host { &host.keys } else { &[] }
+    }
+
     /// The kind and fingerprint of each SSH host key.
     pub fn host_keys(&self) -> Vec<String> {
-        let Host::Ssh(host) = &self.host else { return vec![] };
-        host.keys.iter().map(|key| format!("{} {}", key.kind(), key.fingerprint())).collect()
+        let keys = self.host_public_keys().iter();
+        keys.map(|key| format!("{} {}", key.kind(), key.fingerprint())).collect()
+    }
+
+    /// The keys that routers may log in with.
+    pub fn router_keys(&self) -> impl Iterator<Item = &PublicKey> {
+        self.keys.iter().chain(self.router_index.keys())
     }
 
     /// When its certificate expires, and when its clients' CA certificate does.

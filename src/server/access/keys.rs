@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
+use itertools::Itertools;
 
 use crate::config::{Listen, LoadedConfig, Protection, TcpKey};
 use crate::transport::signature;
@@ -17,15 +18,22 @@ pub fn authorized(
     warnings: &mut Vec<String>,
 ) -> Result<AuthorizedKeys> {
     let mut keys = AuthorizedKeys::default();
-    if let Some((number, cause)) = keys.add(&lines.join("\n")).first() {
-        bail!("keys, entry {number}: {cause}");
+    for (number, entry) in (1..).zip(lines) {
+        if let Some((_, cause)) = keys.add(entry).first() {
+            bail!("keys, entry {number}: {cause}");
+        }
     }
-    if let Some(path) = file {
-        let (refused, path) = (keys.add(loaded.text(path)?), path.display());
+    let warning_count = warnings.len();
+    for (path, text) in file.iter().flat_map(|path| loaded.files_at(path)) {
+        let refused = keys.add(text).into_iter().unique_by(|(_, cause)| cause.clone());
         warnings.extend(
-            refused.iter().map(|(line, cause)| format!("{path}, line {line} is refused: {cause}")),
+            refused.map(|(line, cause)| {
+                format!("{}, line {line} is refused: {cause}", path.display())
+            }),
         );
-        warnings.extend(keys.is_empty().then(|| format!("{path} holds no usable key")));
+    }
+    if let Some(path) = file.filter(|_| keys.is_empty() && warnings.len() == warning_count) {
+        warnings.push(format!("{} holds no usable key", path.display()));
     }
     Ok(keys)
 }

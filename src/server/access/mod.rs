@@ -10,6 +10,7 @@ use std::fmt;
 use std::rc::Rc;
 
 use anyhow::{Context, Result};
+use itertools::Itertools;
 use rustls::pki_types::CertificateDer;
 
 pub use endpoint::Endpoint;
@@ -33,7 +34,8 @@ pub fn endpoints(
             Endpoint::new(listen, loaded, served_views, router_index.clone(), &mut warnings);
         endpoint.map(Rc::new).with_context(|| format!("listener {listen}"))
     });
-    Ok((endpoints.collect::<Result<_>>()?, warnings))
+    let endpoints = endpoints.collect::<Result<_>>()?;
+    Ok((endpoints, warnings.into_iter().unique().collect()))
 }
 
 /// What one session is served.

@@ -101,6 +101,10 @@ impl RouterIndex {
         self.at(address).chain(&self.anywhere)
     }
 
+    pub(super) fn keys(&self) -> impl Iterator<Item = &PublicKey> {
+        self.by_key.keys()
+    }
+
     pub(super) fn with_key(&self, key: &PublicKey) -> &[Rc<Router>] {
         self.by_key.get(key).map_or(&[], Vec::as_slice)
     }

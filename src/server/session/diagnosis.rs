@@ -31,10 +31,17 @@ impl Session {
     /// Whether it has been behind for longer than any router needs, and not by our choice.
     pub fn is_late(&self, now: Instant) -> bool {
         let since = match self.last_told {
-            Some((Sent::Full | Sent::Delta, _)) if !self.is_sending() => return false,
+            Some((Sent::Full | Sent::Delta, at)) if !self.is_sending() => {
+                let protocol = &self.policy.protocol;
+                if protocol.notify_interval.is_some() {
+                    return false;
+                }
+                at + Duration::from_secs(protocol.timers.refresh.into())
+            }
             Some((_, at)) if !self.is_sending() => at,
             _ => self.active,
         };
+        let since = self.turned_away_since.unwrap_or(since);
         now.saturating_duration_since(since) >= LATE_AFTER && self.is_behind()
     }
 

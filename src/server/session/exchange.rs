@@ -103,6 +103,8 @@ impl Session {
             }
             self.deadline = None;
             self.stats.last_query = Some(Timestamp::now());
+            let has_data = matches!(reply, Reply::Data { .. });
+            self.turned_away_since = (!has_data).then(|| self.turned_away_since.unwrap_or(now));
         }
         match reply {
             Reply::Data { version, head, body, tail, serial } => {

@@ -142,8 +142,12 @@ impl Session {
         self.credentials.as_ref().map_or("connected".into(), |own| format!("connected {own}"))
     }
 
-    /// Goes on under the settings of a reload, or says why it cannot.
-    pub fn move_to(&mut self, endpoint: Rc<Endpoint>) -> Result<(), String> {
+    /// Its policy under the settings of a reload, with its place in `max-sessions`; or why it
+    /// cannot go on.
+    pub fn admission_under(
+        &self,
+        endpoint: &Endpoint,
+    ) -> Result<(SessionPolicy, Option<Rc<()>>), String> {
         let (address, neighbour) = (self.peer.ip(), self.balancer.unwrap_or(self.peer.ip()));
         // The prefix that a key is filed under makes no difference to a connection.
         let unfiled =
@@ -179,9 +183,15 @@ impl Session {
                 return Err("router-keys, aspa or dialect has changed for it".into());
             }
         }
+        let router = policy.router.as_ref().filter(|_| self.is_serving());
+        let count = router.map(|router| router.count_session()).transpose()?;
+        Ok((policy, count))
+    }
+
+    pub fn move_to(&mut self, endpoint: Rc<Endpoint>) -> Result<(), String> {
+        let (policy, count) = self.admission_under(&endpoint)?;
         if self.is_serving() {
-            self.session_count =
-                policy.router.as_ref().map(|router| router.count_session()).transpose()?;
+            self.session_count = count;
         }
         let old = std::mem::replace(&mut self.endpoint, endpoint);
         if self.phase == Phase::Login {

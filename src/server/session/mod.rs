@@ -62,6 +62,8 @@ pub struct Session {
     /// The serial of the response under way.
     sending: Option<Serial>,
     /// The last thing that the router was told, and when.
+    /// Since when its queries have been answered without data.
+    turned_away_since: Option<Instant>,
     last_told: Option<(Sent, Instant)>,
     /// Whether its last response held ASPAs.
     was_sent_aspas: bool,
@@ -156,6 +158,7 @@ impl Session {
             alarm: None,
             sending: None,
             last_told: None,
+            turned_away_since: None,
             was_sent_aspas: false,
             endpoint,
         })

@@ -5,11 +5,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::model::Status;
-use crate::logging::counted;
 use crate::view::watch::RouteState;
+use crate::words::counted;
 
 /// A certificate that expires within this time is worth a warning.
 pub const CERTIFICATE_WARNING: Duration = Duration::from_secs(14 * 86_400);
+
+/// Fewer may be one mistyped login.
+const MANY_FAILURES: usize = 10;
 
 /// One thing to look at.
 #[derive(Debug, Serialize, Deserialize)]
@@ -70,6 +73,21 @@ impl Status {
                     format!("listener {}: its {what} {verb} at {end}", listener.address),
                 );
             }
+        }
+        let Status { sessions, max_sessions, recent_failures, .. } = *self;
+        if sessions * 10 > max_sessions * 9 {
+            let severity =
+                if sessions >= max_sessions { Severity::Critical } else { Severity::Warning };
+            let text = format!(
+                "{sessions} of {max_sessions} possible sessions are in use; raise [limits] sessions"
+            );
+            note(severity, Subject::Daemon, text);
+        }
+        if recent_failures >= MANY_FAILURES {
+            let text = format!(
+                "{recent_failures} connections have failed within five minutes; `vrpd connections --failed` says why"
+            );
+            note(Severity::Warning, Subject::Daemon, text);
         }
         let unconfined = self.confinement.and_then(|confinement| confinement.warning());
         for text in self.problems().into_iter().chain(self.notices()).chain(unconfined) {

@@ -1,5 +1,6 @@
 //! All that a route may see, and the commands by which it asks for a change.
 
+use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -17,11 +18,12 @@ use crate::server::running_view::{Export, RunningView};
 use crate::server::sessions::Sessions;
 use crate::server::stats::Lag;
 use crate::server::supervisor::{self, FromAnswer, Recipient};
-use crate::worker::messages::WorkerRequest;
+use crate::worker::messages::{ReloadOptions, WorkerRequest};
 
 /// The server during one round of the loop.
 pub struct ObservableState<'a> {
     pub config: &'a Config,
+    pub config_file: Option<&'a Path>,
     pub sessions: &'a Sessions,
     pub sources: &'a [RunningSource],
     pub views: &'a [RunningView],
@@ -53,7 +55,7 @@ pub(in crate::server) enum Command {
         force: bool,
         begun: PendingResult<()>,
     },
-    Reload(PendingResult<Outcome>),
+    Reload(ReloadOptions, PendingResult<Outcome>),
     Drain(Option<Duration>, PendingResult<Outcome>),
     CancelDrain(PendingResult<Outcome>),
     Stop {

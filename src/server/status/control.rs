@@ -7,8 +7,9 @@ use super::http::{Request, Response};
 use super::model::{Outcome, Status};
 use super::{Command, Context, report};
 use crate::config::Span;
-use crate::logging::counted;
 use crate::server::pending_result::PendingResult;
+use crate::words::counted;
+use crate::worker::messages::ReloadOptions;
 
 /// How long the answer to a reload waits for the tables to follow it.
 const SETTLE: Duration = Duration::from_secs(5);
@@ -49,8 +50,14 @@ pub fn refresh(context: &mut Context, force: bool) -> Answer {
     }))
 }
 
+pub fn reload(request: &Request, context: &mut Context, is_dry_run: bool) -> Answer {
+    let options = ReloadOptions { is_forced: request.has_flag("force"), is_dry_run };
+    let outcome = context.order(|outcome| Command::Reload(options, outcome));
+    if is_dry_run { when_done(outcome) } else { when_reloaded(outcome) }
+}
+
 /// Answers once the tables have followed it.
-pub fn reload(pending_result: PendingResult<Outcome>) -> Answer {
+fn when_reloaded(pending_result: PendingResult<Outcome>) -> Answer {
     let mut applied = None;
     Answer::Later(Box::new(move |context| {
         match pending_result.take() {
@@ -81,11 +88,16 @@ pub fn drain(request: &Request, context: &mut Context) -> Result<Answer, Respons
     if !context.state.is_draining {
         return Err(Response::error(400, "the daemon is not draining"));
     }
-    Ok(reload(context.order(Command::CancelDrain)))
+    Ok(when_reloaded(context.order(Command::CancelDrain)))
 }
 
 fn when_done(outcome: PendingResult<Outcome>) -> Answer {
-    Answer::Later(Box::new(move |_| Some(Response::json(200, &outcome.take()?.ok()?))))
+    Answer::Later(Box::new(move |_| {
+        Some(match outcome.take()? {
+            Ok(outcome) => Response::json(200, &outcome),
+            Err(cause) => Response::error(400, &cause),
+        })
+    }))
 }
 
 pub fn disconnect(context: &mut Context, id: &str) -> Response {

@@ -33,6 +33,7 @@ use mio::{Interest, Registry};
 use slab::Slab;
 
 use super::token::Key;
+pub use attention::CERTIFICATE_WARNING;
 use client::Client;
 use context::Context;
 pub(super) use context::{Command, ObservableState};

@@ -34,6 +34,9 @@ pub struct Status {
     pub loop_lag_seconds: f64,
     pub confinement: Option<Confinement>,
     pub http: Option<SocketAddr>,
+    pub config_file: Option<String>,
+    #[serde(default)]
+    pub is_from_flags: bool,
     pub last_reload: Option<Reload>,
     pub views: Vec<View>,
     pub sources: Vec<Source>,
@@ -44,6 +47,9 @@ pub struct Status {
     pub routers_absent: usize,
     #[serde(default)]
     pub routers_flapping: usize,
+    /// Connections that were refused or failed to log in within the last five minutes.
+    #[serde(default)]
+    pub recent_failures: usize,
     /// It comes after the views, which have a number of this name.
     #[serde(default)]
     pub routers: Vec<Router>,
@@ -151,6 +157,10 @@ pub struct Listener {
     pub view: String,
     pub max_version: Version,
     pub host_keys: Vec<String>,
+    /// The same keys, as in a `.pub` file.
+    #[serde(default)]
+    pub public_keys: Vec<String>,
+    pub device: Option<String>,
     pub certificate_expires: Option<Timestamp>,
     pub client_ca_expires: Option<Timestamp>,
 }

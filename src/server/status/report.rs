@@ -1,6 +1,6 @@
 //! Describing the server as it is now.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{ObservableState, model};
 use crate::config::View;
@@ -40,6 +40,7 @@ pub fn status(state: &ObservableState) -> model::Status {
         routers: Vec::new(),
         routers_absent: routers().filter(|own| own.sessions == 0 && !own.is_of_replica).count(),
         routers_flapping: routers().filter(|own| own.is_flapping(now)).count(),
+        recent_failures: state.sessions.connections.failures_since(now - Duration::from_secs(300)),
         version: env!("CARGO_PKG_VERSION").into(),
         pid: std::process::id(),
         now,
@@ -53,6 +54,8 @@ pub fn status(state: &ObservableState) -> model::Status {
         loop_lag_seconds: state.lag.longest().as_secs_f64(),
         confinement: state.confinement,
         http: state.status_listeners.http(),
+        config_file: state.config_file.map(|path| path.display().to_string()),
+        is_from_flags: state.config_file.is_none(),
         last_reload: state.last_reload.cloned(),
         listeners: listeners.into_iter().map(listener).collect(),
     };
@@ -144,6 +147,8 @@ fn listener(listener: &Listener) -> model::Listener {
         view: listen.view.clone(),
         max_version: listen.max_version,
         host_keys: listener.endpoint.host_keys(),
+        public_keys: listener.endpoint.host_public_keys().iter().map(|key| key.line()).collect(),
+        device: listen.device.clone(),
     }
 }
 

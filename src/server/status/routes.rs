@@ -1,8 +1,7 @@
 use super::answer::Answer;
 use super::http::{Request, Response};
 use super::{
-    Command, Context, control, details, export, fleet, history, metrics, orders, page, report,
-    validity,
+    Context, control, details, export, fleet, history, metrics, orders, page, report, validity,
 };
 
 pub fn answer(request: &Request, is_local: bool, context: &mut Context) -> Answer {
@@ -17,7 +16,9 @@ pub fn answer(request: &Request, is_local: bool, context: &mut Context) -> Answe
     let is_control = is_order
         || matches!(
             segments[..],
-            ["reload" | "refresh" | "stop" | "drain"] | ["sessions", _, "disconnect"]
+            ["reload" | "refresh" | "stop" | "drain"]
+                | ["reload", "dry-run"]
+                | ["sessions", _, "disconnect"]
         );
     let answer = match request.method.as_str() {
         "GET" | "HEAD" if !is_control => get(&segments, request, context),
@@ -75,7 +76,8 @@ fn post(segments: &[&str], request: &Request, context: &mut Context) -> Answer {
         ["sessions", id, _] => Answer::Now(control::disconnect(context, id)),
         ["stop"] => control::stop(context, request.has_flag("flush")),
         ["drain"] => control::drain(request, context).unwrap_or_else(Answer::Now),
-        ["reload"] => control::reload(context.order(Command::Reload)),
+        ["reload"] => control::reload(request, context, false),
+        ["reload", "dry-run"] => control::reload(request, context, true),
         _ => control::refresh(context, request.has_flag("force")),
     }
 }

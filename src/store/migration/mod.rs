@@ -204,6 +204,7 @@ fn stand_in(name: String, is_irr: bool) -> SourceSettings {
         max_shrink: None,
         shrink_hold: DEFAULT_MAX_AGE,
         allow_empty: false,
+        is_drop_in: false,
     }
 }
 

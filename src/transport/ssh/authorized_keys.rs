@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use super::PublicKey;
+use super::key_forms::{self, is_kind};
 use crate::config::Network;
 use crate::payload::Timestamp;
 use crate::sys;
@@ -50,12 +51,10 @@ impl AuthorizedKeys {
     /// Gives the number and cause of each refused line.
     pub fn add(&mut self, text: &str) -> Vec<(usize, String)> {
         let mut refused = Vec::new();
-        for (number, line) in (1..).zip(text.lines().map(str::trim)) {
-            if !line.is_empty() && !line.starts_with('#') {
-                match parse_line(line) {
-                    Ok((key, restrictions)) => self.0.entry(key).or_default().push(restrictions),
-                    Err(cause) => refused.push((number, cause)),
-                }
+        for (number, line) in key_forms::entries(text) {
+            match line.and_then(|line| parse_line(&line)) {
+                Ok((key, restrictions)) => self.0.entry(key).or_default().push(restrictions),
+                Err(cause) => refused.push((number, cause)),
             }
         }
         refused
@@ -88,8 +87,6 @@ impl AuthorizedKeys {
 fn parse_line(line: &str) -> Result<(PublicKey, Restrictions), String> {
     let mut restrictions = Restrictions { from: vec![], expires: Timestamp::NEVER };
     let words = split_unquoted(line, char::is_whitespace);
-    let is_kind =
-        |word: &str| ["ssh-", "ecdsa-", "sk-"].iter().any(|start| word.starts_with(start));
     let (options, kind, blob) = match words[..] {
         [kind, blob, ..] if is_kind(kind) => ("", kind, blob),
         [options, kind, blob, ..] if is_kind(kind) => (options, kind, blob),

@@ -117,12 +117,12 @@ fn handshake(
     kinds: Option<&str>,
     known_hosts: String,
 ) -> Result<Session> {
-    let (host, port) = url.host_and_port()?;
+    let (host, port) = url.host_and_port();
     let options = [
         SshOption::ProcessConfig(false),
         SshOption::Hostname(host.into()),
         SshOption::Port(port),
-        SshOption::User(Some(url.user().unwrap_or("rpki").into())),
+        SshOption::User(Some(url.user().as_deref().unwrap_or("rpki").into())),
         SshOption::Timeout(timeout),
         SshOption::SshDir(Some("/dev/null".into())),
         SshOption::KnownHosts(Some(known_hosts)),

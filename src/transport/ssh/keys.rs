@@ -48,6 +48,11 @@ impl PublicKey {
         field(&self.0).and_then(|(name, _)| str::from_utf8(name).ok()).unwrap_or_default()
     }
 
+    /// As in a `.pub` file.
+    pub fn line(&self) -> String {
+        format!("{} {}", self.kind(), BASE64_STANDARD.encode(&self.0))
+    }
+
     /// As `ssh-keygen -l` prints it.
     pub fn fingerprint(&self) -> String {
         format!(

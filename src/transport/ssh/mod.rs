@@ -2,6 +2,7 @@
 
 mod authorized_keys;
 pub(super) mod client;
+mod key_forms;
 mod keys;
 mod libssh;
 pub mod password;

@@ -120,6 +120,7 @@ impl Machine {
                 max_shrink: None,
                 shrink_hold: crate::config::Span::secs(0),
                 allow_empty: true,
+                is_drop_in: false,
             };
             let id = self.state.add_source(settings, Some(data));
             self.state.sources.entry(id).and_modify(|copy| {

@@ -274,6 +274,7 @@ impl Config {
             max_shrink: source.is_guarded.then_some(Percent(MAX_SHRINK as u8)),
             shrink_hold: Span::secs(SHRINK_HOLD.into()),
             allow_empty: source.is_supplement,
+            is_drop_in: false,
         };
         let view = |(number, view): (usize, &View)| ViewSettings {
             name: number.to_string(),

@@ -27,6 +27,9 @@ use crate::worker::messages::{Answer, HistoryRequest, RequestId, Which};
 /// while costs none.
 const PRUNE_INTERVAL: Duration = Duration::from_secs(6 * 3600);
 
+const ACTIVITY_SHARED_FOR: Duration = Duration::from_secs(30);
+const SHARED_PERIODS: usize = 4;
+
 /// What the thread is given.
 pub enum Job {
     /// The present table of each view.
@@ -45,6 +48,8 @@ struct Recorder {
     /// The table of the file's newest entry.
     recorded: Option<ServedTable>,
     failure: Option<String>,
+    /// Recent answers about the present table by their periods, which open pages share.
+    activity: Vec<(Duration, Instant, Vec<u8>)>,
 }
 
 /// The histories of all views.
@@ -80,6 +85,11 @@ impl Historian {
                     });
                     for (name, table) in tables {
                         let recorder = self.views.entry(name.clone()).or_default();
+                        if recorder.table.as_ref().map(|old| old.table.publication.serial)
+                            != Some(table.table.publication.serial)
+                        {
+                            recorder.activity.clear();
+                        }
                         recorder.table = Some(table);
                         recorder.record(&self.state, &name, false);
                     }
@@ -145,6 +155,22 @@ impl Historian {
         }
     }
 
+    fn activity(&mut self, view: &str, period: Duration) -> Result<Vec<u8>> {
+        let records = self.table(view)?.table.publication.counts.total();
+        let shared = &mut self.views.entry(view.into()).or_default().activity;
+        shared.retain(|(_, made, _)| made.elapsed() < ACTIVITY_SHARED_FOR);
+        if let Some((.., bytes)) = shared.iter().find(|(own, ..)| *own == period) {
+            return Ok(bytes.clone());
+        }
+        let now = Timestamp::now();
+        let bytes =
+            serde_json::to_vec(&self.log(view, &|_| true)?.activity(now - period, now, records))?;
+        let shared = &mut self.views.entry(view.into()).or_default().activity;
+        shared.insert(0, (period, Instant::now(), bytes.clone()));
+        shared.truncate(SHARED_PERIODS);
+        Ok(bytes)
+    }
+
     fn answer(&mut self, view: &str, request: HistoryRequest) -> Result<Answer> {
         let table = self.table(view)?;
         let serial = table.table.publication.serial;
@@ -157,15 +183,7 @@ impl Historian {
                 let log = self.log(view, &|record| query.selection.has(record))?;
                 serde_json::to_vec(&log.list(&query)?)?
             }
-            HistoryRequest::Activity(period) => {
-                let now = Timestamp::now();
-                let records = table.table.publication.counts.total();
-                serde_json::to_vec(&self.log(view, &|_| true)?.activity(
-                    now - period,
-                    now,
-                    records,
-                ))?
-            }
+            HistoryRequest::Activity(period) => self.activity(view, period)?,
             HistoryRequest::Lookup { question, at, roas } => {
                 let mut validator = RouteValidator { roas, ..self.validator(view, at)? };
                 if let Some(route) = question.sole_route().and_then(|route| route.announcement()) {

@@ -4,10 +4,10 @@ use anyhow::Result;
 
 use super::requests::answer_with;
 use crate::format::write::changes::Changes;
-use crate::logging::counted;
 use crate::rtr::Serial;
 use crate::sys;
 use crate::view::{Machine, PastSources};
+use crate::words::counted;
 use crate::worker::messages::{Answer, Outcome, RequestId};
 
 /// A reply lists the changes of a step that has no more than this many.

@@ -39,9 +39,13 @@ impl Bird {
 
     /// Runs `config` after a preamble that declares the tables.
     pub fn start(config: &str) -> Self {
+        let preamble = "router id 192.0.2.1;\nroa4 table r4;\nroa6 table r6;\n";
+        Self::start_bare(&format!("{preamble}{config}"))
+    }
+
+    pub fn start_bare(config: &str) -> Self {
         let mut process = Process::new("bird2");
-        let preamble = "log stderr all;\nrouter id 192.0.2.1;\nroa4 table r4;\nroa6 table r6;\n";
-        process.write("bird.conf", &format!("{preamble}{config}"));
+        process.write("bird.conf", &format!("log stderr all;\n{config}"));
         process.spawn(process.command("bird").args(["-f", "-c", "bird.conf", "-s", "bird.ctl"]));
         let mut bird = Self(process);
         wait_for("BIRD's control socket", || bird.try_ask("show status"));
@@ -140,5 +144,20 @@ fn reaches_end_of_data_over_ssh_at_every_size() {
         wait_until("BIRD to empty its tables", || bird.table().is_empty());
         bird.ask("enable cache");
         bird.wait_for_table(&table);
+    }
+}
+
+#[test]
+fn its_table_can_be_compared_with_the_cache() {
+    let (daemon, _) = serving(&before());
+    let mut bird = Bird::connect(&Cache::tcp(&daemon));
+    bird.wait_for_table(&before());
+    daemon.write("shown", bird.ask("show route table r4 table r6 all"));
+    let cache = daemon.address("tcp");
+    crate::habits::shell(&daemon, &format!("vrpd diff - tcp://{cache} --max-version 0 <shown"), 0);
+    for template in ["default", "csv", "csvwithheader", "json"] {
+        let export =
+            format!("rtrclient -e -t {template} -o export tcp {} {}", cache.ip(), cache.port());
+        crate::habits::shell(&daemon, &format!("{export} && vrpd diff export shown"), 0);
     }
 }

@@ -8,21 +8,22 @@ use super::process::Process;
 use super::{Peer, after, before, load_and_update, only_session, serving};
 use crate::support::export::{Record, Table, vrp};
 
-struct Gobgp {
+pub struct Gobgp {
     process: Process,
     api: String,
 }
 
 impl Gobgp {
     fn connect(cache: SocketAddr) -> Self {
-        let mut process = Process::new("gobgpd");
         // Port -1 turns the BGP listener off.
         let global = "[global.config]\nas = 64496\nrouter-id = '192.0.2.1'\nport = -1\n";
         let server = format!("address = '{}'\nport = {}\n", cache.ip(), cache.port());
-        process.write(
-            "gobgpd.toml",
-            &format!("{global}[[rpki-servers]]\n[rpki-servers.config]\n{server}"),
-        );
+        Self::start(&format!("{global}[[rpki-servers]]\n[rpki-servers.config]\n{server}"))
+    }
+
+    pub fn start(config: &str) -> Self {
+        let mut process = Process::new("gobgpd");
+        process.write("gobgpd.toml", config);
         let api = format!("unix://{}", process.path("api.sock"));
         let mut gobgpd = process.command("gobgpd");
         process.spawn(gobgpd.args([
@@ -36,10 +37,13 @@ impl Gobgp {
         Self { process, api }
     }
 
-    fn family(&mut self, family: &str) -> Option<Table> {
+    pub fn ask(&mut self, words: &[&str]) -> Option<String> {
         let mut gobgp = self.process.command("gobgp");
-        let shown =
-            self.process.ask(gobgp.args(["--target", &self.api, "rpki", "table", "-a", family]))?;
+        self.process.ask(gobgp.args(["--target", &self.api]).args(words))
+    }
+
+    fn family(&mut self, family: &str) -> Option<Table> {
+        let shown = self.ask(&["rpki", "table", "-a", family])?;
         Some(shown.lines().skip(1).map(row).collect())
     }
 }

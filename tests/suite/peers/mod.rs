@@ -8,6 +8,7 @@ mod gobgp;
 mod openbgpd;
 mod openssh;
 pub mod process;
+mod router_config;
 pub mod rtrclient;
 
 use std::fs;

@@ -26,20 +26,23 @@ const NEIGHBOR: &str = "neighbor 127.0.0.2 {\nremote-as 64496\ndown\n}\n";
 
 type Verdicts = BTreeMap<IpNet, String>;
 
-struct Openbgpd(Process);
+pub struct Openbgpd(Process);
 
 impl Openbgpd {
     fn connect(cache: SocketAddr, routes: &BTreeSet<IpNet>) -> Self {
-        let mut process = Process::new("openbgpd");
         // Without a `listen` line it takes port 179 on every address, and port 0 is refused.
         let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
         let networks: String = routes.iter().map(|route| format!("network {route}\n")).collect();
+        let rtr = format!("rtr {} {{\nport {}\n}}\n", cache.ip(), cache.port());
+        Self::start(LOCAL_AS, port, &format!("{rtr}{NEIGHBOR}{networks}"))
+    }
+
+    pub fn start(asn: u32, port: u16, rest: &str) -> Self {
+        let mut process = Process::new("openbgpd");
         let config = format!(
-            "AS {LOCAL_AS}\nrouter-id 192.0.2.1\nfib-update no\nlisten on 127.0.0.1 port {port}\n\
-             socket {:?}\nrtr {} {{\nport {}\n}}\n{NEIGHBOR}{networks}",
-            process.path("bgpd.sock"),
-            cache.ip(),
-            cache.port()
+            "AS {asn}\nrouter-id 192.0.2.2\nfib-update no\nlisten on 127.0.0.1 port {port}\n\
+             socket {:?}\n{rest}",
+            process.path("bgpd.sock")
         );
         process.write("bgpd.conf", &config);
         let bgpd = process.locate("bgpd");
@@ -52,7 +55,7 @@ impl Openbgpd {
         Self(process)
     }
 
-    fn show(&mut self, what: &[&str]) -> Option<Value> {
+    pub fn show(&mut self, what: &[&str]) -> Option<Value> {
         let json = self
             .0
             .ask(as_root(&self.0, "bgpctl").args(["-j", "-s", "bgpd.sock", "show"]).args(what))?;

@@ -1,6 +1,6 @@
 // What a view has announced and withdrawn, and the updates that are held.
 
-import { badge, card, hint, prose } from './dom.js';
+import { badge, card, hint, loading, prose } from './dom.js';
 import { number } from './format.js';
 import { withQuery } from './place.js';
 import { chips, column, lookupLink, table } from './table.js';
@@ -49,6 +49,6 @@ export const changes = {
     ({ list: view.has_history && withQuery('changes', { view: view.name, since, until, limit: MAX_CHANGES }) }),
   render: ({ status, view, options: { since = '24h' } }, { list }) => [
     heldUpdates(status),
-    card('Changes', chips('since', since, PERIODS), list ? changesTable(list) : hint(view.has_history ? 'Loading…' : 'This view has no history.')),
+    card('Changes', chips('since', since, PERIODS), list ? changesTable(list) : view.has_history ? loading() : hint('This view has no history.')),
   ],
 };

@@ -51,6 +51,8 @@ export const badge = (tone, text) => h('span', { class: `badge ${tone}` }, text)
 
 export const card = (title, ...children) => h('section', { class: 'card' }, h('h2', {}, title), children);
 
+// The style sheet hides it once nothing is awaited.
+export const loading = () => h('p', { class: 'hint loading' }, 'Loading…');
 export const hint = (...children) => h('p', { class: 'hint' }, children);
 
 export const code = (text) => h('code', {}, text);

@@ -98,6 +98,8 @@ function draw() {
   patch(document.getElementById('page'), h('div', { id: 'page' }, parts));
 }
 
+let reloading = null;
+
 async function refresh() {
   try {
     status = await ask('status?brief');
@@ -105,9 +107,10 @@ async function refresh() {
   } catch (error) {
     loss = error.message;
   }
-  draw();
-  if (!loss && !document.hidden) await load({ isRefresh: true });
+  // Neither a slow route nor a fault in drawing may stop the status from being read.
   setTimeout(refresh, INTERVAL);
+  draw();
+  if (!loss && !document.hidden) reloading ??= load({ isRefresh: true }).finally(() => { reloading = null; });
 }
 
 function arrive() {

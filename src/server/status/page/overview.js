@@ -1,6 +1,6 @@
 // The first page: what needs attention, and then the views and their sources.
 
-import { badge, card, h, hint, prose } from './dom.js';
+import { badge, card, h, loading, prose } from './dom.js';
 import { counted, duration, number } from './format.js';
 import { to, withQuery } from './place.js';
 import { chips, column, table } from './table.js';
@@ -45,7 +45,7 @@ function figures({ status, view }) {
 function charts(period, intervals) {
   return h('section', { class: 'card' },
     h('div', { class: 'tools' }, h('h2', { class: 'grow' }, 'Over time'), chips('period', period, PERIODS)),
-    !intervals ? hint('Loading…') : h('div', { class: 'charts' },
+    !intervals ? loading() : h('div', { class: 'charts' },
       h('div', {}, h('h3', {}, 'Records'), recordsChart(intervals)),
       h('div', {}, h('h3', {}, 'Announced and withdrawn'), changesChart(intervals))));
 }

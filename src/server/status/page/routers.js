@@ -1,6 +1,6 @@
 // The routers, connected or not, and the record of their connections.
 
-import { badge, card, h, hint } from './dom.js';
+import { badge, card, h, hint, loading } from './dom.js';
 import { number } from './format.js';
 import { to, withQuery } from './place.js';
 import { chips, column, table } from './table.js';
@@ -17,7 +17,7 @@ export const routers = {
   title: 'Routers',
   routes: () => ({ rows: 'routers' }),
   render({ status: { now, views }, options: { state = '' } }, { rows }) {
-    if (!rows) return hint('Loading…');
+    if (!rows) return loading();
     const inState = (wanted) => rows.filter((row) => row.state === wanted);
     const counts = RANKS.map((own) => [own, inState(own).length]).filter(([own, count]) => count > 0 || own === state);
     const columns = [
@@ -46,7 +46,7 @@ export const connections = {
       h('form', { class: 'tools', onsubmit },
         h('input', { name: 'search', type: 'search', class: 'grow', value: search, 'aria-label': 'Search', placeholder: 'A name, an address or a reason' }),
         h('button', {}, 'Search'), chips('failed', failed, [['', 'all'], ['1', 'failed']])),
-      !events ? hint('Loading…') : table('connections', [
+      !events ? loading() : table('connections', [
         column.time('time', 'Time (UTC)'), column.text('event', 'Event', (row) => badge(EVENTS[row.event], row.event)),
         column.text('name', 'Name', eventsLink('name')), column.address('address', 'Address', eventsLink('address')),
         column.text('transport', 'Via'), column.long('text', 'Details'),

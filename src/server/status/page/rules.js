@@ -1,6 +1,6 @@
 // The operator's own rules and routes.
 
-import { badge, card, h, hint, prose } from './dom.js';
+import { badge, card, h, hint, loading, prose } from './dom.js';
 import { number } from './format.js';
 import { column, lookupLink, table } from './table.js';
 
@@ -26,7 +26,7 @@ export const slurm = {
       card('SLURM rules',
         error && h('p', { class: 'error' }, `The files are rejected, and the last good rules stay: ${error}`),
         warning && h('p', { class: 'error' }, prose(warning)),
-        !rules ? hint('Loading…') : table('rules', [
+        !rules ? loading() : table('rules', [
           column.text('kind', 'Kind'), { ...column.text('rule', 'Rule'), kind: 'mono wrap' }, hits, column.long('comment', 'Comment'),
           column.long('file', 'File'), column.plain('entry', 'Entry'),
         ], rules)),

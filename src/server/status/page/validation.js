@@ -1,6 +1,6 @@
 // Trust anchors, repositories and rejected objects, where vrpd validates the RPKI itself.
 
-import { badge, card, hint } from './dom.js';
+import { badge, card, loading } from './dom.js';
 import { column, table } from './table.js';
 
 const collect = ({ sources }, list) =>
@@ -22,7 +22,7 @@ export const validation = {
   isShown: ({ sources }) => sources.some((source) => source.validation),
   routes: () => ({ whole: 'status?routers=false' }),
   render({ status }, { whole }) {
-    if (!whole) return hint('Loading…');
+    if (!whole) return loading();
     const repositories = collect(whole, 'repositories').map((own) => ({ ...own, state: own.error ? 'failing' : 'working' }));
     const objects = (list) => table(list, [column.long('uri', 'Object'), column.long('reason', 'Why')], collect(whole, list));
     return [
