@@ -6,9 +6,9 @@ use anyhow::Result;
 use ipnet::IpNet;
 
 use super::from::note;
+use super::layout;
 use super::output;
 use super::view::{Target, ViewOptions};
-use crate::logging::printable;
 use crate::payload::{Asn, parse_prefix_or_address};
 use crate::view::changes::{ChangeList, Point};
 
@@ -56,13 +56,9 @@ pub fn run(args: Args) -> Result<()> {
         output::print(|out| {
             list.changes.iter().try_for_each(|change| match args.json {
                 true => writeln!(out, "{}", serde_json::to_string(change)?),
-                false => writeln!(
-                    out,
-                    "{}  {}  {}",
-                    change.time,
-                    change.serial,
-                    printable(&change.to_string())
-                ),
+                false => {
+                    layout::paragraph(out, &format!("{}  {}  {change}", change.time, change.serial))
+                }
             })
         })?;
         if !args.follow {

@@ -4,11 +4,11 @@ use std::net::SocketAddr;
 use anyhow::Result;
 
 use super::daemon::Daemon;
+use super::layout;
 use super::output;
 use super::table::or_dash;
 use super::view::Target;
 use crate::config::Network;
-use crate::logging::printable;
 use crate::server::ConnectionEvent;
 use crate::view::changes::Point;
 
@@ -48,7 +48,7 @@ pub fn run(args: Args) -> Result<()> {
             let ConnectionEvent { time, transport, text, .. } = event;
             let peer = SocketAddr::new(event.address, event.port);
             let name = or_dash(event.name.as_ref());
-            writeln!(out, "{}", printable(&format!("{time}  {name}  {transport} {peer}  {text}")))
+            layout::paragraph(out, &format!("{time}  {name}  {transport} {peer}  {text}"))
         })
     })
 }

@@ -47,7 +47,7 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
-    /// Print only the counts
+    /// Print only the summary of what differs
     #[arg(short = 'q', long, conflicts_with = "json")]
     brief: bool,
     #[command(flatten)]

@@ -20,7 +20,7 @@ const EXAMPLES: &[(&str, &[&str])] = &[
     ("freeze", &["--for 2h --comment maintenance"]),
     ("rollback", &["2h --comment ticket-7"]),
     ("resume", &[""]),
-    ("router-config", &["bird", "frr --transport tcp --address 192.0.2.10"]),
+    ("router-config", &["bird", "frr --address 192.0.2.10"]),
     ("stayrtr", &["-cache /var/lib/rpki-client/json -bind :8282"]),
     ("dump", &["tcp://localhost:8282 --format csv", "--at 2h"]),
     ("diff", &["tcp://old-cache:8282 tcp://new-cache:8282", "--since 2h"]),

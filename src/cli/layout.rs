@@ -2,6 +2,7 @@
 
 use std::env;
 use std::io::{self, Write};
+use std::sync::OnceLock;
 
 use itertools::Itertools;
 use textwrap::core::display_width;
@@ -12,6 +13,11 @@ use crate::logging::printable;
 const GAP: usize = 2;
 
 fn line_width() -> usize {
+    static WIDTH: OnceLock<usize> = OnceLock::new();
+    *WIDTH.get_or_init(find_line_width)
+}
+
+fn find_line_width() -> usize {
     let asked = env::var("COLUMNS").ok().and_then(|columns| columns.parse().ok());
     let of_terminal = || rustix::termios::tcgetwinsize(io::stdout()).ok().map(|size| size.ws_col);
     asked.or_else(of_terminal).filter(|&width| width >= 20).map_or(usize::MAX, usize::from)
@@ -23,6 +29,9 @@ pub fn paragraph(out: &mut impl Write, text: &str) -> io::Result<()> {
 }
 
 fn wrap(out: &mut impl Write, text: &str, width: usize) -> io::Result<()> {
+    if text.len() <= width {
+        return writeln!(out, "{}", text.trim_end());
+    }
     let options =
         Options::new(width).subsequent_indent("    ").word_splitter(WordSplitter::NoHyphenation);
     writeln!(out, "{}", textwrap::fill(text.trim_end(), options))

@@ -13,7 +13,7 @@ pub struct Args {
     /// Only list what would change, and who would be disconnected
     #[arg(long)]
     dry_run: bool,
-    /// Go on although a key file, a TAL or a new source has a fault
+    /// Go on although a key file has a bad line or no key, or a TAL or a new source has a fault
     #[arg(long)]
     force: bool,
     #[command(flatten)]

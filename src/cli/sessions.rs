@@ -120,6 +120,9 @@ pub fn run(args: Args) -> Result<()> {
         layout::table(out, head, rows.collect())?;
     }
     out.flush()?;
+    if args.absent && absent.is_empty() {
+        return Ok(writeln!(io::stderr(), "no router is absent")?);
+    }
     let absent = absent.iter().filter(|router| !router.record.is_of_replica).count();
     let absent = (absent > 0).then(|| format!("; {} absent", counted(absent, "router")));
     let total = counted(total, "session");

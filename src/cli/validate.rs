@@ -44,6 +44,7 @@ pub struct Args {
 
 pub fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
     let time = Timestamp::parse_date(text).or_else(|| text.parse().ok().map(Timestamp));
+    let time = time.or((text == "now").then(Timestamp::now));
     time.ok_or("write a time in UTC, such as 2026-03-16T07:30:00Z")
 }
 

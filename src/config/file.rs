@@ -25,6 +25,10 @@ impl ConfigFile {
         Ok(ConfigFile { path: path.to_owned(), base, text })
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.text.trim().is_empty()
+    }
+
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         let explain =
             |error| anyhow!("{}{}", self.path.display(), mistakes::explain(&error, &self.text));

@@ -35,6 +35,7 @@ impl Config {
     fn include_file(&mut self, file: &Path, tables: &mut Vec<(String, PathBuf)>) -> Result<()> {
         let shown = file.display();
         let text = ConfigFile::read(file)?;
+        ensure!(!text.is_empty(), "{shown} is empty; delete it, or put a comment in it");
         let mut part: Config = text.parse()?;
         part.resolve(&text.base);
         self.sources.append(&mut part.sources);
@@ -74,8 +75,19 @@ fn matching(pattern: &Path) -> Result<Vec<PathBuf>> {
 
 /// In the order of their names, and without those that editors and package managers leave behind.
 pub(super) fn files_in(dir: &Path, pattern: &str) -> Result<Vec<PathBuf>> {
-    const LEFTOVERS: [&str; 9] =
-        [".*", "#*", "*~", "*.bak", "*.orig", "*.old", "*.disabled", "*.dpkg-*", "*.rpm*"];
+    const LEFTOVERS: [&str; 11] = [
+        ".*",
+        "#*",
+        "*~",
+        "*.bak",
+        "*.orig",
+        "*.old",
+        "*.disabled",
+        "*.dpkg-*",
+        "*.rpmnew",
+        "*.rpmorig",
+        "*.rpmsave",
+    ];
     let mut files = opener::list(dir).with_context(|| format!("cannot list {}", dir.display()))?;
     files.retain(|file| {
         let matches = |pattern| {

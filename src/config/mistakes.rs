@@ -19,6 +19,10 @@ const KINDS: [(&str, &str); 10] = [
     ("log level", "a word in quotes"),
 ];
 
+/// Of the inline tables.
+const MEMBERS: [&str; 8] =
+    ["user", "hash", "file", "text", "hex", "send-id", "recv-id", "algorithm"];
+
 /// Where in a file something is wrong.
 struct Place<'a> {
     line: &'a str,
@@ -40,15 +44,26 @@ pub fn explain(error: &toml::de::Error, text: &str) -> String {
         .iter()
         .rev()
         .find_map(|line| line.strip_prefix('[')?.trim_start_matches('[').split([']', '.']).next());
-    let place = Place {
-        line: lines[lines.len() - 1],
-        table: table.unwrap_or_default().trim(),
-        key: lines
+    let sections = reference::sections();
+    // Another word may be part of a secret.
+    let is_key = |word: &&str| {
+        sections
             .iter()
-            .rev()
-            .find_map(|line| Some(line.split_once('=')?.0.trim()).filter(is_word))
-            .unwrap_or_default(),
-        sections: reference::sections(),
+            .any(|own| own.name() == *word || own.keys.iter().any(|key| key.name == *word))
+    };
+    let line = lines[lines.len() - 1];
+    let key =
+        lines.iter().rev().find_map(|line| Some(line.split_once('=')?.0.trim()).filter(is_word));
+    let before = text.get(..start).and_then(|before| before.trim_end().strip_suffix('='));
+    let member = before.and_then(|before| before.trim_end().rsplit([' ', '{', ',', '.']).next());
+    let key = member
+        .filter(|member| MEMBERS.contains(member) && line.contains('{'))
+        .or(key.filter(is_key));
+    let place = Place {
+        line,
+        table: table.unwrap_or_default().trim(),
+        key: key.unwrap_or("this key"),
+        sections,
     };
     let message = error.message().trim_end();
     let cause = if text.parse::<toml::Table>().is_err() {
@@ -82,7 +97,16 @@ impl Place<'_> {
             _ if !line.contains('=') && !line.starts_with(['"', '\'']) && !line.is_empty() => {
                 "a line holds a key, = and a value, such as name = \"edge\"; or a bracket above it is not closed".into()
             }
-            _ => format!("{key}: text needs quotes at both ends, and a list brackets and commas{}", self.example(key)),
+            _ => {
+                let example = self.example(key);
+                let value = example.split(" = ").nth(1).unwrap_or_default();
+                let advice = match value.chars().next() {
+                    Some('t' | 'f') => "write true or false, in small letters",
+                    Some('0'..='9') => "write a whole number, in digits",
+                    _ => "text needs quotes at both ends, and a list brackets and commas",
+                };
+                format!("{key}: {advice}{example}")
+            }
         }
     }
 
@@ -98,7 +122,11 @@ impl Place<'_> {
             [_, ref known @ ..] if message.starts_with("unknown variant") => {
                 format!(
                     "{key} takes one of {}",
-                    known.iter().map(|word| format!("{word:?}")).join(", ")
+                    known
+                        .iter()
+                        .filter(|word| **word != "TRACE")
+                        .map(|word| format!("{:?}", word.to_lowercase()))
+                        .join(", ")
                 )
             }
             [lacking] if message.starts_with("missing field") => {
@@ -113,7 +141,7 @@ impl Place<'_> {
             _ => match self
                 .section()
                 .filter(|_| self.line.starts_with('['))
-                .or(self.sections.iter().find(|own| own.name() == key))
+                .or(self.sections.iter().find(|own| own.name() == key && self.table.is_empty()))
             {
                 Some(Section { header, .. }) => {
                     format!("write this table as {header}, with its keys on the lines below")

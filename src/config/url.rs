@@ -31,7 +31,7 @@ impl FromStr for Url {
         let parts =
             url::Url::parse(&format!("any://{}", rest.replacen(&format!("{zone}]"), "]", 1)));
         let parts = parts
-            .map_err(|_| format!("write {scheme}://HOST:PORT, with an IPv6 address in brackets"))?;
+            .map_err(|_| format!("write {scheme}://HOST:PORT, with an IPv6 address in brackets, and any / or # in a password as %2F or %23"))?;
         let host = parts
             .host_str()
             .ok_or(format!("{scheme}:// names no host"))?

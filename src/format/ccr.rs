@@ -53,7 +53,7 @@ pub fn read(input: impl Read, max_bytes: u64, out: &mut Collector) -> Result<()>
             2 => each(list, |set| vrps(set, &mut entries)),
             3 => each(list, |set| aspa(set, &mut entries)),
             5 => each(list, |set| keys(set, &mut entries)),
-            _ => list.skip_all(),
+            _ => list.skip_one().map(drop),
         });
         decoded.map_err(damaged)?;
         for (place, entry) in entries.into_iter().enumerate() {

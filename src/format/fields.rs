@@ -31,7 +31,7 @@ impl Field {
             "asn" | "asns" | "asid" | "asnumber" | "origin" | "originas" | "customer"
             | "customerasid" => Field::Asn,
             "prefix" | "ipprefix" => Field::Prefix,
-            "length" => Field::Length,
+            "length" | "minlen" => Field::Length,
             "maxlength" | "maxlen" | "maxprefixlength" | "maximumlength" | "maximallength" => {
                 Field::MaxLength
             }

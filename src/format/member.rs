@@ -63,7 +63,10 @@ pub fn entry(value: &RawValue) -> Result<Fields<'static>> {
     for (name, value) in &members.0 {
         let Some(field) = Field::named(name) else {
             if value.get() != "null" {
-                fields.unknown.push((name.clone(), scalar(value).unwrap_or_default()));
+                let has_max = value.get().starts_with('{')
+                    && value.get().to_ascii_lowercase().contains("\"max");
+                let name = if has_max { format!("{name}.max") } else { name.clone() };
+                fields.unknown.push((name, scalar(value).unwrap_or_default()));
             }
             continue;
         };

@@ -27,9 +27,20 @@ pub fn read(input: &mut Input, out: &mut Collector) -> Result<()> {
         if text.trim().is_empty() {
             return std::mem::take(&mut object).finish(out);
         }
-        if text.starts_with(['#', '%']) {
-            return Ok(false);
+        if let Some(comment) = text.strip_prefix(['#', '%']) {
+            // What follows an object that is commented out is not part of the one before.
+            let starts_object =
+                comment.split_once(':').and_then(|(name, _)| attribute(name.trim()))
+                    == Some(Field::Prefix);
+            return if starts_object && object.has(Field::Asn) {
+                std::mem::take(&mut object).finish(out)
+            } else {
+                Ok(false)
+            };
         }
+        let is_update = matches!(text.split_whitespace().next(), Some("ADD" | "DEL"))
+            && !text.starts_with([' ', '\t']);
+        ensure!(!is_update, "this is a series of NRTM updates; give a dump of the registry");
         let (text, comment) =
             text.split_once('#').map_or((&*text, None), |(text, rest)| (text, Some(rest)));
         let mut was_entry = false;
@@ -74,10 +85,13 @@ fn attribute(name: &str) -> Option<Field> {
         ("route6", Field::Prefix),
         ("origin", Field::Asn),
         ("source", Field::Anchor),
-        // IRRd writes this in the objects that it makes from ROAs.
-        ("max-length", Field::MaxLength),
     ];
-    used.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, field)| field)
+    let field = used
+        .into_iter()
+        .find(|(known, _)| known.eq_ignore_ascii_case(name))
+        .map(|(_, field)| field);
+    // IRRd writes a max length in the objects that it makes from ROAs.
+    field.or(Field::named(name).filter(|&field| field == Field::MaxLength))
 }
 
 /// Only words that each start with AS are a list: `AS1 2` may be one number.

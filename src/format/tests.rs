@@ -332,11 +332,7 @@ fn route_objects() {
         aut-num: AS1\nsource: OTHER\n\nROUTE6:\n+ 2001:db8::/32\norigin: AS2\n\nEOF\n";
     let data = read(text.as_bytes(), &RPSL).unwrap();
     assert_eq!(listing(&data), "192.0.2.0/24-24 AS64496 TEST; 2001:db8::/32-32 AS2");
-    refused(
-        &b"\nroute: 10.0.0.0/8\norigin: AS1\norigin: AS2\n"[..],
-        &RPSL,
-        "line 2: more than one ASN",
-    );
+    refused(&b"\nroute: 10.0.0.0/8\norigin: AS1 2\n"[..], &RPSL, "line 2: ASN \"AS1 2\"");
     refused(CSV.as_bytes(), &RPSL, "no route");
 }
 

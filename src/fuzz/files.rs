@@ -98,7 +98,16 @@ pub fn authorized_keys(input: &[u8]) -> bool {
     // What is refused takes nothing from the keys before it.
     let first_refused = refused.first().map_or(usize::MAX, |(number, _)| *number);
     let mut sound = AuthorizedKeys::default();
-    assert!(sound.add(&Vec::from_iter(text.lines().take(first_refused - 1)).join("\n")).is_empty());
+    assert!(
+        sound
+            .add(
+                &Vec::from_iter(
+                    text.replace("\r\n", "\n").split(['\n', '\r']).take(first_refused - 1)
+                )
+                .join("\n")
+            )
+            .is_empty()
+    );
     for key in sound.iter() {
         assert!(admits(&keys, key, "192.0.2.1") >= admits(&sound, key, "::ffff:192.0.2.1"));
         assert!(admits(&keys, key, "2001:db8::1") >= admits(&sound, key, "2001:db8::1"));

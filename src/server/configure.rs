@@ -35,6 +35,7 @@ impl Server {
         if let Some(options) = reload {
             options.tolerate(&warnings)?;
             if options.is_dry_run {
+                self.try_ports(&config)?;
                 let warnings = [loaded.warnings, warnings].concat();
                 return Ok(Outcome { warnings, ..self.preview(&config, &endpoints) });
             }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 use std::rc::Rc;
 
+use anyhow::Result;
 use itertools::Itertools;
 
 use super::Server;
@@ -53,6 +54,8 @@ impl Server {
             self.listeners.iter().flat_map(|(_, own)| own.endpoint.router_keys()),
         );
         let new = HashSet::from_iter(endpoints.iter().flat_map(|endpoint| endpoint.router_keys()));
+        // A drain has closed the listeners, and their keys are no longer known.
+        let old = if self.drain.is_some() { new.clone() } else { old };
         let only_in = |these: &HashSet<&PublicKey>, those, verb: &str| {
             these
                 .difference(those)
@@ -66,6 +69,18 @@ impl Server {
             only_in(&new, &old, "added"),
         ]
         .concat()
+    }
+
+    /// Binding takes no connection away from anyone.
+    pub(super) fn try_ports(&mut self, config: &Config) -> Result<()> {
+        for mut binding in config.bindings() {
+            let is_ours = self.config.addresses().any(|own| own.port() == binding.address.port());
+            if is_ours {
+                binding.address.set_port(0);
+            }
+            self.ports.take(binding, config)?;
+        }
+        Ok(())
     }
 
     /// The answer to a dry run.

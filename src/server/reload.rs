@@ -62,10 +62,17 @@ impl Server {
         if !options.is_dry_run {
             self.service_manager.tell(NotifyState::Reloading);
         }
+        let sources = self.pipeline.sources.iter().map(|running| {
+            (
+                running.config.clone(),
+                running.status.as_ref().map_or(0, |status| status.counts.total()),
+            )
+        });
+        let sources = sources.collect();
         let loaded = self.pipeline.supervisor.ask(WorkerRequest::Load(ReloadJob {
             config_source: self.reloads.config_source.clone(),
             state: self.pipeline.state.clone(),
-            sources: self.config.sources.clone(),
+            sources,
             status_socket: self.status_listeners.unix().map(|(path, _)| path.to_owned()),
             unsaved_keys: self.reloads.unsaved_keys.clone(),
             options,
@@ -97,6 +104,10 @@ impl Server {
             Err(cause) => {
                 log::error!("reload failed: {cause}");
                 self.drain.iter_mut().for_each(|drain| drain.is_cancelled = false);
+                // StayRTR's operators send SIGHUP for this.
+                if self.config.status.stayrtr {
+                    self.pipeline.refresh(false);
+                }
             }
         }
         Counter::Reloads { is_applied: applied.is_ok() }.bump();

@@ -216,7 +216,9 @@ fn the_known_spellings_mean_the_same() {
     for (name, engine, warnings) in
         [("routerPublicKey", BASE64_URL_SAFE_NO_PAD, 0), ("publicKey", BASE64_STANDARD, 1)]
     {
-        let (ski, key) = (engine.encode([0xfb; 20]), engine.encode([0xfb; 91]));
+        let start = BASE64_STANDARD.decode("MFkwEwYHKoZIzj0CAQYIKoZIzj0DAQcDQgAE").unwrap();
+        let (ski, key) =
+            (engine.encode([0xfb; 20]), engine.encode([start, vec![0xfb; 64]].concat()));
         let text =
             with("bgpsecAssertions", &format!(r#""asn": 1, "SKI": "{ski}", "{name}": "{key}""#));
         assert_eq!(only_rule(&text), format!("key {} AS1", "FB".repeat(20)));

@@ -20,7 +20,7 @@ use crate::format::{self, pipe};
 use crate::payload::{Dataset, Timestamp};
 use crate::view::Origin;
 
-pub use faults::{fault_of_export, faults_of_files};
+pub use faults::{faults_of_files, faults_of_new_exports};
 pub use watch::revision;
 
 /// What one attempt to read a source gives.

@@ -23,6 +23,7 @@ pub mod validity;
 pub mod watch;
 
 pub use data::{Data, Lease, Metadata, Origin};
+pub use guard::MIN_GUARDED;
 pub use guard::check_age;
 pub use history::{Cause, History, Retained, Step};
 pub use inputs::TableInputs;

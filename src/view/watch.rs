@@ -38,7 +38,7 @@ impl RouteState {
     pub fn describe(self) -> &'static str {
         match self {
             RouteState::Invalid => "is invalid",
-            RouteState::Uncovered => "has lost its cover",
+            RouteState::Uncovered => "is no longer covered by a VRP",
             RouteState::Expiring => "rests on a record that is about to expire",
             RouteState::NotFound => "is not found",
             RouteState::Valid => "is valid",

@@ -106,7 +106,8 @@ pub enum WorkerRequest {
 pub struct ReloadJob {
     pub config_source: ConfigSource,
     pub state: StateDir,
-    pub sources: Vec<Source>,
+    /// Each with its number of records.
+    pub sources: Vec<(Source, usize)>,
     pub status_socket: Option<PathBuf>,
     pub unsaved_keys: KeyTexts,
     pub options: ReloadOptions,

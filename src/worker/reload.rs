@@ -29,8 +29,7 @@ pub fn load(job: ReloadJob) -> Result<Answer> {
     slurm::require(&loaded.config, Occasion::Reload)?;
     let config = &loaded.config;
     let mut faults = source::faults_of_files(config);
-    let changed = config.sources.iter().filter(|source| !job.sources.contains(source));
-    faults.extend(changed.filter_map(|changed| source::fault_of_export(changed, config)));
+    faults.extend(source::faults_of_new_exports(config, &job.sources));
     job.options.tolerate(&faults)?;
     loaded.warnings.append(&mut faults);
     Answer::new(loaded, socket)

@@ -244,7 +244,7 @@ fn a_slip_in_the_path_of_an_unnamed_source_does_not_drop_its_records() {
     daemon.start();
     daemon.wait_for_table();
     daemon.configure(&config("moor.json"));
-    assert_says(&fail(&daemon, "reload"), "moor.json, which cannot be read");
+    assert_says(&fail(&daemon, "reload"), "moor.json: No such file");
     assert_eq!(daemon.router(2).load(), &numbered(0..9));
     daemon.write("moor.json", export::json(&numbered(2..5)));
     succeed(&daemon, "reload");

@@ -6,7 +6,6 @@ use anyhow::{Context, Result};
 
 use crate::cli::layout;
 use crate::cli::table;
-use crate::logging::printable;
 use crate::payload::as_path::{Hop, PathValidity};
 use crate::slurm::Citation;
 use crate::view::changes::{Story, Turn};
@@ -41,7 +40,7 @@ pub fn explain(
     let vrps = validity.vrps.as_ref().context("the daemon's answer lists no VRPs")?;
     match (route.origin(), validity.state, &validity.description) {
         (Some(origin), Some(state), Some(why)) => {
-            writeln!(out, "{} {origin} is {state}: {why}", route.prefix)?
+            layout::paragraph(out, &format!("{} {origin} is {state}: {why}", route.prefix))?
         }
         _ => {
             writeln!(out, "{} is covered by {}", route.prefix, counted(vrps.covering.len(), "VRP"))?
@@ -76,10 +75,11 @@ fn story(out: &mut impl Write, Story { turns, known_since }: &Story) -> io::Resu
     }
     for (place, Turn { time, serial, before, after, changes }) in turns.iter().enumerate() {
         let when = if place == 0 { "since" } else { "from" };
-        writeln!(out, "{after} {when} {time} (serial {serial}); before that it was {before}")?;
-        changes
-            .iter()
-            .try_for_each(|change| writeln!(out, "  {}", printable(&change.to_string())))?;
+        layout::paragraph(
+            out,
+            &format!("{after} {when} {time} (serial {serial}); before that it was {before}"),
+        )?;
+        changes.iter().try_for_each(|change| layout::paragraph(out, &format!("  {change}")))?;
     }
     Ok(())
 }

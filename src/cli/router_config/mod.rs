@@ -19,7 +19,7 @@ pub struct Args {
     /// The address at which routers reach this cache [default: the listener's, or this host's]
     #[arg(long, value_name = "IP")]
     address: Option<IpAddr>,
-    /// Which listener to use [default: SSH if the router has it, else TCP]
+    /// Which listener to use [default: SSH for BIRD, else TCP]
     #[arg(long, value_enum)]
     transport: Option<Transport>,
     /// Only a listener of this view
@@ -60,7 +60,9 @@ impl Router {
     fn transports(self) -> &'static [Transport] {
         match self {
             Router::KnownHosts => &[Transport::Ssh],
-            Router::Bird | Router::Frr => &[Transport::Ssh, Transport::Tcp],
+            Router::Bird => &[Transport::Ssh, Transport::Tcp],
+            // The SSH client of Debian 12's FRR fails with other caches too.
+            Router::Frr => &[Transport::Tcp, Transport::Ssh],
             // Its SSH needs a password, which a listener may not have.
             Router::Iosxr => &[Transport::Tcp, Transport::Ssh],
             _ => &[Transport::Tcp],
@@ -72,6 +74,10 @@ pub fn run(args: Args) -> Result<()> {
     let status: Status = serde_json::from_slice(&args.daemon.ask("GET", "/status?brief")?)?;
     let listener = choose(&args, &status.listeners)?;
     let ip = args.address.map_or_else(|| own_address(listener.address.ip()), Ok)?;
+    let bound = listener.address.ip();
+    if !bound.is_unspecified() && bound != ip {
+        note(&format!("the listener is on {bound}, so something must pass {ip} on to it"));
+    }
     if ip.is_loopback() {
         note(&format!("only this host can reach {ip}"));
     }

@@ -159,7 +159,10 @@ filter reject_invalid {{
 
 fn frr(cache: &Cache) -> String {
     let (ip, port) = (cache.address.ip(), cache.address.port());
-    let steps = ssh_steps('!', "/etc/frr", cache);
+    let mut steps = ssh_steps('!', "/etc/frr", cache);
+    if cache.is_ssh {
+        steps += "! FRR 8.4 on Debian 12 cannot set up SSH; use TCP there.\n";
+    }
     let (word, login) = match cache.is_ssh {
         true => ("ssh", " rpki /etc/frr/rpki_key /etc/frr/known_hosts"),
         false => ("tcp", ""),

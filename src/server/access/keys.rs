@@ -25,12 +25,19 @@ pub fn authorized(
     }
     let warning_count = warnings.len();
     for (path, text) in file.iter().flat_map(|path| loaded.files_at(path)) {
-        let refused = keys.add(text).into_iter().unique_by(|(_, cause)| cause.clone());
+        let refused =
+            Vec::from_iter(keys.add(text).into_iter().unique_by(|(_, cause)| cause.clone()));
         warnings.extend(
-            refused.map(|(line, cause)| {
+            refused.iter().map(|(line, cause)| {
                 format!("{}, line {line} is refused: {cause}", path.display())
             }),
         );
+        if Some(path.as_path()) != file && text.trim().is_empty() {
+            warnings.push(format!(
+                "{} holds no usable key; delete it if that is meant",
+                path.display()
+            ));
+        }
     }
     if let Some(path) = file.filter(|_| keys.is_empty() && warnings.len() == warning_count) {
         warnings.push(format!("{} holds no usable key", path.display()));

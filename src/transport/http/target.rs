@@ -18,7 +18,8 @@ pub struct Target {
 
 impl Target {
     pub fn parse(url: &str) -> Result<Target> {
-        Target::new(Url::parse(url).ok())
+        // A browser would take a backslash in a user name for the end of the host.
+        Target::new(Url::parse(&url.replace('\\', "%5C")).ok())
     }
 
     fn new(url: Option<Url>) -> Result<Target> {
@@ -84,6 +85,10 @@ mod tests {
             assert_eq!(next.uri().to_string(), expected);
             assert_eq!(next.authorization().is_some(), expected.starts_with("https://a.example/"));
         }
+        assert_eq!(
+            Target::parse("https://corp\\u:p@a.example/").unwrap().uri().host(),
+            Some("a.example")
+        );
         for location in ["http://a.example/", "file:///g", "https://a.example:99999/", "https://"] {
             assert!(follow(location).is_err(), "{location}");
         }

@@ -52,6 +52,9 @@ impl AuthorizedKeys {
     pub fn add(&mut self, text: &str) -> Vec<(usize, String)> {
         let mut refused = Vec::new();
         for (number, line) in key_forms::entries(text) {
+            if line.as_deref().is_ok_and(has_misplaced_part) {
+                refused.push((number, "only its first key counts, without what follows; give each key a line, with its options in front".into()));
+            }
             match line.and_then(|line| parse_line(&line)) {
                 Ok((key, restrictions)) => self.0.entry(key).or_default().push(restrictions),
                 Err(cause) => refused.push((number, cause)),
@@ -82,6 +85,12 @@ impl AuthorizedKeys {
             current.any(|restrictions| restrictions.from.iter().all(|list| admits(list, address)));
         is_allowed.then_some(()).ok_or("is not allowed from this address")
     }
+}
+
+/// Whether the comment holds an option or another key.
+fn has_misplaced_part(line: &str) -> bool {
+    let mut comment = line.split_whitespace().skip_while(|word| !is_kind(word)).skip(2);
+    comment.any(|word| word.starts_with("from=") || PublicKey::from_base64(word).is_some())
 }
 
 fn parse_line(line: &str) -> Result<(PublicKey, Restrictions), String> {

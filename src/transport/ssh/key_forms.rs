@@ -16,9 +16,12 @@ const CURVES: [(&[u8], &str); 3] = [
 
 /// Each key as one line, or why it is none, with the number of the line on which it starts.
 pub fn entries(text: &str) -> Vec<(usize, Result<String, String>)> {
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let mut lines = (1..).zip(text.lines().map(str::trim)).peekable();
     let mut entries = Vec::new();
+    let mut follows_options = false;
     while let Some((number, line)) = lines.next() {
+        let count = entries.len();
         if let Some(label) = marker(line, "BEGIN ") {
             let is_inside = |(_, line): &(usize, &str)| {
                 marker(line, "END ").or(marker(line, "BEGIN ")).is_none() && !has_kind(line)
@@ -43,6 +46,12 @@ pub fn entries(text: &str) -> Vec<(usize, Result<String, String>)> {
                 .is_some()
             {}
             entries.push((number, Err(unknown_form(line).into())));
+        }
+        if let Some((_, entry)) = entries.get_mut(count) {
+            let is_options = entry.is_err() && line.contains("=\"");
+            if std::mem::replace(&mut follows_options, is_options) {
+                *entry = Err("it would lose the options above it; put them on its own line".into());
+            }
         }
     }
     entries

@@ -37,7 +37,7 @@ impl Machine {
         let settings = settings.with_context(|| format!("there is no view {view}"))?;
         ensure!(
             !settings.is_replica(),
-            "view {view} is a replica; give this order to its upstream"
+            "view {view} is a replica; run this command on its upstream cache"
         );
         let Order { instruction, user, comment, duration } = order;
         let term = Term { user, comment, since: Moment::of(self.now), duration };

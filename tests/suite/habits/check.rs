@@ -81,7 +81,11 @@ fn no_message_is_the_parsers_own() {
         ("[[listen]]\nmax-version = '1'", "max-version takes"),
         ("[[listen]]\ndscp = 64", "dscp takes a number from 0 to 63"),
         ("[[listen]]\npassword = 'hunter2'", "password takes a table in braces; for example"),
-        ("[log]\nlevel = 'loud'", "level takes one of"),
+        ("[log]\nlevel = 'loud'", "level takes one of \"off\""),
+        ("[[listen]]\naspa = yes", "aspa: write true or false"),
+        ("[[listen]]\nview = 1", "view takes text in quotes"),
+        ("[[listen]]\ntcp-key = { text = 'a', send-id = 300 }", "send-id takes a small"),
+        ("[[listen]]\nhunter2==", "line 2"),
         ("[log]\nhttp = ':1'", "it belongs under [status]"),
     ] {
         dir.write("vrpd.toml", text);

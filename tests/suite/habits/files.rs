@@ -32,13 +32,26 @@ fn routers_tables_are_read_whole_or_not_at_all() {
         "roa-set {\n\t10.0.0.0/8 maxlen 9 source-as 4200000000\n}\n",
         "BIRD 2.0.12 ready.\nTable r4:\n10.0.0.0/8-9 AS4200000000  [cache 10:00:00.000] * (100)\n",
         "10.0.0.0, 8, 9, -94967296\n",
+        "10.0.0.0/8-9 AS -94967296\n",
+        "roa-set {\r10.0.0.0/8 source-as 4200000000\r maxlen 9\r}\r",
+        "/*\nroute 11.0.0.0/8 max 9 as 1;\n*/ route 10.0.0.0/8 /* ours */\n max 9 as 4200000000;",
         r#"[{"prefix":"10.0.0.0","length":"8","maxlen":"9","origin":"-94967296"}]"#,
         "Table of ROAs\nASN,Prefix,Max Length\nAS4200000000,10.0.0.0/8,9\n",
     ] {
         assert_eq!(read(text, "", 0), "AS4200000000,10.0.0.0/8,9", "{text}");
     }
-    for cut in ["roa-set {\n\t10.0.0.0/8 source-as 1\n", "route 10.0.0.0/8 max 9 as 42"] {
+    for cut in [
+        "roa-set {\n\t10.0.0.0/8 source-as 1\n",
+        "route 10.0.0.0/8 max 9 as 42",
+        "route 10.0.0.0/8 max 9 as 1;\nrou",
+    ] {
         assert!(read(cut, "", 1).contains("may be cut"), "{cut}");
+    }
+    for policy in [
+        "roa-set { }\ndeny from any prefix 11.0.0.0/8 source-as 1\n",
+        "protocol static { disabled; }",
+    ] {
+        assert!(read(policy, "", 1).contains("stands outside"), "{policy}");
     }
     assert!(read("BIRD 2.0.12 ready.\nsyntax error\n", "", 1).contains("no ROA table"));
 }
@@ -72,12 +85,30 @@ fn what_is_written_is_read_back_through_a_pipe() {
 }
 
 #[test]
+#[ignore = "needs the third-party data"]
+fn the_drafts_own_ccr_is_read() {
+    let line = format!(
+        "vrpd dump --ignore-age {:?} -f csv | tail -n +2 | wc -l",
+        crate::support::export::data("ccr/example.ccr")
+    );
+    assert_eq!(shell(&Daemon::new(), &format!("({line}) 2>/dev/null"), 0), "5\n");
+}
+
+#[test]
 fn rpsl_may_have_deleted_objects_and_several_origins() {
     let text = "*xxte: 10.9.0.0/16\norigin: AS9\n\nroute: 10.0.0.0/8\norigin: AS1, AS2\norigin: AS3\n\n\
                 route: 10.8.0.0/16\norigin: AS8\ndelete: gone\n";
     assert_eq!(
         read(text, "--input-format rpsl", 0),
         "AS1,10.0.0.0/8,8 AS2,10.0.0.0/8,8 AS3,10.0.0.0/8,8"
+    );
+    assert_eq!(
+        read("route: 10.0.0.0/8\nmaxlength: 9\norigin: AS1\n", "--input-format rpsl", 0),
+        "AS1,10.0.0.0/8,9"
+    );
+    assert!(
+        read("DEL 2\n\nroute: 10.0.0.0/8\norigin: AS1\n", "--input-format rpsl", 1)
+            .contains("NRTM")
     );
 }
 
@@ -133,7 +164,14 @@ fn public_keys_are_taken_in_every_usual_form_from_a_directory() {
     daemon.start();
     assert!(keys.iter().all(|key| ssh::login(daemon.address("ssh"), "rpki", key).is_some()));
 
-    let line = "cp key0 keys/private; vrpd reload --state-dir state";
+    for (text, cause) in [
+        ("printf ''", "new holds no usable key"),
+        ("echo 'from=\"192.0.2.1\"'; cat key3.pub", "would lose the options"),
+        ("head -c -1 key3.pub; cat key2.pub", "only its first key counts"),
+    ] {
+        says(&daemon, &format!("({text}) >keys/new; vrpd reload --state-dir state"), 1, &[cause]);
+    }
+    let line = "rm keys/new; cp key0 keys/private; vrpd reload --state-dir state";
     let refusal =
         says(&daemon, line, 1, &["keys/private, line 1", "this is a private key; `ssh-keygen -y"]);
     assert_eq!(refusal.matches("is refused").count(), 1, "{refusal}");

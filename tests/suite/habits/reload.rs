@@ -13,6 +13,7 @@ fn what_check_refuses_is_refused_unless_forced() {
     let (mut daemon, key) = ssh::serving(&sample(), SSH);
     let mut router = Router::new(Libssh::connect(daemon.address("ssh"), &key), 2);
     router.load();
+    let removal = format!("key {}: removed", key.fingerprint());
     daemon.configure(&format!("{SSH}{}", SOURCE.replace("export.json", "typo.json")));
     says(&daemon, RELOAD, 1, &["typo.json", "nothing was changed"]);
     daemon.configure(&format!("{SSH}{SOURCE}"));
@@ -26,7 +27,6 @@ fn what_check_refuses_is_refused_unless_forced() {
         daemon.request("GET", "/metrics").1.contains("vrpd_reloads_total{result=\"rejected\"} 3")
     );
     assert_eq!(*router.load(), sample());
-    let removal = format!("key {}: removed", key.fingerprint());
     says(&daemon, &format!("{RELOAD} --force"), 0, &[&removal, "disconnected 1 session"]);
 }
 
@@ -53,4 +53,27 @@ fn another_file_is_not_claimed_and_a_typo_hides_no_daemon() {
     says(&daemon, "vrpd status -c vrpd.toml", 0, &["default"]);
     says(&daemon, "vrpd lookup 192.0.2.0/24 64496 -c vrpd.toml", 0, &["is valid"]);
     says(&daemon, RELOAD, 1, &["vrpd.toml, line 11"]);
+}
+
+#[test]
+fn a_table_is_not_lost_to_a_slip() {
+    let mut daemon = Daemon::serving(&crate::support::export::numbered(0..2000), TCP);
+    daemon.write("small.json", crate::support::export::json(&sample()));
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    for (config, cause) in [
+        (format!("{TCP}{}", SOURCE.replace("export.json", "small.json")), "far fewer"),
+        (format!("{TCP}{SOURCE}supplement = true"), "never served alone"),
+        (
+            format!(
+                "{SOURCE}{}",
+                TCP.replace("127.0.0.1:0", &taken.local_addr().unwrap().to_string())
+            ),
+            "cannot listen",
+        ),
+    ] {
+        daemon.configure(&config);
+        says(&daemon, &format!("{RELOAD} --dry-run"), 1, &[cause]);
+        says(&daemon, RELOAD, 1, &[cause]);
+    }
+    assert_eq!(daemon.router(2).load().len(), 2000);
 }

@@ -204,7 +204,7 @@ fn a_watched_route_is_reported_when_it_turns_invalid_loses_its_cover_or_is_about
         &daemon.log(),
         &[
             "watched route 10.1.0.0/16 AS1 is invalid",
-            "watched route 10.2.0.0/16 AS2 has lost its cover",
+            "watched route 10.2.0.0/16 AS2 is no longer covered by a VRP",
         ],
     );
     assert_has(&vrpd(&daemon, "status"), &["! view default: watched: 10.1.0.0/16 AS1 is invalid"]);

@@ -46,7 +46,7 @@ impl Lab {
             0,
         );
         let dir = self.daemon.dir().to_str().unwrap();
-        text.replace("/etc/bird", dir).replace("/etc/frr", dir)
+        text.replace("/etc/bird", dir)
     }
 
     /// `accepted` prints the routes that the router has accepted.
@@ -60,7 +60,7 @@ impl Lab {
             "protocol device {{}}\nprotocol static {{ ipv4; {routes} }}\nprotocol bgp {{
                 local 127.0.0.2 port {} as 64496; neighbor 127.0.0.1 port {} as 64500;
                 strict bind on; multihop; connect delay time 1; connect retry time 1;
-                ipv4 {{ export all; next hop address 192.0.2.99; }};
+                ipv4 {{ import none; export all; next hop address 192.0.2.99; }};
             }}\n",
             free_port(),
             self.port
@@ -82,7 +82,7 @@ fn bird_over_ssh_and_tcp() {
             "router id 192.0.2.2;\nprotocol device {{}}\n{}protocol bgp {{
                 local 127.0.0.1 port {} as 64500; neighbor 127.0.0.2 as 64496;
                 strict bind on; multihop; passive on;
-                ipv4 {{ import filter reject_invalid; import table on; }};
+                ipv4 {{ import filter reject_invalid; import table on; export none; }};
             }}\n",
             lab.text(arguments),
             lab.port
@@ -92,24 +92,20 @@ fn bird_over_ssh_and_tcp() {
 }
 
 #[test]
-fn frr_over_ssh_and_tcp() {
-    for arguments in ["frr", "frr --transport tcp"] {
-        let lab = Lab::new();
-        let settings = [
-            "remote-as 64496",
-            "passive",
-            "ebgp-multihop",
-            "route-map REJECT-INVALID in",
-            "soft-reconfiguration inbound",
-        ];
-        let neighbour = settings.map(|setting| format!(" neighbor 127.0.0.2 {setting}\n")).concat();
-        let config = format!(
-            "{}router bgp 64500\n bgp router-id 192.0.2.2\n{neighbour}",
-            lab.text(arguments)
-        );
-        let mut frr = Frr::start(&config, lab.port);
-        lab.expect_only_the_invalid_route_rejected(|| frr.ask("show bgp ipv4 unicast json"));
-    }
+fn frr() {
+    let lab = Lab::new();
+    let settings = [
+        "remote-as 64496",
+        "passive",
+        "ebgp-multihop",
+        "route-map REJECT-INVALID in",
+        "soft-reconfiguration inbound",
+    ];
+    let neighbour = settings.map(|setting| format!(" neighbor 127.0.0.2 {setting}\n")).concat();
+    let config =
+        format!("{}router bgp 64500\n bgp router-id 192.0.2.2\n{neighbour}", lab.text("frr"));
+    let mut frr = Frr::start(&config, lab.port);
+    lab.expect_only_the_invalid_route_rejected(|| frr.ask("show bgp ipv4 unicast json"));
 }
 
 #[test]

@@ -58,7 +58,7 @@ fn routers_of_every_version_move_with_deltas() {
     routers[1..].iter().for_each(|router| _ = moved(router, &leader).sync());
     // GoBGP purges only then.
     assert_ne!(loaded(&replicas[1], 0).state.session, routers[0].state.session);
-    refused(&replicas[0], "freeze", "give this order to its upstream");
+    refused(&replicas[0], "freeze", "run this command on its upstream cache");
     assert!(vrpd(&replicas[0], "check").status.success());
 }
 

@@ -212,7 +212,7 @@ fn a_file_that_is_no_tal_is_named() {
         fs::write(tree.dir().join("ta.tal"), text).unwrap();
         let outcome = tree.fresh(0);
         assert_eq!(outcome.code, Some(1));
-        assert!(outcome.report.contains("ta.tal is not a TAL"), "{}", outcome.report);
+        assert!(outcome.report.contains("ta.tal, line "), "{}", outcome.report);
     }
 }
 
