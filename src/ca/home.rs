@@ -14,7 +14,7 @@ use rpki::crypto::{PublicKey, Signer};
 use serde::Deserialize;
 
 use super::state::FORMAT;
-use super::{Name, Resources, State, Uris, public};
+use super::{Name, Resources, State, Uris, migration, public};
 use crate::store;
 
 const STATE: &str = "state.json";
@@ -27,8 +27,13 @@ pub struct Home {
 }
 
 impl Home {
-    /// Makes a trust anchor, and gives the path of its TAL.
-    pub fn init(dir: &Path, anchor: Name, resources: Resources, uris: Uris) -> Result<PathBuf> {
+    /// With resources it makes a trust anchor, and gives the path of its TAL.
+    pub fn init(
+        dir: &Path,
+        name: Name,
+        resources: Option<Resources>,
+        uris: Option<Uris>,
+    ) -> Result<Option<PathBuf>> {
         public::create_dir(dir)?;
         let private = dir.join("private");
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&private);
@@ -42,13 +47,41 @@ impl Home {
             "{} has files in private/ or public/; choose another directory",
             dir.display()
         );
-        let state = State::new(anchor, home.new_key()?, resources, uris);
+        let mut state = State::new(name, resources, uris);
+        state.distribute(|| home.new_key())?;
         home.save(&state)?;
         home.write_tal(&state)
     }
 
+    pub(super) fn state_path(dir: &Path) -> PathBuf {
+        dir.join("private").join(STATE)
+    }
+
+    /// `change` says whether it has changed anything. If it fails, nothing is saved.
+    pub fn edit(dir: &Path, change: impl FnOnce(&Home, &mut State) -> Result<bool>) -> Result<()> {
+        let (home, mut state) = Home::open(dir)?;
+        if change(&home, &mut state)? {
+            state.distribute(|| home.new_key())?;
+            home.save(&state)?;
+        }
+        Ok(())
+    }
+
+    /// Keeps two processes from talking to the parents and the repository at once. Take it before
+    /// the other lock.
+    #[cfg(feature = "delegation")]
+    pub(super) fn lock_exchanges(dir: &Path) -> Result<File> {
+        let lock = File::open(dir).and_then(|file| file.lock().map(|()| file));
+        lock.with_context(|| format!("{} holds no authority that can be locked", dir.display()))
+    }
+
+    #[cfg(feature = "delegation")]
+    pub(super) fn private(&self) -> &Path {
+        &self.private
+    }
+
     pub fn open(dir: &Path) -> Result<(Home, State)> {
-        let path = dir.join("private").join(STATE);
+        let path = Home::state_path(dir);
         let cannot_read = || format!("cannot read {}", path.display());
         let exists = path.try_exists().with_context(cannot_read)?;
         ensure!(
@@ -61,7 +94,7 @@ impl Home {
         Ok((home, state.with_context(cannot_read)?))
     }
 
-    fn lock(dir: &Path) -> Result<Home> {
+    pub(super) fn lock(dir: &Path) -> Result<Home> {
         let private = dir.join("private");
         let context = || format!("cannot lock {}", private.display());
         let lock = File::open(&private).with_context(context)?;
@@ -70,7 +103,7 @@ impl Home {
         match lock.try_lock() {
             Ok(()) => {}
             Err(TryLockError::WouldBlock) => {
-                log::warn!("waiting for another vrpd ca to finish with {}", dir.display());
+                log::debug!("waiting for another vrpd ca to finish with {}", dir.display());
                 lock.lock().with_context(context)?;
             }
             Err(TryLockError::Error(error)) => return Err(error).with_context(context),
@@ -81,7 +114,9 @@ impl Home {
     /// Also deletes the keys that no CA has any more.
     pub fn save(&self, state: &State) -> Result<()> {
         write_private(&self.private.join(STATE), &serde_json::to_vec_pretty(state)?)?;
-        let used: HashSet<_> = state.cas.values().map(|ca| self.key_path(&ca.key)).collect();
+        let keys = state.cas.values().flat_map(|ca| &ca.instances).map(|instance| &instance.key);
+        let used: HashSet<_> =
+            keys.chain(&state.parties.identity).map(|key| self.key_path(key)).collect();
         for entry in fs::read_dir(&self.private)? {
             let path = entry?.path();
             if path.extension().is_some_and(|extension| extension == "p8") && !used.contains(&path)
@@ -111,16 +146,16 @@ impl Home {
     }
 
     /// RFC 8630, 2.2.
-    pub(super) fn write_tal(&self, state: &State) -> Result<PathBuf> {
-        let anchor = state.ca(&state.anchor)?;
-        let file = anchor.certificate_path(&state.anchor);
-        let mut tal = format!("{}\n{}\n\n", state.uris.https(&file)?, state.uris.rsync(&file)?);
+    pub(super) fn write_tal(&self, state: &State) -> Result<Option<PathBuf>> {
+        let Some((anchor, uris)) = state.anchor().zip(state.uris.as_ref()) else { return Ok(None) };
+        let file = &anchor.certificate_file;
+        let mut tal = format!("{}\n{}\n\n", uris.https(file)?, uris.rsync(file)?);
         for line in anchor.key.to_info_bytes().chunks(48) {
             tal += &(BASE64_STANDARD.encode(line) + "\n");
         }
-        let path = self.dir.join(format!("{}.tal", state.anchor));
+        let path = self.dir.join(format!("{}.tal", state.top));
         public::replace(&path, tal.as_bytes())?;
-        Ok(path)
+        Ok(Some(path))
     }
 
     pub(super) fn public(&self) -> PathBuf {
@@ -138,8 +173,13 @@ fn parse(json: &[u8]) -> Result<State> {
         format: u32,
     }
     let Head { format } = serde_json::from_slice(json)?;
-    ensure!(format == FORMAT, "its format is {format}, and this vrpd knows only {FORMAT}");
-    Ok(serde_json::from_slice(json)?)
+    let state: State = match format {
+        1 => migration::from_format_1(json)?,
+        FORMAT => serde_json::from_slice(json)?,
+        _ => anyhow::bail!("its format is {format}, and this vrpd knows only 1 and {FORMAT}"),
+    };
+    ensure!(state.ca(&state.top)?.parent.is_none(), "its first CA has a parent");
+    Ok(state)
 }
 
 fn import(signer: &SoftSigner, pkcs8: &[u8]) -> Result<(KeyId, PublicKey)> {

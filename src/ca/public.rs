@@ -41,7 +41,7 @@ impl Public {
         uris: &Uris,
         files: &Files,
         listing: &Listing,
-        anchor: &str,
+        anchor: Option<&str>,
     ) -> Result<String> {
         let tree = format!("{TREES}/{serial}-{:016x}", fastrand::u64(..));
         let mut places = BTreeMap::new();
@@ -50,12 +50,20 @@ impl Public {
                 .insert(uris.rsync(path)?.to_string().replacen("rsync:/", &tree, 1), path.as_str());
         }
         // A mirror is asked for the TAL's first URI.
-        places.insert(uris.https(anchor)?.to_string().replacen("https:/", &tree, 1), anchor);
+        if let Some(anchor) = anchor {
+            places.insert(uris.https(anchor)?.to_string().replacen("https:/", &tree, 1), anchor);
+        }
+        // rsyncd needs its directory even while there is no file.
+        create_dir(&self.0.join(uris.rsync("")?.to_string().replacen("rsync:/", &tree, 1)))?;
         let mut dirs = BTreeSet::new();
         for (place, path) in places {
+            let present = self.0.join(place.replacen(&tree, "rsync", 1));
             let place = self.0.join(place);
             let since = UNIX_EPOCH + Duration::from_secs(listing[path].since.0.into());
-            write(&place, &files[path], since)?;
+            place.parent().map_or(Ok(()), create_dir)?;
+            if !(holds(&present, &files[path], since) && fs::hard_link(&present, &place).is_ok()) {
+                write(&place, &files[path], since)?;
+            }
             dirs.extend(place.parent().map(Path::to_owned));
         }
         for dir in dirs {
@@ -89,7 +97,7 @@ impl Public {
                 if in_use.contains(&name) {
                     continue;
                 }
-                let since = before.get(&name).copied().unwrap_or(now);
+                let since = before.get(&name).map_or(now, |&since| since.min(now));
                 if now.since(since) < grace {
                     retired.insert(name, since);
                     continue;
@@ -126,6 +134,12 @@ pub fn replace(path: &Path, contents: &[u8]) -> Result<()> {
     let draft = path.with_file_name(".draft");
     write(&draft, contents, SystemTime::now().max(old + Duration::from_secs(1)))?;
     commit(&draft, path).with_context(|| cannot_write(path))
+}
+
+fn holds(path: &Path, contents: &[u8], modified: SystemTime) -> bool {
+    let is_as_old =
+        fs::metadata(path).and_then(|meta| meta.modified()).is_ok_and(|own| own == modified);
+    is_as_old && fs::read(path).is_ok_and(|own| own == contents)
 }
 
 fn write(path: &Path, contents: &[u8], modified: SystemTime) -> Result<()> {

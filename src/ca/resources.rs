@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::payload::{Asn, parse_prefix};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Kind {
+pub(super) enum Kind {
     As,
     V4,
     V6,
@@ -26,6 +26,12 @@ pub struct Block {
     kind: Kind,
     min: u128,
     max: u128,
+}
+
+impl Block {
+    pub(super) fn new(kind: Kind, min: u128, max: u128) -> Option<Block> {
+        (min <= max).then_some(Block { kind, min, max })
+    }
 }
 
 fn number(address: IpAddr) -> (Kind, u128) {
@@ -105,7 +111,7 @@ impl fmt::Display for Block {
 }
 
 /// Blocks in order, of which none touches another.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Vec<Block>")]
 pub struct Resources(Vec<Block>);
 
@@ -135,23 +141,60 @@ impl Resources {
         wanted.0.iter().copied().find(|&block| !self.covers(block))
     }
 
-    pub(super) fn put_in(&self, cert: &mut TbsCert) {
-        let of = |kind| self.0.iter().filter(move |block| block.kind == kind);
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn blocks(&self) -> impl Iterator<Item = Block> {
+        self.0.iter().copied()
+    }
+
+    /// What both hold.
+    pub(super) fn within(&self, other: &Resources) -> Resources {
+        let mut common = Vec::new();
+        for own in &self.0 {
+            let first =
+                other.0.partition_point(|block| (block.kind, block.max) < (own.kind, own.min));
+            let overlap = |block: &Block| {
+                Block::new(own.kind, own.min.max(block.min), own.max.min(block.max))
+                    .filter(|_| block.kind == own.kind)
+            };
+            common.extend(other.0[first..].iter().map_while(overlap));
+        }
+        common.into()
+    }
+
+    pub(super) fn as_blocks(&self) -> impl Iterator<Item = AsBlock> {
         let asn = |number: u128| rfc3779::Asn::from_u32(number as u32);
-        let range = |min, max| IpBlock::from((Addr::from_bits(min), Addr::from_bits(max)));
-        cert.as_resources_from_iter(
-            of(Kind::As).map(|block| AsBlock::from((asn(block.min), asn(block.max)))),
-        );
-        // The crate keeps IPv4 addresses in the top 32 of 128 bits.
-        cert.v4_resources_from_iter(
-            of(Kind::V4).map(|block| range(block.min << 96, block.max << 96 | u128::MAX >> 32)),
-        );
-        cert.v6_resources_from_iter(of(Kind::V6).map(|block| range(block.min, block.max)));
+        self.blocks()
+            .filter(|block| block.kind == Kind::As)
+            .map(move |block| AsBlock::from((asn(block.min), asn(block.max))))
+    }
+
+    pub(super) fn ip_blocks(&self, kind: Kind) -> impl Iterator<Item = IpBlock> {
+        self.blocks().filter(move |block| block.kind == kind).map(|Block { kind, min, max }| {
+            // The crate keeps IPv4 addresses in the top 32 of 128 bits.
+            let ends = if kind == Kind::V4 {
+                [min << 96, max << 96 | u128::MAX >> 32]
+            } else {
+                [min, max]
+            };
+            IpBlock::from(<(Addr, Addr)>::from(ends.map(Addr::from_bits)))
+        })
+    }
+
+    pub(super) fn put_in(&self, cert: &mut TbsCert) {
+        cert.as_resources_from_iter(self.as_blocks());
+        cert.v4_resources_from_iter(self.ip_blocks(Kind::V4));
+        cert.v6_resources_from_iter(self.ip_blocks(Kind::V6));
     }
 }
 
 impl fmt::Display for Resources {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if self.is_empty() {
+            return f.write_str("nothing");
+        }
         f.write_str(&self.0.iter().map(Block::to_string).collect::<Vec<_>>().join(" "))
     }
 }
@@ -171,6 +214,21 @@ mod tests {
             let json = serde_json::to_string(&Resources::from(blocks)).unwrap();
             assert_eq!(serde_json::from_str::<Resources>(&json).unwrap().to_string(), merged);
         }
+    }
+
+    #[test]
+    fn two_sets_have_their_overlaps_in_common() {
+        let set = |text: &str| {
+            Resources::from(Vec::from_iter(text.split(' ').map(|block| block.parse().unwrap())))
+        };
+        let (one, other) = (
+            set("AS1-5 AS9 10.0.0.0/8 ::/120"),
+            set("AS2 AS4-9 0.0.0.0/24 10.1.0.0/16 11.0.0.0/8"),
+        );
+        assert_eq!(
+            [one.within(&other), other.within(&one)],
+            [(); 2].map(|()| set("AS2 AS4-5 AS9 10.1.0.0/16"))
+        );
     }
 
     #[test]

@@ -12,7 +12,6 @@ use serde::{Deserialize, Serialize};
 use super::Uris;
 use super::listing::{Files, Listing};
 use super::public::{ARCHIVE, Public};
-use crate::payload::Timestamp;
 
 pub const NOTIFICATION: &str = "notification.xml";
 /// Relying parties that are further behind take the snapshot anyway.
@@ -22,8 +21,6 @@ const MAX_DELTAS: usize = 100;
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Edition {
-    pub this_update: Timestamp,
-    pub next_update: Timestamp,
     pub session: Session,
     pub(super) files: Listing,
 }
@@ -67,6 +64,16 @@ impl Session {
         uris: &Uris,
         public: &Public,
     ) -> Result<Self> {
+        // A delta cannot be empty.
+        let last = match last {
+            Some(last)
+                if changes(&last.files, files, uris)?.is_empty()
+                    && public.rrdp(&last.session.snapshot.path()).exists() =>
+            {
+                return Ok(last.session);
+            }
+            last => last,
+        };
         let (id, serial) = match &last {
             Some(Edition { session, .. }) => {
                 (session.id.parse()?, session.serial.saturating_add(1))

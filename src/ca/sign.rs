@@ -18,18 +18,12 @@ use rpki::repository::roa::RoaBuilder;
 use rpki::repository::sigobj::SignedObjectBuilder;
 use rpki::repository::x509::{Serial, Time, Validity};
 use rpki::rrdp::Hash;
+use rpki::uri;
 
+use super::instance::{Der, Period, Revoked, Signed, Subject};
 use super::listing::Files;
-use super::rrdp::NOTIFICATION;
-use super::state::{Ca, Der, Revoked};
-use super::{Home, Name, Product, Resources, Signed, Uris};
+use super::{Home, Instance, Product, Resources};
 use crate::payload::Timestamp;
-
-#[derive(Clone, Copy)]
-pub struct Period {
-    pub from: Timestamp,
-    pub until: Timestamp,
-}
 
 impl Period {
     fn validity(self) -> Validity {
@@ -37,11 +31,11 @@ impl Period {
     }
 
     fn signed(self, serial: Serial, der: Captured) -> Signed {
-        Signed { serial, expires: self.until, der: Der(der.into_bytes()) }
+        Signed { serial, period: self, der: Der(der.into_bytes()) }
     }
 }
 
-fn time(at: Timestamp) -> Time {
+pub(super) fn time(at: Timestamp) -> Time {
     Time::from(UNIX_EPOCH + Duration::from_secs(at.0.into()))
 }
 
@@ -49,59 +43,47 @@ fn failed(error: impl Display) -> anyhow::Error {
     anyhow!("cannot sign: {error}")
 }
 
-pub fn manifest_name(key: &PublicKey) -> String {
-    format!("{}.mft", key.key_identifier())
-}
-
-pub fn crl_name(key: &PublicKey) -> String {
-    format!("{}.crl", key.key_identifier())
-}
-
-/// A CA with its private key at hand.
+/// A CA instance with its private key at hand.
 pub struct Issuer {
     signer: SoftSigner,
     id: KeyId,
-    key: PublicKey,
-    name: Name,
-    certificate_path: String,
-    uris: Uris,
+    own: Subject,
+    certificate: uri::Rsync,
+    crl: uri::Rsync,
 }
 
 impl Issuer {
-    pub fn load(home: &Home, uris: &Uris, name: &Name, ca: &Ca) -> Result<Self> {
+    pub fn load(
+        home: &Home,
+        instance: &Instance,
+        own: Subject,
+        certificate: uri::Rsync,
+    ) -> Result<Self> {
         let signer = SoftSigner::new();
-        Ok(Issuer {
-            id: home.load_key(&signer, &ca.key)?,
-            signer,
-            key: ca.key.clone(),
-            name: name.clone(),
-            certificate_path: ca.certificate_path(name),
-            uris: uris.clone(),
-        })
+        let crl = own.repository.join(instance.crl_file().as_bytes())?;
+        Ok(Issuer { id: home.load_key(&signer, &own.key)?, signer, own, certificate, crl })
     }
 
-    pub fn ca(&self, name: &Name, ca: &Ca, period: Period) -> Result<Signed> {
-        let mut cert = self.certificate(&ca.key, KeyUsage::Ca, &ca.resources, period)?;
+    pub fn ca(&self, subject: &Subject, resources: &Resources, period: Period) -> Result<Signed> {
+        let mut cert = self.certificate(&subject.key, KeyUsage::Ca, resources, period)?;
         cert.set_basic_ca(Some(true));
-        cert.set_ca_repository(Some(self.uris.rsync(&format!("{name}/"))?));
-        cert.set_rpki_manifest(Some(
-            self.uris.rsync(&format!("{name}/{}", manifest_name(&ca.key)))?,
-        ));
-        cert.set_rpki_notify(Some(self.uris.https(NOTIFICATION)?));
+        cert.set_ca_repository(Some(subject.repository.clone()));
+        cert.set_rpki_manifest(Some(subject.manifest.clone()));
+        cert.set_rpki_notify(subject.notification.clone());
         self.finish(cert, period)
     }
 
     pub fn product(&self, product: &Product, period: Period) -> Result<Signed> {
         match product {
             Product::Roa { asn, prefix } => {
-                let (serial, object) = self.object(&product.file_name(), period)?;
+                let (serial, object) = self.object(self.uri(product)?, period)?;
                 let mut roa = RoaBuilder::new(Asn::from_u32(asn.0));
                 roa.push_addr(prefix.net.addr(), prefix.net.prefix_len(), prefix.max_len);
                 let roa = roa.finalize(object, &self.signer, &self.id).map_err(failed)?;
                 Ok(period.signed(serial, roa.to_captured()))
             }
             Product::Aspa { customer, providers } => {
-                let (serial, object) = self.object(&product.file_name(), period)?;
+                let (serial, object) = self.object(self.uri(product)?, period)?;
                 let providers: Vec<_> = providers.iter().map(|asn| Asn::from_u32(asn.0)).collect();
                 let aspa =
                     AspaBuilder::new(Asn::from_u32(customer.0), providers).map_err(failed)?;
@@ -122,18 +104,18 @@ impl Issuer {
         let entry = |entry: &Revoked| CrlEntry::new(entry.serial, time(entry.at.min(period.from)));
         let list = TbsCertList::new(
             Default::default(),
-            self.key.to_subject_name(),
+            self.own.key.to_subject_name(),
             time(period.from),
             time(period.until),
             revoked.iter().map(entry).collect::<Vec<_>>(),
-            self.key.key_identifier(),
+            self.own.key.key_identifier(),
             number.into(),
         );
         Ok(list.into_crl(&self.signer, &self.id).map_err(failed)?.to_captured().into_bytes())
     }
 
     pub fn manifest(&self, number: u64, files: &Files, period: Period) -> Result<Signed> {
-        let (serial, object) = self.object(&manifest_name(&self.key), period)?;
+        let (serial, object) = self.object(self.own.manifest.clone(), period)?;
         let content = ManifestContent::new(
             number.into(),
             time(period.from),
@@ -152,7 +134,7 @@ impl Issuer {
         held: &Resources,
         period: Period,
     ) -> Result<TbsCert> {
-        let (serial, issuer) = (Serial::random(&self.signer)?, self.key.to_subject_name());
+        let (serial, issuer) = (Serial::random(&self.signer)?, self.own.key.to_subject_name());
         let mut cert = TbsCert::new(
             serial,
             issuer,
@@ -163,10 +145,10 @@ impl Issuer {
             Overclaim::Refuse,
         );
         held.put_in(&mut cert);
-        if *key != self.key {
-            cert.set_authority_key_identifier(Some(self.key.key_identifier()));
-            cert.set_crl_uri(Some(self.uri(&crl_name(&self.key))?));
-            cert.set_ca_issuer(Some(self.uris.rsync(&self.certificate_path)?));
+        if *key != self.own.key {
+            cert.set_authority_key_identifier(Some(self.own.key.key_identifier()));
+            cert.set_crl_uri(Some(self.crl.clone()));
+            cert.set_ca_issuer(Some(self.certificate.clone()));
         }
         Ok(cert)
     }
@@ -176,18 +158,21 @@ impl Issuer {
         Ok(period.signed(cert.serial_number(), cert.to_captured()))
     }
 
-    fn object(&self, file: &str, period: Period) -> Result<(Serial, SignedObjectBuilder)> {
+    fn object(&self, uri: uri::Rsync, period: Period) -> Result<(Serial, SignedObjectBuilder)> {
         let serial = Serial::random(&self.signer)?;
-        let (crl, issuer) =
-            (self.uri(&crl_name(&self.key))?, self.uris.rsync(&self.certificate_path)?);
-        let mut object =
-            SignedObjectBuilder::new(serial, period.validity(), crl, issuer, self.uri(file)?);
+        let mut object = SignedObjectBuilder::new(
+            serial,
+            period.validity(),
+            self.crl.clone(),
+            self.certificate.clone(),
+            uri,
+        );
         // The same as the file's time, as RFC 9589 asks.
         object.set_signing_time(time(period.from));
         Ok((serial, object))
     }
 
-    fn uri(&self, file: &str) -> Result<rpki::uri::Rsync> {
-        self.uris.rsync(&format!("{}/{file}", self.name))
+    fn uri(&self, product: &Product) -> Result<uri::Rsync> {
+        Ok(self.own.repository.join(product.file_name().as_bytes())?)
     }
 }

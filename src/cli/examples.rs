@@ -26,7 +26,7 @@ const EXAMPLES: &[(&str, &[&str])] = &[
     ("diff", &["tcp://old-cache:8282 tcp://new-cache:8282", "--since 2h"]),
     ("validate", &["--tal /etc/tals --format csv"]),
     ("inspect", &["example.roa"]),
-    ("ca", &["--help"]),
+    ("ca", &["roa add lab AS64512 10.1.0.0/16-24", "publish", "roll pop"]),
     ("schema", &[""]),
     ("manual", &["/usr/local/share/man/man1"]),
     ("completions", &["bash"]),

@@ -109,7 +109,7 @@ enum Command {
     /// Decode an RPKI object, and say whether it is valid and why
     #[cfg(feature = "rpki")]
     Inspect(inspect::Args),
-    /// Run a local certification authority
+    /// Run a certification authority and its repository
     #[cfg(feature = "rpki")]
     Ca(ca::Args),
     /// Print the JSON Schema of the configuration file, for editors

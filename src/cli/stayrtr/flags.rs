@@ -181,6 +181,10 @@ fn number(text: &str) -> Option<i64> {
     Some(if text.starts_with('-') { -magnitude } else { magnitude })
 }
 
+fn indented(text: &str) -> String {
+    textwrap::indent(&textwrap::fill(text, 72), "        ") + "\n"
+}
+
 pub fn usage() -> String {
     let mut usage = String::from("Usage of stayrtr, as vrpd provides it:\n");
     for (name, default, help) in EFFECTIVE {
@@ -191,9 +195,11 @@ pub fn usage() -> String {
             Text("") => (" string", String::new()),
             Text(text) => (" string", format!(" (default {text:?})")),
         };
-        usage += &format!("  -{name}{kind}\n    \t{help}{default}\n");
+        usage += &format!("  -{name}{kind}\n{}", indented(&format!("{help}{default}")));
     }
-    let ignored: String =
-        IGNORED.iter().map(|(name, _, reason)| format!("  -{name}: {reason}\n")).collect();
+    let ignored: String = IGNORED
+        .iter()
+        .map(|(name, _, reason)| format!("  -{name}\n{}", indented(reason)))
+        .collect();
     usage + "Accepted without effect:\n" + &ignored
 }

@@ -94,6 +94,52 @@ impl Client {
         conditions: &[(HeaderName, &str)],
         rules: &Rules,
     ) -> Result<Response<ureq::Body>> {
+        self.send(target, rules, |agent| {
+            let mut request = agent.get(target.uri()).header(header::ACCEPT_ENCODING, "gzip");
+            for (name, value) in conditions {
+                request = request.header(name, *value);
+            }
+            if let Some(authorization) = target.authorization() {
+                request = request.header(header::AUTHORIZATION, authorization);
+            }
+            request.call()
+        })
+    }
+
+    /// Gives the body of the answer, which may have `max_len` bytes. No redirect is followed.
+    #[cfg(feature = "delegation")]
+    pub fn post(
+        &self,
+        url: &str,
+        content_type: &str,
+        body: &[u8],
+        max_len: u64,
+    ) -> Result<Vec<u8>> {
+        let target = Target::parse(url)?;
+        let rules = Rules::until(Instant::now() + self.settings.timeout);
+        let response = self.send(&target, &rules, |agent| {
+            agent.post(target.uri()).content_type(content_type).send(body)
+        })?;
+        let status = response.status();
+        let mut answer = Vec::new();
+        self.download(response)?.body.take(max_len + 1).read_to_end(&mut answer)?;
+        let start = String::from_utf8_lossy(&answer[..answer.len().min(200)]);
+        ensure!(
+            status == StatusCode::OK,
+            "the server answered {}: {:?}",
+            describe(status),
+            start.trim()
+        );
+        ensure!(answer.len() as u64 <= max_len, "the answer has more than {max_len} bytes");
+        Ok(answer)
+    }
+
+    fn send(
+        &self,
+        target: &Target,
+        rules: &Rules,
+        call: impl FnOnce(&Agent) -> Result<Response<ureq::Body>, ureq::Error>,
+    ) -> Result<Response<ureq::Body>> {
         let timeout = self.settings.timeout;
         let proxy = proxy::for_target(target)?;
         let needs_tls = target.is_https() || proxy.as_ref().is_some_and(proxy::is_https);
@@ -112,14 +158,7 @@ impl Client {
             .timeout_per_read(rules.silence)
             .timeout_global(Some(rules.deadline.saturating_duration_since(Instant::now())));
         let agent = Agent::with_parts(config.build(), DefaultConnector::default(), screen);
-        let mut request = agent.get(target.uri()).header(header::ACCEPT_ENCODING, "gzip");
-        for (name, value) in conditions {
-            request = request.header(name, *value);
-        }
-        if let Some(authorization) = target.authorization() {
-            request = request.header(header::AUTHORIZATION, authorization);
-        }
-        request.call().map_err(|error| match (explain(error, timeout), route) {
+        call(&agent).map_err(|error| match (explain(error, timeout), route) {
             (cause, Some(route)) => anyhow!("{route}: {cause}"),
             (cause, None) => anyhow!(cause),
         })

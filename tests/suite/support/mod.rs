@@ -3,6 +3,7 @@
 pub mod certs;
 pub mod daemon;
 pub mod export;
+pub mod faketime;
 pub mod pdu;
 pub mod router;
 #[cfg(feature = "rpki")]

@@ -7,13 +7,11 @@ use rustix::process::Signal;
 use super::rig::Rig;
 use crate::support::daemon::{Daemon, VRPD};
 use crate::support::export::Table;
+use crate::support::faketime;
 
 /// From its next start, the daemon's clock is what the file `clock` says, in libfaketime's terms.
 pub fn fake(daemon: &mut Daemon, clock: &str) {
-    let places = fs::read_dir("/usr/lib").unwrap().flatten();
-    let library =
-        places.map(|dir| dir.path().join("faketime/libfaketimeMT.so.1")).find(|path| path.exists());
-    let preload = format!("LD_PRELOAD={}", library.expect("the package faketime").display());
+    let preload = faketime::preload();
     let settings = "TZ=UTC FAKETIME_TIMESTAMP_FILE=clock FAKETIME_NO_CACHE=1 FAKETIME_DONT_FAKE_MONOTONIC=1 \
                     FAKETIME_DISABLE_SHM=1 NO_FAKE_STAT=1";
     let words = ["env", &preload].into_iter().chain(settings.split(' '));

@@ -63,19 +63,13 @@ fn a_lost_cache_yields_and_takes_over_again_by_minimal_deltas() {
 /// The daemon comes back with a clock that is 15 seconds short of the mock's Expire interval.
 #[test]
 fn data_lasts_until_expire_and_is_then_loaded_anew() {
-    let library = run(
-        Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]),
-        "faketime",
-    );
     let (mock, _call, mut daemon) = Mock::followed("");
     wait_until("the lease", || first_source(&daemon)["upstream"]["serial"] == 1);
     let left = first_source(&daemon)["upstream"]["expires"].as_u64().unwrap()
         - daemon.status()["now"].as_u64().unwrap();
     assert!((500..=600).contains(&left), "{left}");
-    let (preload, shift) =
-        (format!("LD_PRELOAD={}", library.trim()), format!("FAKETIME=+{}", left - 15));
-    let steady = "FAKETIME_DONT_FAKE_MONOTONIC=1";
-    daemon.set_command(&["env", &preload, &shift, steady, VRPD, "serve", "--config", "vrpd.toml"]);
+    let clock = crate::support::faketime::clock(&format!("+{}", left - 15));
+    daemon.set_command(&[&clock[..], &[VRPD, "serve", "--config", "vrpd.toml"]].concat());
     daemon.restart(Signal::TERM);
 
     let _silent = mock.accept_serial(1);

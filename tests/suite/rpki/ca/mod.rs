@@ -1,5 +1,7 @@
 //! `vrpd ca`, judged by what validators make of its repository.
 
+#[cfg(feature = "delegation")]
+mod delegation;
 mod peers;
 mod publishing;
 

@@ -12,18 +12,22 @@ use crate::peers::bird::Bird;
 use crate::peers::process::Process;
 use crate::support::daemon::{Daemon, PROMPT_NOTIFY, TCP, VRPD};
 use crate::support::export::{Table, vrp};
+use crate::support::faketime;
 use crate::support::{certs, run, wait_until};
 
 const RSYNCD: &str = include_str!("../../../../contrib/repository/rsyncd.conf");
 const NGINX: &str = include_str!("../../../../contrib/repository/nginx.conf");
-const VALIDATE: &str =
+pub const VALIDATE: &str =
     "validate --tal lab.tal --cache fetched --allow-local-hosts --ca-file web/ca.pem --format csv";
 
 /// Either server may be stopped, to show that validators use the other.
-struct Repository {
+pub struct Repository {
     rsyncd: Option<Process>,
     nginx: Option<Process>,
-    authority: Authority,
+    pub authority: Authority,
+    /// Where nginx expects `vrpd ca serve`, and where it offers that.
+    pub service_port: u16,
+    pub service_url: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -41,10 +45,11 @@ fn listening(mut process: Process, port: u16) -> Option<Process> {
 }
 
 impl Repository {
-    fn new() -> Repository {
+    pub fn new() -> Repository {
         // The ports are held while the keys are made.
-        let sockets = [0; 2].map(|_| TcpListener::bind("127.0.0.1:0").unwrap());
-        let [rsync, https] = [0, 1].map(|at| sockets[at].local_addr().unwrap().port());
+        let sockets = [0; 3].map(|_| TcpListener::bind("127.0.0.1:0").unwrap());
+        let [rsync, https, service_port] =
+            [0, 1, 2].map(|at| sockets[at].local_addr().unwrap().port());
         let authority = Authority::at(&format!("localhost:{rsync}"), &format!("localhost:{https}"));
         let root = authority.dir.path().to_str().unwrap();
         let issuer = certs::Authority::new("web");
@@ -70,6 +75,7 @@ impl Repository {
         nginx.write("key.pem", &identity.key);
         let server = NGINX.replace("/srv/rpki", root).replace("/etc/ssl/rpki/", "");
         let server = server.replace("listen 443", &format!("listen 127.0.0.1:{https}"));
+        let server = server.replace(":8181", &format!(":{service_port}"));
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path .;"));
         let http =
@@ -87,7 +93,14 @@ impl Repository {
             &nginx.path(""),
         ]));
 
-        Repository { rsyncd: listening(rsyncd, rsync), nginx: listening(nginx, https), authority }
+        let service_url = format!("https://localhost:{https}/ca/");
+        Repository {
+            rsyncd: listening(rsyncd, rsync),
+            nginx: listening(nginx, https),
+            authority,
+            service_port,
+            service_url,
+        }
     }
 
     fn only(protocol: Protocol) -> Repository {
@@ -112,7 +125,7 @@ impl Repository {
         vrps(&succeeded(output))
     }
 
-    fn fort(&self) -> Vec<String> {
+    pub fn fort(&self) -> Vec<String> {
         let peer = Process::new("fort-validator");
         run(Command::new("openssl").arg("rehash").arg(self.authority.path("web")), "openssl");
         let mut fort = peer.command("fort");
@@ -128,7 +141,7 @@ impl Repository {
 
     /// It takes its authorities for HTTPS from one fixed file, so ours is mounted over that, for it
     /// alone.
-    fn rpki_client(&self) -> Vec<String> {
+    pub fn rpki_client(&self) -> Vec<String> {
         let peer = Process::new("rpki-client");
         fs::set_permissions(peer.dir(), PermissionsExt::from_mode(0o777)).unwrap();
         let script = "mount --bind \"$1\" /etc/ssl/certs/ca-certificates.crt && mkdir -m 777 cache && \
@@ -285,7 +298,7 @@ fn what_is_published_during_a_run_is_not_premature() {
     let repository = Repository::only(Protocol::Rsync);
     let authority = &repository.authority;
     // Each rsync waits for a publication that is dated now, and not set back.
-    let publish = format!("faketime -m --exclude-monotonic -f +300 {VRPD} ca publish");
+    let publish = format!("{} {VRPD} ca publish", faketime::clock("+300").join(" "));
     fs::create_dir(authority.path("bin")).unwrap();
     fs::write(
         authority.path("bin/rsync"),

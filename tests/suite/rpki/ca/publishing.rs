@@ -9,6 +9,7 @@ use std::process::Command;
 use tempfile::TempDir;
 
 use super::{Authority, FIRST, files, succeeded, vrps};
+use crate::support::faketime;
 use crate::support::run;
 
 /// The content of a CA's files, but for its manifest and CRL.
@@ -44,14 +45,27 @@ fn a_ca_changes_only_its_own_point() {
 fn publishing_keeps_the_repository_valid_for_years() {
     let authority = Authority::new();
     let stale =
-        authority.vrpd(&["faketime", "-f", "+8d"], "validate --tal lab.tal --mirror public/rsync");
+        authority.vrpd(&faketime::clock("+8d"), "validate --tal lab.tal --mirror public/rsync");
     assert!(String::from_utf8_lossy(&stale.stderr).contains("it is stale"));
     for later in ["+8d", "+200d", "+400d", "+3700d"] {
-        let clock = ["faketime", "-m", "--exclude-monotonic", "-f", later];
+        let clock = faketime::clock(later);
         succeeded(authority.vrpd(&clock, "ca publish"));
         assert_eq!(vrps(&authority.validate(&clock, "csv")), [FIRST], "{later}");
     }
     authority.refuses("publish", "before the last publication");
+}
+
+#[test]
+fn a_publication_under_a_clock_that_was_ahead_is_recovered_from() {
+    for ahead in ["+30d", "+3700d"] {
+        let authority = Authority::new();
+        authority.validate(&[], "csv");
+        authority.run("roa add pop AS1 10.2.0.0/16");
+        succeeded(authority.vrpd(&faketime::clock(ahead), "ca publish"));
+        authority.refuses("publish", "--new-session");
+        authority.run("publish --new-session");
+        assert_eq!(authority.publish(), ["AS1,10.2.0.0/16,16", FIRST]);
+    }
 }
 
 #[test]
@@ -108,7 +122,7 @@ fn a_state_of_another_format_or_a_damaged_one_is_left_alone() {
     let (authority, state) = (Authority::new(), "private/state.json");
     let json = fs::read_to_string(authority.path(state)).unwrap();
     for (bad, cause) in [
-        (&*json.replace("\"format\": 1", "\"format\": 2"), "its format is 2"),
+        (&*json.replace("\"format\": 2", "\"format\": 3"), "its format is 3"),
         (&json[..99], state),
     ] {
         fs::write(authority.path(state), bad).unwrap();
@@ -123,7 +137,7 @@ fn an_authority_and_a_validators_cache_of_format_1_carry_on() {
     let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/ca-1/.");
     run(Command::new("cp").args(["-R", fixture]).arg(authority.dir.path()), "coreutils");
     fs::set_permissions(authority.path("private"), PermissionsExt::from_mode(0o700)).unwrap();
-    let clock = ["faketime", "-m", "--exclude-monotonic", "-f", "@2026-12-21 00:00:00"];
+    let clock = faketime::clock("@2026-12-21 00:00:00");
     let expected = [FIRST, "AS64512,fd00:1::/32,32"];
 
     let from_cache =
@@ -133,4 +147,41 @@ fn an_authority_and_a_validators_cache_of_format_1_carry_on() {
     assert!(succeeded(authority.vrpd(&clock, "ca publish")).starts_with("published serial 1;"));
     assert_eq!(vrps(&authority.validate(&clock, "csv")), expected);
     assert_eq!(objects(&authority, "pop").len(), 4);
+}
+
+#[test]
+fn the_rrdp_session_and_the_objects_of_format_1_continue() {
+    let authority = Authority { dir: TempDir::new().unwrap(), rsync: "rpki.example".into() };
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/ca-1/private");
+    run(Command::new("cp").args(["-R", fixture]).arg(authority.dir.path()), "coreutils");
+    fs::set_permissions(authority.path("private"), PermissionsExt::from_mode(0o700)).unwrap();
+    let state = || {
+        serde_json::from_slice::<serde_json::Value>(
+            &fs::read(authority.path("private/state.json")).unwrap(),
+        )
+        .unwrap()
+    };
+    let old = state();
+    let (id, serial) =
+        (&old["edition"]["session"]["id"], old["edition"]["session"]["serial"].as_u64().unwrap());
+    fs::create_dir_all(authority.path("public/rrdp")).unwrap();
+    let notification = format!(
+        r#"<notification xmlns="http://www.ripe.net/rpki/rrdp" version="1" session_id={id} serial="{serial}"><snapshot uri="https://rpki.example/s" hash="{:064}"/></notification>"#,
+        0
+    );
+    fs::write(authority.path("public/rrdp/notification.xml"), notification).unwrap();
+    let clock = faketime::clock("@2026-12-21 00:00:00");
+    succeeded(authority.vrpd(&clock, "ca publish"));
+    let new = state();
+    assert_eq!(
+        (session(&authority), &new["edition"]["session"]["serial"]),
+        (id.to_string(), &(serial + 1).into())
+    );
+    for (path, listed) in old["edition"]["files"].as_object().unwrap() {
+        assert_eq!(
+            new["edition"]["files"][path] == *listed,
+            !path.ends_with(".mft") && !path.ends_with(".crl"),
+            "{path}"
+        );
+    }
 }
