@@ -67,14 +67,6 @@ impl Home {
         Ok(())
     }
 
-    /// Keeps two processes from talking to the parents and the repository at once. Take it before
-    /// the other lock.
-    #[cfg(feature = "delegation")]
-    pub(super) fn lock_exchanges(dir: &Path) -> Result<File> {
-        let lock = File::open(dir).and_then(|file| file.lock().map(|()| file));
-        lock.with_context(|| format!("{} holds no authority that can be locked", dir.display()))
-    }
-
     #[cfg(feature = "delegation")]
     pub(super) fn private(&self) -> &Path {
         &self.private

@@ -102,7 +102,8 @@ fn this_update(last: Option<Timestamp>, schedule: &Schedule) -> Result<Timestamp
     Ok((now - SKEW).max(last + Duration::from_secs(1)))
 }
 
-/// rsync takes a file of the same size and time for unchanged, so a changed one never keeps its time.
+/// rsync takes a file of the same size and time for unchanged, so a changed one never keeps its
+/// time.
 fn list(files: &Files, last: Option<&Listing>, date: Timestamp) -> Listing {
     let entry = |(path, der): (&String, &bytes::Bytes)| {
         let hash = Hash::from_data(der);

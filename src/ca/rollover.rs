@@ -97,12 +97,17 @@ impl State {
         }
     }
 
+    /// When `advance_rollovers` will have something to do.
     #[cfg(feature = "delegation")]
     pub(super) fn next_rollover_step(&self) -> Option<Timestamp> {
-        self.cas
-            .values()
-            .flat_map(|ca| ca.instances.iter().filter_map(|own| ca.next_step(own)))
-            .min()
+        let steps = self.cas.values().flat_map(|ca| {
+            let own = ca
+                .instances
+                .iter()
+                .filter(|own| ca.parent.is_some() || !matches!(own.role, Role::Old(_)));
+            own.filter_map(|own| ca.next_step(own))
+        });
+        steps.min()
     }
 
     /// Relying parties can now fetch all that is signed, so the staging periods start.

@@ -54,10 +54,8 @@ mod tests {
     fn every_command_has_examples_that_it_takes() {
         let all = crate::cli::command();
         for command in all.get_subcommands().filter(|command| !command.is_hide_set()) {
-            let (name, examples) = EXAMPLES
-                .iter()
-                .find(|(name, _)| *name == command.get_name())
-                .expect(command.get_name());
+            let name = command.get_name();
+            let (_, examples) = EXAMPLES.iter().find(|(own, _)| *own == name).expect(name);
             for words in *examples {
                 let parsed = all.clone().try_get_matches_from(
                     ["vrpd", name].into_iter().chain(words.split_whitespace()),

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
+use super::secret::one_line;
 use super::{Config, Secret, include};
 use crate::format::text;
 
@@ -56,6 +57,11 @@ impl LoadedConfig {
         let below =
             self.files.range(path.to_owned()..).take_while(move |(own, _)| own.starts_with(path));
         below.filter(move |(own, _)| *own == path || own.parent() == Some(path))
+    }
+
+    /// The one line of a file, without its line end.
+    pub fn secret(&self, path: &Path) -> Result<&str> {
+        one_line(self.text(path)?, path)
     }
 
     pub fn text(&self, path: &Path) -> Result<&str> {

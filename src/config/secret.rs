@@ -7,8 +7,6 @@ use anyhow::{Context, Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::LoadedConfig;
-
 /// The longest key that Linux takes for TCP-MD5 or TCP-AO.
 const MAX_TCP_KEY_LEN: usize = 80;
 
@@ -83,14 +81,7 @@ impl TcpKey {
     }
 }
 
-impl LoadedConfig {
-    /// The one line of a file, without its line end.
-    pub fn secret(&self, path: &Path) -> Result<&str> {
-        one_line(self.text(path)?, path)
-    }
-}
-
-fn one_line<'a>(text: &'a str, path: &Path) -> Result<&'a str> {
+pub(super) fn one_line<'a>(text: &'a str, path: &Path) -> Result<&'a str> {
     let line = text.trim_end_matches(['\r', '\n']);
     ensure!(!line.is_empty() && !line.contains('\n'), "{} must hold one line", path.display());
     Ok(line)

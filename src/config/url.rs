@@ -10,7 +10,8 @@ use url::Position;
 pub struct Url {
     /// As it was written, but for the scheme's letter case. Stored data is filed under it.
     text: String,
-    /// Under a scheme without rules of its own, so that the host and port stay as they were written.
+    /// Under a scheme without rules of its own, so that the host and port stay as they were
+    /// written.
     parts: Box<url::Url>,
     /// With the `%zone` of an IPv6 address, which a URL cannot hold.
     host: String,

@@ -32,7 +32,8 @@ impl Launcher {
         set_child_subreaper(Some(getpid()))?;
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_nonblocking(true)?;
-        // In a process group of their own, workers are spared a Ctrl-C that is meant for the server.
+        // In a process group of their own, workers are spared a Ctrl-C that is meant for the
+        // server.
         let process = process::Command::new(executable()?)
             .arg0("vrpd")
             .arg("launcher")

@@ -58,6 +58,7 @@ impl StateDir {
         self.tables().join(format!("changes-{}", file_name(view)))
     }
 
+    #[cfg(feature = "rpki")]
     pub fn rpki_cache(&self, source: &str) -> PathBuf {
         self.source(source).join("rpki")
     }

@@ -17,7 +17,7 @@ use super::ca::{Ca, Subject, digest};
 use super::constraints::Constraints;
 use super::deviations::Deviations;
 use super::fetch::Fetch;
-use super::manifest::contained;
+use super::panics::contained;
 use super::profile::{self, Clock, reason};
 use super::x509;
 use crate::config::Skip;

@@ -40,7 +40,7 @@ impl Subject {
         });
         let identity = digest(&[
             cert.subject_public_key_info().bits(),
-            &profile::name_bytes(cert.subject()),
+            &super::names::name_bytes(cert.subject()),
             cert.ca_repository().map_or(&[], |directory| directory.as_slice()),
             manifest.as_slice(),
             notify.map_or(&[], |notify| notify.as_slice()),

@@ -40,7 +40,7 @@ impl Description {
     /// The content decides, not the name of the file.
     pub fn of(file: &Bytes) -> Description {
         let mut description = Description::default();
-        description.fault = manifest::contained(|| description.read(file)).err();
+        description.fault = super::panics::contained(|| description.read(file)).err();
         description
     }
 

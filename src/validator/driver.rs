@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use super::cache::Cache;
 use super::fetch::Fetch;
-use super::manifest::contained;
+use super::panics::contained;
 use super::profile::Clock;
 use super::relying_party::{Fetched, RelyingParty, Transfer};
 use super::{Settings, anchor};

@@ -8,8 +8,8 @@ use itertools::Itertools;
 
 pub use super::describe::Description;
 use super::deviations::Deviations;
-use super::manifest::contained;
 use super::object::Remarks;
+use super::panics::contained;
 use super::profile::Clock;
 use super::relying_party::RelyingParty;
 use super::signed::Signed;

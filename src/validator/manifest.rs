@@ -1,7 +1,6 @@
 //! One state of a publication point, taken whole or not at all (RFC 9286).
 
 use std::collections::{HashMap, HashSet};
-use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -22,6 +21,7 @@ use super::der::*;
 use super::deviations::Deviations;
 use super::findings::{Accepted, Content, Findings};
 use super::object::{Issuer, Remarks, ValidatedObject};
+use super::panics::contained;
 use super::profile::{self, Clock, reason, timestamp};
 use super::signed::{self, Signed};
 use super::{names, x509};
@@ -74,12 +74,6 @@ struct Verdict {
     validity: [Timestamp; 2],
     accepted: Result<Accepted>,
     cert: Option<Arc<ResourceCert>>,
-}
-
-/// A panic in a decoder is one more way for an object to be malformed.
-pub fn contained<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    panic::catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(anyhow!("it crashed the decoder")))
 }
 
 /// Section 4.2.

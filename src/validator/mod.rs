@@ -22,6 +22,7 @@ mod manifest;
 mod names;
 mod object;
 mod outcome;
+mod panics;
 mod profile;
 mod publication_point;
 mod relying_party;

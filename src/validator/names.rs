@@ -1,12 +1,12 @@
 //! Comparing the names in certificates and CRLs (RFC 5280 section 7.1).
 
 use anyhow::{Result, ensure};
+use bcder::encode::Values;
 use itertools::Itertools;
 use rpki::repository::x509::Name;
 
 use super::der::*;
 use super::deviations::Deviations;
-use super::profile::name_bytes;
 
 /// `whose` says in an error whose subject the issuer should have been.
 pub fn check_issuer(
@@ -41,4 +41,8 @@ fn prepared(name: &[u8]) -> Option<Vec<(usize, Vec<u8>, String)>> {
     }
     attributes.sort();
     Some(attributes)
+}
+
+pub fn name_bytes(name: &Name) -> Vec<u8> {
+    name.encode_ref().to_captured(bcder::Mode::Der).to_vec()
 }

@@ -5,10 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Result, anyhow, ensure};
-use bcder::Mode;
-use bcder::encode::Values;
 use rpki::repository::tal::Tal;
-use rpki::repository::x509::{Name, Time};
+use rpki::repository::x509::Time;
 use rpki::repository::{Cert, ResourceCert};
 
 use super::deviations::Deviations;
@@ -33,10 +31,6 @@ impl Clock {
 
 pub fn timestamp(time: Time) -> Timestamp {
     Timestamp::from_secs(time.timestamp().max(0) as u64)
-}
-
-pub fn name_bytes(name: &Name) -> Vec<u8> {
-    name.encode_ref().to_captured(Mode::Der).to_vec()
 }
 
 /// The crate's errors can be shown, but are not `std::error::Error`.

@@ -11,7 +11,8 @@ use rpki::uri;
 
 use super::cache::Cache;
 use super::findings::Findings;
-use super::manifest::{Earlier, State, Task, contained};
+use super::manifest::{Earlier, State, Task};
+use super::panics::contained;
 use crate::store::archive::{Sha256, sha256};
 use crate::store::publication_point::StoredPublicationPoint;
 

@@ -23,15 +23,13 @@ pub mod validity;
 pub mod watch;
 
 pub use data::{Data, Lease, Metadata, Origin};
-pub use guard::MIN_GUARDED;
-pub use guard::check_age;
+pub use guard::{MIN_GUARDED, check_age};
 pub use history::{Cause, History, Retained, Step};
 pub use inputs::TableInputs;
 pub use machine::{Event, LARGE_LOSS, Loss, Machine, PastSources, Provenance, SLURM_PATIENCE};
-pub use replica::Replication;
 pub use select::SourceState;
-pub use settings::{JournalRetention, Settings, SourceSettings, ViewSettings};
+pub use settings::{JournalRetention, Settings, SourceId, SourceSettings, ViewSettings};
 pub use slurm::{SlurmOutcome, SlurmReadings, SlurmSet, Texts};
 pub use source::{Attempt, SourceReport};
-pub use state::{Published, SourceId, State, StoredSource, StoredView};
+pub use state::{Published, Replication, State, StoredSource, StoredView};
 pub use status::{Held, Publication, ServedTable, SourceStatus, Upstream, ViewStatus};

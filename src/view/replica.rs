@@ -4,27 +4,15 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use super::inputs::Touched;
 use super::select::Candidate;
 use super::update::{Transition, difference};
-use super::{Cause, History, Lease, Published, SourceId, SourceState, Step};
+use super::{Cause, History, Lease, Published, Replication, SourceId, SourceState, Step};
 use crate::payload::{Digest, Moment};
 use crate::rtr::SessionIds;
 use crate::rtr::router::Position;
-
-/// Which of its upstream's tables a replica serves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Replication {
-    #[serde(flatten)]
-    pub position: Position,
-    /// The upstream has given one serial to two tables, so its ID is no longer good for routers.
-    pub has_own_ids: bool,
-    /// As in the upstream's [`Lease`].
-    pub reused: Option<Position>,
-}
 
 /// What an upstream's newest table means for the serials that routers hold.
 #[derive(Clone, Copy, PartialEq)]

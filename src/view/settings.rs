@@ -16,6 +16,10 @@ pub struct Settings {
     pub retention: Retention,
 }
 
+/// Stays with a source when it is renamed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct SourceId(pub u64);
+
 /// How a source's data is judged. It is stored with the data, and holds no secret.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SourceSettings {

@@ -12,8 +12,9 @@ use twox_hash::XxHash3_64;
 
 use super::inputs::Input;
 use super::overrides::Overrides;
-use super::{Data, History, Replication, SlurmSet, SourceSettings, TableInputs};
+use super::{Data, History, SlurmSet, SourceId, SourceSettings, TableInputs};
 use crate::payload::{Counts, Digest, Moment, Timestamp};
+use crate::rtr::router::Position;
 use crate::rtr::{Serial, SessionIds};
 
 /// All sources and views. A clone shares the records.
@@ -22,10 +23,6 @@ pub struct State {
     pub sources: BTreeMap<SourceId, StoredSource>,
     pub views: BTreeMap<String, StoredView>,
 }
-
-/// Stays with a source when it is renamed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct SourceId(pub u64);
 
 /// A source and its last good data.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,6 +50,17 @@ pub struct StoredView {
     /// `slurm` with the exceptions, if there are any.
     #[serde(skip)]
     pub combined: Option<Arc<SlurmSet>>,
+}
+
+/// Which of its upstream's tables a replica serves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Replication {
+    #[serde(flatten)]
+    pub position: Position,
+    /// The upstream has given one serial to two tables, so its ID is no longer good for routers.
+    pub has_own_ids: bool,
+    /// As in the upstream's lease.
+    pub reused: Option<Position>,
 }
 
 impl StoredView {

@@ -1,5 +1,6 @@
 //! Getting certificates from a parent (RFC 6492).
 
+use std::collections::btree_map::Entry;
 use std::path::Path;
 use std::time::Duration;
 
@@ -34,6 +35,7 @@ struct Exchange<'a> {
 
 /// Brings our certificates in line with what the parent now gives us.
 pub fn follow(dir: &Path, name: &Name) -> Result<()> {
+    let _talking = client::take_turn(dir, "parents")?;
     let exchange = Exchange::new(dir, name)?;
     let classes = exchange.list()?;
     // Keys are stored before they are certified.
@@ -46,11 +48,11 @@ pub fn follow(dir: &Path, name: &Name) -> Result<()> {
 
 /// Has the parent revoke our certificates, and forgets it even if that fails.
 pub fn leave(dir: &Path, name: &Name) -> Result<()> {
-    let _talking = Home::lock_exchanges(dir)?;
+    let _talking = client::take_turn(dir, "parents")?;
     let exchange = Exchange::new(dir, name)?;
-    let revoked = exchange.list().and_then(|classes| {
-        classes.iter().try_for_each(|class| exchange.revoke_all_but(class, &[]))
-    });
+    let revoked = exchange
+        .list()
+        .and_then(|classes| classes.iter().try_for_each(|class| exchange.revoke(class, |_| true)));
     if let Err(error) = revoked {
         log::warn!("{name} has not revoked our certificates: {error:#}");
     }
@@ -142,7 +144,10 @@ impl<'a> Exchange<'a> {
                 Home::edit(self.dir, |_, state| adopt(state, &instance.key, held))
             })?;
         }
-        self.revoke_all_but(offer, &keys)?;
+        // A key that a restored state does not know may be what relying parties still use.
+        let (_, now) = Home::open(self.dir)?;
+        let is_settled = now.is_announced && now.edited.is_none();
+        self.revoke(offer, |key| retiring.contains(key) || (is_settled && !keys.contains(key)))?;
         Home::edit(self.dir, |_, state| {
             let instances = &mut state.ca_mut(&state.top.clone())?.instances;
             Ok(instances
@@ -180,9 +185,13 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    fn revoke_all_but(&self, offer: &ResourceClassEntitlements, kept: &[PublicKey]) -> Result<()> {
+    fn revoke(
+        &self,
+        offer: &ResourceClassEntitlements,
+        is_meant: impl Fn(&PublicKey) -> bool,
+    ) -> Result<()> {
         let certified = offer.issued_certs().iter().map(|own| own.cert().subject_public_key_info());
-        for key in certified.filter(|key| !kept.contains(key)) {
+        for key in certified.filter(|key| is_meant(key)) {
             let request = RevocationRequest::new(offer.class_name().clone(), key.key_identifier());
             let answer = self.ask(Message::revoke(
                 handle(&self.parent.own_handle),
@@ -215,10 +224,10 @@ fn match_classes(
     }
     parent.classes.retain(|known, _| offered.contains(known));
     for class_name in offered {
-        if !parent.classes.contains_key(&class_name) {
+        if let Entry::Vacant(entry) = parent.classes.entry(class_name) {
             let class = Class(state.parties.last_class.0 + 1);
             state.parties.last_class = class;
-            parent.classes.insert(class_name, class);
+            entry.insert(class);
             ca.instances.push(Instance::new(home.new_key()?, class));
         }
     }

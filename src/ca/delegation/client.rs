@@ -1,5 +1,7 @@
 //! Asking a parent or a repository.
 
+use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -12,7 +14,18 @@ use crate::ca::Home;
 use crate::ca::parties::Service;
 use crate::transport::http::{Client, Settings};
 
-const TIMEOUT: Duration = Duration::from_secs(120);
+/// A parent that hangs delays the publication by this much.
+const PARENT_TIMEOUT: Duration = Duration::from_secs(20);
+const REPOSITORY_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// Keeps two processes from talking to the same kind of party at once, while it is held. Take it
+/// before the directory's lock.
+pub fn take_turn(dir: &Path, kind: &str) -> Result<File> {
+    let path = Home::open(dir)?.0.private().join(format!("{kind}.lock"));
+    let lock = File::options().create(true).append(true).mode(0o600).open(&path);
+    lock.and_then(|file| file.lock().map(|()| file))
+        .with_context(|| format!("cannot lock {}", path.display()))
+}
 
 /// Gives the XML of the answer. The directory is not locked meanwhile, since the other side may be
 /// asking us.
@@ -24,8 +37,9 @@ pub fn ask(
     xml: Bytes,
 ) -> Result<Bytes> {
     let identity = Home::open(dir).and_then(|(home, state)| Identity::load(&home, &state))?;
+    let is_parent = content_type == rpki::ca::provisioning::CONTENT_TYPE;
     let settings = Settings {
-        timeout: TIMEOUT,
+        timeout: if is_parent { PARENT_TIMEOUT } else { REPOSITORY_TIMEOUT },
         ca_file: service.ca_file.clone(),
         client_cert: None,
         client_key: None,

@@ -74,6 +74,16 @@ pub fn answer(
     })
 }
 
+/// In place of an answer whose certificates are not published yet.
+pub fn postponed(answer: Message) -> Result<Message> {
+    if !matches!(answer.payload(), Payload::ListResponse(_) | Payload::IssueResponse(_)) {
+        return Ok(answer);
+    }
+    let (own, theirs, _) = answer.unpack();
+    Message::not_performed_response(own, theirs, Refusal::err_1104())
+        .map_err(|error| anyhow::anyhow!("{error}"))
+}
+
 fn has_other_version(xml: &[u8]) -> bool {
     let mut reader = quick_xml::Reader::from_reader(xml);
     loop {

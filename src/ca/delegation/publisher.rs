@@ -14,12 +14,15 @@ use crate::ca::parties::Repository;
 use crate::payload::Timestamp;
 
 /// Asks what the repository has and sends the difference in one request, so it does not matter what
-/// became of an earlier one.
-pub fn send(dir: &Path) -> Result<()> {
+/// became of an earlier one. Says whether the repository has what was signed before the call.
+pub fn send(dir: &Path) -> Result<bool> {
+    let _sending = client::take_turn(dir, "repository")?;
     let (_, state) = Home::open(dir)?;
-    let Some(repository) = state.parties.repository.as_ref().filter(|_| state.edited.is_none())
-    else {
-        return Ok(());
+    // After a change, what is signed may no longer fit together.
+    let is_sound =
+        state.edited.is_none() && state.period.is_some_and(|last| last.from <= Timestamp::now());
+    let Some(repository) = state.parties.repository.as_ref().filter(|_| is_sound) else {
+        return Ok(state.is_announced);
     };
     let Reply::List(list) = ask(dir, repository, Message::list_query())? else {
         bail!("it answers a list query with something else");
@@ -49,7 +52,7 @@ pub fn send(dir: &Path) -> Result<()> {
         state.note_announced(Timestamp::now());
         home.save(&state)?;
     }
-    Ok(())
+    Ok(true)
 }
 
 fn ask(dir: &Path, repository: &Repository, query: Message) -> Result<Reply> {

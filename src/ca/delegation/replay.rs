@@ -19,7 +19,8 @@ use crate::store;
 const FORMAT: u32 = 1;
 const SIGNING_TIME_OID: &[u8] = &[42, 134, 72, 134, 247, 13, 1, 9, 5];
 
-/// The content of `messages.json`. It is apart from the state, which a refused request leaves alone.
+/// The content of `messages.json`. It is apart from the state, which a refused request leaves
+/// alone.
 #[derive(Serialize, Deserialize)]
 struct Seen {
     format: u32,

@@ -15,7 +15,8 @@ use rpki::ca::publication::{self, Message, ReportErrorCode as Code};
 use super::http::{self, PROVISIONING_ROUTE, PUBLICATION_ROUTE, Response};
 use super::identity::{self, Identity};
 use super::repository::{self, Outcome, Refusal};
-use super::{parent, update};
+use super::{parent, publisher, update};
+use crate::ca::public::Public;
 use crate::ca::publish::write;
 use crate::ca::{Home, Name, Schedule, State, publish};
 use crate::payload::Timestamp;
@@ -35,9 +36,9 @@ pub fn serve(
 ) -> Result<()> {
     let listener =
         TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?;
-    // A crash may have come between saving and announcing.
+    // A crash may have come between saving and announcing, or the state may be from a backup.
     let (home, mut state) = Home::open(&dir)?;
-    if state.uris.is_some() && (!state.is_announced || state.edited.is_some()) {
+    if state.uris.is_some() || state.period.is_some() {
         publish(&home, &mut state, &schedule)?;
     }
     drop(home);
@@ -51,7 +52,9 @@ pub fn serve(
 
 /// When manifests have used up a third of their time, or a rollover can go on.
 fn next_signing(state: &State, schedule: &Schedule) -> Timestamp {
-    let renewal = state.period.map_or(Timestamp(0), |last| last.until - schedule.valid_for * 2 / 3);
+    // If the last ones are dated in the future, trying again brings that into the log.
+    let last = state.period.filter(|last| last.from <= Timestamp::now());
+    let renewal = last.map_or(Timestamp(0), |last| last.until - schedule.valid_for * 2 / 3);
     renewal.min(state.next_rollover_step().unwrap_or(Timestamp::NEVER))
 }
 
@@ -96,40 +99,29 @@ fn keep_current(dir: &Path, schedule: &Schedule, refresh: Duration) -> ! {
 fn answer(dir: &Path, schedule: &Schedule, path: &str, cms: &[u8]) -> Response {
     let respond = || {
         let mut segments = path.trim_end_matches('/').rsplit('/');
-        let (name, route) =
-            (segments.next().and_then(|name| name.parse::<Name>().ok()), segments.next());
+        let name = segments.next().and_then(|name| name.parse::<Name>().ok());
         let (home, mut state) = Home::open(dir)?;
         let parties = &state.parties;
-        let (content_type, xml) = match (route, name) {
+        match (segments.next(), name) {
             (Some(PROVISIONING_ROUTE), Some(name)) if parties.children.contains_key(&name) => {
-                match answer_child(&home, &mut state, schedule, &name, cms) {
-                    Ok(xml) => (provisioning::CONTENT_TYPE, xml),
-                    Err(error) => {
-                        log::warn!("child {name}: a request is refused: {error:#}");
-                        return Ok(Response::text(
-                            400,
-                            "the request is not a new, signed message of this child",
-                        ));
-                    }
-                }
+                answer_child(dir, home, state, schedule, &name, cms)
             }
             (Some(PUBLICATION_ROUTE), Some(name)) if parties.publishers.contains_key(&name) => {
-                let xml = answer_publisher(&home, &mut state, schedule, &name, cms)?
-                    .unwrap_or_else(|refusal| {
-                        log::warn!(
-                            "publisher {name}: refused with {}: {}",
-                            refusal.code,
-                            refusal.text
-                        );
-                        refusal.to_xml()
-                    });
-                (publication::CONTENT_TYPE, xml)
+                let xml = answer_publisher(&home, &mut state, schedule, &name, cms)?;
+                let xml = xml.unwrap_or_else(|refusal| {
+                    log::warn!("publisher {name}: refused with {}: {}", refusal.code, refusal.text);
+                    refusal.to_xml()
+                });
+                let identity = Identity::load(&home, &state)?;
+                drop(home);
+                Ok(Response {
+                    status: 200,
+                    content_type: publication::CONTENT_TYPE,
+                    body: identity.sign(xml)?,
+                })
             }
-            _ => return Ok(Response::text(404, "there is no such child or publisher")),
-        };
-        let identity = Identity::load(&home, &state)?;
-        drop(home);
-        anyhow::Ok(Response { status: 200, content_type, body: identity.sign(xml)? })
+            _ => Ok(Response::text(404, "there is no such child or publisher")),
+        }
     };
     respond().unwrap_or_else(|error| {
         log::error!("{error:#}");
@@ -137,23 +129,48 @@ fn answer(dir: &Path, schedule: &Schedule, path: &str, cms: &[u8]) -> Response {
     })
 }
 
+/// A child would rely on a certificate at once, so it hears of none that is not published.
 fn answer_child(
-    home: &Home,
-    state: &mut State,
+    dir: &Path,
+    home: Home,
+    mut state: State,
     schedule: &Schedule,
     name: &Name,
     cms: &[u8],
-) -> Result<Bytes> {
+) -> Result<Response> {
     let xml = identity::open(
-        home,
+        &home,
         &format!("child {name}"),
         &state.parties.children[name].identity,
         cms,
-    )?;
+    );
     let publish = |state: &mut State| {
-        publish(home, state, schedule).inspect(|()| log::info!("published for the child {name}"))
+        publish(&home, state, schedule).inspect(|()| log::info!("published for the child {name}"))
     };
-    Ok(parent::answer(state, name, &xml, publish)?.to_xml_bytes())
+    let mut message = match xml.and_then(|xml| parent::answer(&mut state, name, &xml, publish)) {
+        Ok(message) => message,
+        Err(error) => {
+            log::warn!("child {name}: a request is refused: {error:#}");
+            return Ok(Response::text(
+                400,
+                "the request is not a new, signed message of this child",
+            ));
+        }
+    };
+    let identity = Identity::load(&home, &state)?;
+    drop(home);
+    let is_public = state.is_announced
+        || publisher::send(dir)
+            .inspect_err(|error| log::error!("repository: {error:#}"))
+            .unwrap_or(false);
+    if !is_public {
+        message = parent::postponed(message)?;
+    }
+    Ok(Response {
+        status: 200,
+        content_type: provisioning::CONTENT_TYPE,
+        body: identity.sign(message.to_xml_bytes())?,
+    })
 }
 
 /// A change is durable and public before it is answered.
@@ -181,9 +198,14 @@ fn answer_publisher(
         Err(refusal) => return Ok(Err(refusal)),
     };
     state.parties.publishers.entry(name.clone()).and_modify(|publisher| publisher.files = files);
-    match state.edited {
-        Some(_) => publish(home, state, schedule)?,
-        None => write(home, state, schedule, Timestamp::now())?,
+    // A state from a backup has manifests that relying parties would take for a replay.
+    let is_behind = state
+        .edition
+        .as_ref()
+        .is_none_or(|last| last.session.is_behind(&Public::new(home.public())));
+    match state.edited.is_some() || is_behind {
+        true => publish(home, state, schedule)?,
+        false => write(home, state, schedule, Timestamp::now())?,
     }
     log::info!("published for the publisher {name}");
     Ok(Ok(Message::success().to_xml_bytes()))

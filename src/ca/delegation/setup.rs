@@ -192,10 +192,16 @@ fn join_parent(
     let same = parents.iter().find(|(_, known)| {
         known.service.identity == service.identity && known.own_handle == own_handle
     });
-    // A name that the operator gives may be that of a parent with a new identity.
-    let name = match same.map(|(known, _)| known.clone()).or(name) {
-        Some(name) => name,
-        None => {
+    let name = match (same.map(|(known, _)| known.clone()), name) {
+        (Some(known), _) => known,
+        (None, Some(name)) => {
+            ensure!(
+                !parents.contains_key(&name),
+                "another parent is named {name}; leave it first, or give another --name"
+            );
+            name
+        }
+        (None, None) => {
             let first = name_of(response.parent_handle())?;
             let numbered = (2..100).filter_map(|number| format!("{first}-{number}").parse().ok());
             [first.clone()]

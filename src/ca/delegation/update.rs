@@ -14,7 +14,6 @@ pub fn update(
     schedule: &Schedule,
     is_due: impl Fn(&State) -> bool,
 ) -> Result<Vec<anyhow::Error>> {
-    let _talking = Home::lock_exchanges(dir)?;
     let (_, state) = Home::open(dir)?;
     state.uri("")?;
     let names = state.parties.parents.keys();

@@ -33,7 +33,8 @@ enum Command {
         /// Prefixes, AS numbers and ranges, such as 10.0.0.0/8 AS64512-AS65534
         #[arg(required_unless_present = "delegated", conflicts_with = "delegated")]
         resources: Vec<Block>,
-        /// It gets its resources from parents elsewhere; without --rsync it also publishes elsewhere
+        /// It gets its resources from parents elsewhere; without --rsync it also publishes
+        /// elsewhere
         #[arg(long)]
         delegated: bool,
         /// Where rsyncd will serve the repository, such as rsync://rpki.example.net/repo/

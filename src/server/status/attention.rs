@@ -2,9 +2,7 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::model::Status;
+use super::model::{Attention, Severity, Status, Subject};
 use crate::view::watch::RouteState;
 use crate::words::counted;
 
@@ -13,34 +11,6 @@ pub const CERTIFICATE_WARNING: Duration = Duration::from_secs(14 * 86_400);
 
 /// Fewer may be one mistyped login.
 const MANY_FAILURES: usize = 10;
-
-/// One thing to look at.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Attention {
-    pub severity: Severity,
-    pub subject: Subject,
-    pub text: String,
-}
-
-/// How soon.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Severity {
-    /// Routers get no table or an old one, or drop the operator's own routes.
-    Critical,
-    Warning,
-}
-
-/// Where to look next.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Subject {
-    Daemon,
-    Absent,
-    Late,
-    Flapping,
-    Watched,
-}
 
 impl Status {
     pub fn find_attention(&self) -> Vec<Attention> {

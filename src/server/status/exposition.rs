@@ -58,3 +58,10 @@ pub fn gauge<'a>(out: &'a mut Vec<u8>, name: &'static str, help: &'static str) -
 pub fn counter<'a>(out: &'a mut Vec<u8>, name: &'static str, help: &'static str) -> Family<'a> {
     Family::begin(out, Type::Counter, name, help)
 }
+
+/// A name, its help, and the value where there is one.
+pub type Metric<T, V = u64> = (&'static str, &'static str, fn(&T) -> Option<V>);
+
+pub fn seconds(time: crate::payload::Timestamp) -> u64 {
+    time.0.into()
+}

@@ -8,21 +8,18 @@ use clap::ValueEnum;
 use rustix::process::{Resource, getrlimit};
 use rustix::time::{ClockId, clock_gettime};
 
-use super::exposition::{CONTENT_TYPE, Family, counter, gauge};
+use super::exposition::{CONTENT_TYPE, Family, Metric, counter, gauge, seconds};
 use super::http::{Body, Response, chain, send};
 use super::model::{Listener, Source, Status, View};
 use super::{ObservableState, report, router_metrics};
 use crate::config::Transport;
 use crate::logging;
+use crate::payload::Counts;
 use crate::payload::validation::{AnchorSummary, RepositoryStatus, Validation};
-use crate::payload::{Counts, Timestamp};
 use crate::server::stats::{Counter, Received, Refusal, Sent};
 use crate::slurm::RuleKind;
 use crate::view::SourceState;
 use crate::worker::messages::{Details, RuleTotals};
-
-/// A name, its help, and the value where there is one.
-pub type Metric<T, V = u64> = (&'static str, &'static str, fn(&T) -> Option<V>);
 
 const PER_VIEW: &[Metric<View>] = &[
     ("vrpd_view_ready", "Whether the view has a table from fresh sources.", |view| {
@@ -439,8 +436,4 @@ fn records(family: &mut Family, key: &str, name: &str, counts: Counts) {
     {
         family.sample(&[(key, &name), ("kind", &kind)], count);
     }
-}
-
-pub fn seconds(time: Timestamp) -> u64 {
-    time.0.into()
 }

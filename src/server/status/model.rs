@@ -4,7 +4,6 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use super::attention::Attention;
 use crate::config::Transport;
 use crate::confine::Confinement;
 use crate::payload::validation::Validation;
@@ -53,6 +52,34 @@ pub struct Status {
     /// It comes after the views, which have a number of this name.
     #[serde(default)]
     pub routers: Vec<Router>,
+}
+
+/// One thing to look at.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Attention {
+    pub severity: Severity,
+    pub subject: Subject,
+    pub text: String,
+}
+
+/// How soon.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    /// Routers get no table or an old one, or drop the operator's own routes.
+    Critical,
+    Warning,
+}
+
+/// Where to look next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Subject {
+    Daemon,
+    Absent,
+    Late,
+    Flapping,
+    Watched,
 }
 
 /// A `[[router]]` entry.

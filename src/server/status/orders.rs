@@ -35,7 +35,8 @@ pub fn answer(
             .filter(|text| !text.is_empty())
             .map(|text| format!("{text:.MAX_TEXT_LEN$}"))
     };
-    // The name is the caller's own word, since the server cannot look one up. The kernel gives the ID.
+    // The name is the caller's own word, since the server cannot look one up. The kernel gives the
+    // ID.
     let uid = request.caller.unwrap_or_default();
     let user = text("user").map_or(format!("uid {uid}"), |name| format!("{name} (uid {uid})"));
     let order = Order { instruction, user, comment: text("comment"), duration };

@@ -1,8 +1,7 @@
 //! The metrics of each `[[router]]` entry and of each session, rendered a slice at a time.
 
-use super::exposition::{Family, Labels, Type};
+use super::exposition::{Family, Labels, Metric, Type, seconds};
 use super::http::Slicer;
-use super::metrics::{Metric, seconds};
 use super::model::Session;
 use super::{ObservableState, report};
 use crate::payload::Timestamp;

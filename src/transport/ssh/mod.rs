@@ -20,8 +20,8 @@ use libssh::{Output, Request, Session};
 const SUBSYSTEM: &str = "rpki-rtr";
 /// With its framing and the longest MAC, a packet just fits a buffer of 32 KiB.
 const WRITE_LEN: usize = 32_600;
-/// These clients choose how to sign with RSA as soon as they have NEWKEYS, and choose wrongly unless
-/// EXT_INFO has come with it. They send their own NEWKEYS without waiting for ours.
+/// These clients choose how to sign with RSA as soon as they have NEWKEYS, and choose wrongly
+/// unless EXT_INFO has come with it. They send their own NEWKEYS without waiting for ours.
 const HASTY_BANNER: &str = "SSH-2.0-libssh_0.10.";
 /// BIRD takes at most 4,096 bytes from its channel each time its socket wakes it, and so strands
 /// the end of a large last packet. The last bytes of a response therefore go in small packets.

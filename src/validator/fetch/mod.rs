@@ -4,13 +4,13 @@ mod bounds;
 mod files;
 mod host;
 mod https;
+mod repository;
 mod rrdp;
 mod rrdp_xml;
 mod rsync;
 #[cfg(test)]
 mod tests;
 
-use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -27,27 +27,8 @@ use crate::store::archive::{Sha256, sha256};
 use crate::transport::http::{self, Client};
 use bounds::Bounds;
 use files::{Mirror, Module};
+pub use repository::Repository;
 pub use rsync::program as rsync_program;
-
-/// What is brought up to date in one transfer.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Repository {
-    Mirror,
-    /// By its notification URI.
-    Rrdp(uri::Https),
-    /// By its module's URI.
-    Rsync(String),
-}
-
-impl fmt::Display for Repository {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(match self {
-            Repository::Mirror => "the mirror",
-            Repository::Rrdp(notify) => notify.as_str(),
-            Repository::Rsync(module) => module,
-        })
-    }
-}
 
 /// The files of a repository after a transfer.
 pub trait Contents: Send + Sync {

@@ -182,7 +182,8 @@ impl Edit<'_> {
             }
             None => self.draft.remove(&name(&uri)),
         };
-        // Of two objects at one URI in a snapshot, the later counts. The manifest has the right hash.
+        // Of two objects at one URI in a snapshot, the later counts. The manifest has the right
+        // hash.
         ensure!(!is_delta || old.is_some() || found.is_none(), "{uri} is published twice");
         ensure!(
             !is_delta || old == found.map(Hash::from),

@@ -28,7 +28,8 @@ pub struct Version {
     pub has_table: bool,
 }
 
-/// How a serial came about. It is repeated, without changes, if SLURM hides a change of the sources.
+/// How a serial came about. It is repeated, without changes, if SLURM hides a change of the
+/// sources.
 #[derive(Clone, Debug, PartialEq)]
 pub struct LogEntry {
     pub version: Version,

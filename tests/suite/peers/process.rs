@@ -72,6 +72,11 @@ impl Process {
         self.child = Some(command.stdout(stdout).stderr(stderr).spawn().unwrap());
     }
 
+    #[cfg(feature = "delegation")]
+    pub fn id(&self) -> u32 {
+        self.child.as_ref().expect("not started").id()
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(self.child.as_ref().expect("not started")), signal).unwrap();
     }

@@ -1,7 +1,5 @@
 //! The wall clock jumps; the monotonic clock does not.
 
-use std::fs;
-
 use rustix::process::Signal;
 
 use super::rig::Rig;

@@ -1,14 +1,12 @@
 //! Losing a cache and finding it again.
 
-use std::process::Command;
-
 use rustix::process::Signal;
 
 use super::mock::{Call, Mock, SESSION, table};
 use super::{first_source, following, served, wait_for_states, wait_to_serve};
 use crate::support::daemon::{Daemon, PROMPT_NOTIFY, TCP, VRPD};
 use crate::support::pdu::serial_query;
-use crate::support::{run, wait_until};
+use crate::support::wait_until;
 
 /// A daemon that has records 1 and 2 from the cache it prefers, and 2 and 3 from another.
 fn preferred_and_backup() -> (Daemon, [Mock; 2], [Call; 2]) {

@@ -79,7 +79,7 @@ impl Rig {
 }
 
 #[track_caller]
-fn assert_cause<T: fmt::Debug>(outcome: Result<T>, cause: &str) {
+fn assert_cause<T: std::fmt::Debug>(outcome: Result<T>, cause: &str) {
     let error = format!("{:#}", outcome.expect_err(cause));
     assert!(error.contains(cause), "{error:?} lacks {cause:?}");
 }

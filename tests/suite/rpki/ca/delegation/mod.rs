@@ -145,11 +145,22 @@ fn as_root_three_validators_agree_from_issuing_to_revocation() {
         child.run(&format!("roa {verb} isp AS64600 10.6.0.0/16-24"));
         drop(server);
         let inject = format!("inject=/^rename:signal=KILL:when={step}");
-        server = Server::at(
-            parent,
-            repository.service_port,
-            &["strace", "-f", "-o", "/dev/null", "-e", &inject],
-        );
+        server = Server::at(parent, repository.service_port, &[]);
+        // It is attached after the start, which writes the same files.
+        let mut strace = Process::new("strace");
+        let pid = server.process.id().to_string();
+        strace.spawn(strace.command("strace").args([
+            "-f",
+            "-o",
+            "/dev/null",
+            "-e",
+            &inject,
+            "-p",
+            &pid,
+        ]));
+        wait_until("strace", || {
+            fs::read_to_string(strace.path("stderr")).unwrap().contains("attached")
+        });
         child.publish_with(1);
         wait_until("the server's end", || server.process.succeeded().is_some());
         server = Server::at(parent, repository.service_port, &[]);
@@ -174,6 +185,13 @@ fn a_holder_has_several_parents_and_outlasts_one_that_is_down() {
     child.refuses("roa add isp AS1 10.7.0.0/16", "does not hold");
     child.join(&two, "10.7.0.0/16", &second.url());
     child.run("publish");
+    fs::write(
+        child.path("other"),
+        Authority::new()
+            .run(&format!("admit {} 10.8.0.0/16 --url http://a/", two.path("request").display())),
+    )
+    .unwrap();
+    child.refuses("join other --name lab", "another parent is named lab");
     child.run("issue site 10.5.1.0/24 10.7.1.0/24");
     child.run("roa add site AS1 10.5.1.0/24 10.7.1.0/24");
     child.run("publish");
@@ -215,7 +233,7 @@ fn a_parent_rolls_its_key_above_a_child_with_a_child() {
     bottom.run("roa add shop AS1 10.2.1.0/24");
     bottom.run("publish");
     let expected = ["AS1,10.2.1.0/24,24", FIRST];
-    wait_until("the middle CA to send its certificate", || top.table() == expected);
+    assert_eq!(top.table(), expected);
     top.refuses("roll lab", "trust anchor");
     top.refuses("reissue pop 10.1.0.0/16", "for its child isp");
 
@@ -230,6 +248,47 @@ fn a_parent_rolls_its_key_above_a_child_with_a_child() {
     });
     middle.run("publish");
     assert_eq!(top.table(), expected);
+
+    // Its own repository is down, so the middle CA must not certify a new key.
+    drop(server);
+    bottom.run("roll shop --staging 0s");
+    assert!(bottom.publish_with(1).contains("1104"));
+    assert!(bottom.run("show shop").contains("certificate  -"));
+}
+
+#[test]
+fn a_backup_and_a_wrong_clock_cost_no_vrp() {
+    let parent = Authority::new();
+    let server = Server::start(&parent);
+    let child = parent.child(&server.url());
+    let copy = |from, to| {
+        crate::support::run(
+            std::process::Command::new("cp").args(["-aT", from, to]).current_dir(&child.dir),
+            "coreutils",
+        )
+    };
+    copy("private", "backup");
+    child.run("roll isp --staging 0s");
+    (0..3).for_each(|_| _ = child.run("publish"));
+    copy("backup", "private");
+    // The key that works is revoked only once the restored one has been published again.
+    for keys in ["2 keys", "1 key"] {
+        child.run("publish");
+        assert!(parent.run("list").contains(keys));
+        let found = parent.vrpd(&[], "validate --tal lab.tal --mirror public/rsync --format csv");
+        assert_eq!(vrps(&succeeded(found)), [FIRST, A, B]);
+    }
+
+    assert!(!child.vrpd(&faketime::clock("+3d"), "ca publish").status.success());
+    child.refuses("serve --listen localhost:0", "--new-session");
+    assert_eq!(parent.table(), [FIRST, A, B]);
+    child.run("publish --new-session");
+    assert_eq!(parent.table(), [FIRST, A, B]);
+
+    drop(server);
+    fs::remove_dir_all(parent.path("public")).unwrap();
+    let _server = Server::start(&parent);
+    assert_eq!(parent.table(), [FIRST, A, B]);
 }
 
 #[test]
