@@ -202,27 +202,6 @@ impl Records {
         }
     }
 
-    /// The distinct records, and when the last of them expires.
-    #[cfg(feature = "rpki")]
-    pub fn summary(&self) -> (super::Counts, Option<Timestamp>) {
-        let others = Dataset {
-            keys: self.entries().collect(),
-            aspas: self.entries().collect(),
-            ..Dataset::default()
-        };
-        let mut counts = others.counts();
-        let mut last_expiry = others.expiries().max();
-        let mut previous = None;
-        self.for_each(|entry: Entry<Vrp>| {
-            let is_new = previous.replace(entry.record) != Some(entry.record);
-            counts.vrps += usize::from(is_new);
-            counts.ipv6 += usize::from(is_new && entry.record.is_ipv6());
-            last_expiry = last_expiry.max(Some(entry.expires));
-        });
-        counts.ipv4 = counts.vrps - counts.ipv6;
-        (counts, last_expiry)
-    }
-
     /// All records, whenever they expire.
     pub fn to_table(&self) -> Table {
         Dataset::into_table([self.to_dataset(&[])])

@@ -59,7 +59,7 @@ impl Reporter {
         let is_old = self.dated.elapsed() >= self.source.refresh().0.mul_f64(0.8);
         if is_changed || is_old || self.report.data.is_none() {
             let records = validator.party.records()?.clone();
-            self.report.data = Some(self.data(records, validator.party.anchor_names()));
+            self.report.data = Some(self.data(records, validator));
             self.report.last_success = Some(Timestamp::now());
             self.dated = Instant::now();
         }
@@ -67,16 +67,16 @@ impl Reporter {
         Some(validation)
     }
 
-    fn data(&self, records: Records, anchors: &[String]) -> Data {
-        let (counts, last_expiry) = records.summary();
+    fn data(&self, records: Records, validator: &Validator) -> Data {
+        let summary = validator.party.record_summary();
         let revision = format!("{:016x}", fastrand::u64(..));
         let metadata = Metadata {
             origin: Origin { from: self.source.shown_from(), date: None, revision },
             received: Moment::of(Now::read()),
-            counts,
+            counts: summary.counts,
             skipped: Default::default(),
-            last_expiry: last_expiry.unwrap_or(Timestamp::NEVER),
-            anchors: anchors.to_vec(),
+            last_expiry: summary.last_expiry.unwrap_or(Timestamp::NEVER),
+            anchors: validator.party.anchor_names().to_vec(),
             lease: None,
         };
         Data { records, metadata }

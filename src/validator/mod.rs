@@ -25,6 +25,7 @@ mod outcome;
 mod panics;
 mod profile;
 mod publication_point;
+mod record_summary;
 mod relying_party;
 mod repeats;
 mod repositories;

@@ -2,6 +2,7 @@
 
 use ipnet::IpNet;
 
+use super::record_summary::RecordSummary;
 use super::relying_party::RelyingParty;
 use super::tree::Node;
 use crate::payload::Vrp;
@@ -54,6 +55,10 @@ impl RelyingParty {
             summary.reject(anchor, &root.refused);
         }
         summary.finish()
+    }
+
+    pub fn record_summary(&self) -> RecordSummary {
+        self.table.summary
     }
 
     pub fn anchor_names(&self) -> &[String] {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::fetch::Repository;
 use super::outcome::Products;
+use super::record_summary::{RecordSummary, Step};
 use super::resources::Block;
 use crate::payload::{Anchor, Aspa, Entry, Kind, Packed, Records, RouterKey, Timestamp, Vrp};
 
@@ -40,6 +41,7 @@ pub struct Withdrawal {
 /// All records, each with its latest end under each trust anchor.
 pub struct Table {
     pub records: Records,
+    pub summary: RecordSummary,
     /// By the place among the TALs.
     anchors: Vec<Anchor>,
     vrps: Bookkeeping<Vrp>,
@@ -106,6 +108,7 @@ impl Table {
         let records = Records::default();
         Table {
             records,
+            summary: RecordSummary::default(),
             anchors,
             vrps: Bookkeeping::new(),
             keys: Bookkeeping::new(),
@@ -131,10 +134,12 @@ impl Table {
         if change.is_empty() {
             return false;
         }
-        self.records = match self.records == Records::default() {
-            true => Records::from_layers([change, Packed::default()]),
-            false => self.records.with(&[change]),
+        let new = match self.records == Records::default() {
+            true => Records::from_layers([change.clone(), Packed::default()]),
+            false => self.records.with(std::slice::from_ref(&change)),
         };
+        self.summary = self.summary.after(&Step { old: &self.records, change: &change, new: &new });
+        self.records = new;
         true
     }
 
