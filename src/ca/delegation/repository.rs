@@ -12,7 +12,8 @@ use rpki::uri;
 
 use crate::ca::instance::Der;
 
-/// rpki-client drops a whole repository over one object of 4 MB.
+/// rpki-client gives up a whole repository's RRDP over one object of under 100 bytes, or of 4 MB.
+const MIN_OBJECT_BYTES: usize = 100;
 const MAX_OBJECT_BYTES: usize = 2 << 20;
 const MAX_BYTES: usize = 24 << 20;
 const MAX_OBJECTS: usize = 10_000;
@@ -132,11 +133,11 @@ fn change(
         }
         _ => {}
     }
-    if content.as_ref().is_some_and(|content| !(1..=MAX_OBJECT_BYTES).contains(&content.len())) {
-        return refuse(
-            Code::OtherError,
-            &format!("the limit is 1 byte to {} MiB for an object", MAX_OBJECT_BYTES >> 20),
-        );
+    let sizes = MIN_OBJECT_BYTES..=MAX_OBJECT_BYTES;
+    if content.as_ref().is_some_and(|content| !sizes.contains(&content.len())) {
+        let most = MAX_OBJECT_BYTES >> 20;
+        let text = format!("the limit is {MIN_OBJECT_BYTES} bytes to {most} MiB for an object");
+        return refuse(Code::OtherError, &text);
     }
     files.extend(content.map(|content| (path.to_owned(), Der(content))));
     Ok(())

@@ -17,6 +17,10 @@ use super::{Authority, Server, files};
 use crate::support::connect;
 
 const BASE: &str = "rsync://rpki.example/repo/isp";
+/// Objects of the smallest size.
+const ONE: &[u8] = &[1; 100];
+const TWO: &[u8] = &[2; 100];
+const OTHER: &[u8] = &[3; 100];
 
 fn signed_by(holder: &Authority, xml: &str) -> Vec<u8> {
     let state: Value =
@@ -86,44 +90,45 @@ fn a_publisher_changes_only_its_own_files_and_only_as_a_whole() {
         post(&server, "/rfc8181/isp", &signed_by(signer, &query(elements)))
     };
     let (a, b) = (format!("{BASE}/a.roa"), format!("{BASE}/sub/b.roa"));
-    let first = signed_by(&holder, &query(&publish(&a, b"one", None)));
+    let first = signed_by(&holder, &query(&publish(&a, ONE, None)));
     assert!(post(&server, "/rfc8181/isp", &first).contains("<success"));
-    assert!(ask(&holder, &publish(&a, b"two", Some(b"one"))).contains("<success"));
-    assert_eq!(fs::read(parent.point("isp").join("a.roa")).unwrap(), b"two");
+    assert!(ask(&holder, &publish(&a, TWO, Some(ONE))).contains("<success"));
+    assert_eq!(fs::read(parent.point("isp").join("a.roa")).unwrap(), TWO);
 
     let before = snapshot(&parent);
     let many = |count| {
         String::from_iter(
-            (0..count).map(|number| publish(&format!("{BASE}/{number}.roa"), b"x", None)),
+            (0..count).map(|number| publish(&format!("{BASE}/{number}.roa"), OTHER, None)),
         )
     };
     let mut cases = vec![
-        (publish(&a, b"x", None), r#"object_already_present" tag="t&amp;""#),
-        (publish(&a, b"x", Some(b"one")), "no_object_matching_hash"),
-        (publish(&format!("{BASE}/c.roa"), b"x", Some(b"one")), "no_object_present"),
-        (publish(&format!("{BASE}/../pop/x.roa"), b"x", None), "xml_error"),
+        (publish(&a, OTHER, None), r#"object_already_present" tag="t&amp;""#),
+        (publish(&a, OTHER, Some(ONE)), "no_object_matching_hash"),
+        (publish(&format!("{BASE}/c.roa"), OTHER, Some(ONE)), "no_object_present"),
+        (publish(&format!("{BASE}/../pop/x.roa"), OTHER, None), "xml_error"),
         (publish(&format!("{BASE}/big.roa"), &vec![0; (2 << 20) + 1], None), "2 MiB for an object"),
+        (publish(&format!("{BASE}/small.roa"), &ONE[1..], None), "the limit is 100 bytes"),
         (many(10_000), "10000 objects"),
         (many(20_000), "20000 changes"),
     ];
     for rest in
         ["2/x.roa", "/%2e%2e/x.roa", "/a.roa/x.roa", "/.draft", "/sub", "/", "/a/b/c/d/e.roa"]
     {
-        cases.push((publish(&format!("{BASE}{rest}"), b"x", None), "permission_failure"));
+        cases.push((publish(&format!("{BASE}{rest}"), OTHER, None), "permission_failure"));
     }
     for uri in [
         "rsync://rpki.example/repo/other/x.roa",
         "rsync://rpki.example/repo/lab.cer",
         "rsync://a.example/repo/isp/x.roa",
     ] {
-        cases.push((publish(uri, b"x", None), "permission_failure"));
+        cases.push((publish(uri, OTHER, None), "permission_failure"));
     }
     for (element, error) in cases {
-        let answer = ask(&holder, &(publish(&b, b"sound", None) + &element));
+        let answer = ask(&holder, &(publish(&b, OTHER, None) + &element));
         assert!(answer.contains(error), "{element:.200}: {answer}");
     }
     for refused in
-        [first, signed_by(&stranger, &query(&publish(&b, b"x", None))), b"rubbish".into()]
+        [first, signed_by(&stranger, &query(&publish(&b, OTHER, None))), b"rubbish".into()]
     {
         assert!(post(&server, "/rfc8181/isp", &refused).contains("bad_cms_signature"));
     }
@@ -136,7 +141,7 @@ fn a_publisher_changes_only_its_own_files_and_only_as_a_whole() {
 
     // A message stays spent when the server starts again.
     let list = signed_by(&holder, &query("<list/>"));
-    assert!(post(&server, "/rfc8181/isp", &list).contains(&Hash::from_data(b"two").to_string()));
+    assert!(post(&server, "/rfc8181/isp", &list).contains(&Hash::from_data(TWO).to_string()));
     drop(server);
     assert!(post(&Server::start(&parent), "/rfc8181/isp", &list).contains("bad_cms_signature"));
     parent.refuses("issue isp 10.9.0.0/16", "has that directory");
