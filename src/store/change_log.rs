@@ -2,7 +2,8 @@
 //! as in the journal. A frame's first part is a [`Head`] in JSON. For each of its causes, the added
 //! and the removed records follow as PDUs, and then those of the sources, if they differ.
 //!
-//! It is not synced. What a crash loses of it is made again from the journal.
+//! What a crash loses of it is made again from the journal. The journal lacks the changes that SLURM
+//! has hidden, so only an entry with such changes is synced.
 
 use std::borrow::Cow;
 use std::fs::{self, File};
@@ -149,6 +150,9 @@ impl ChangeLogFile {
     pub fn append(&mut self, entry: &LogEntry) -> io::Result<()> {
         let frame = encode(entry)?;
         frame.write(&self.file)?;
+        if entry.before_rules.is_some() {
+            self.file.sync_data()?;
+        }
         self.index.push((entry.version, self.len() + frame.len()));
         self.stamp = Stamp::of(&self.file)?;
         Ok(())

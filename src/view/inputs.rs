@@ -17,6 +17,8 @@ use crate::slurm::Rule;
 
 /// The VRPs in one part of a pass over a table. They fit the processor's cache.
 const RUN_LEN: usize = if cfg!(test) { 3 } else { 8192 };
+/// Ends the name of a source's frozen copy.
+const FROZEN_MARK: &str = " (frozen)";
 
 /// All that decides a table. A clone shares the records.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -93,6 +95,11 @@ impl Input {
         let now = Now { wall: made, uptime: Default::default() };
         let data = Data::new(Dataset::of(table, Default::default()), origin, now);
         Input { name, data, check_expiry: false, is_irr: false }
+    }
+
+    /// For a frozen copy, the name of its original.
+    pub fn unfrozen_name(name: &str) -> &str {
+        name.trim_end_matches(FROZEN_MARK)
     }
 
     fn vrps(&self) -> impl Iterator<Item = Entry<Vrp>> {
@@ -241,14 +248,13 @@ impl TableInputs {
 
     /// Copies of the sources that give this table for ever.
     pub fn frozen_sources(&self) -> Vec<Input> {
-        const MARK: &str = " (frozen)";
         let copy = |source: &Input| {
             let mut data = source.data.clone();
             data.metadata.lease = None;
             if source.check_expiry {
                 data.records = data.records.live_at(self.cutoff);
             }
-            let name = format!("{}{MARK}", source.name.trim_end_matches(MARK));
+            let name = format!("{}{FROZEN_MARK}", Input::unfrozen_name(&source.name));
             Input { name, data, check_expiry: false, is_irr: source.is_irr }
         };
         self.sources.iter().map(copy).collect()

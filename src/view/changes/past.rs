@@ -1,6 +1,6 @@
 //! Making an earlier table from the present one and the changes since.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, ensure};
 
@@ -8,6 +8,9 @@ use super::{CauseKind, ChangeLog, LogEntry, Point, Version};
 use crate::payload::{Diff, Digest, Record, Table};
 use crate::view::inputs::Input;
 use crate::view::{PastSources, TableInputs};
+
+/// Ends the name of the source that holds the IRR records which a rollback brings back.
+const IRR_MARK: &str = " (IRR)";
 
 impl ChangeLog {
     /// What routers were given at `point`. `present` is of the newest entry.
@@ -24,7 +27,8 @@ impl ChangeLog {
         let (version, entries) = self.since(point)?;
         ensure!(version.has_table, "the view had no table at {point}");
         let old = undo(present.merged(), entries.iter().flat_map(LogEntry::of_sources));
-        Ok(PastSources { serial: version.serial, sources: with_records(present, &old, version) })
+        let sources = with_records(present, &old, &lost_by_irr(present, entries), version);
+        Ok(PastSources { serial: version.serial, sources })
     }
 }
 
@@ -51,15 +55,42 @@ fn undo<'a>(table: Table, changes: impl Iterator<Item = &'a Diff>) -> Table {
     kept.chain(wanted.into_iter().map(|(record, _)| record)).collect()
 }
 
+/// The records whose first withdrawal in `entries` came from an IRR.
+fn lost_by_irr(present: &TableInputs, entries: &[LogEntry]) -> BTreeSet<Record> {
+    let irrs = present.sources.iter().filter(|source| source.is_irr);
+    let irrs = BTreeSet::from_iter(irrs.map(|source| Input::unfrozen_name(&source.name)));
+    let mut lost = BTreeSet::new();
+    for (cause, diff) in entries.iter().rev().flat_map(|entry| entry.changes.iter().flatten()) {
+        let name = cause.source.as_deref().map(Input::unfrozen_name).unwrap_or_default();
+        let is_irr = name.ends_with(IRR_MARK) || irrs.contains(name);
+        for record in diff.removed.records() {
+            match is_irr {
+                true => lost.insert(record),
+                false => lost.remove(&record),
+            };
+        }
+    }
+    lost
+}
+
 /// Copies of the present sources that together hold exactly `table`. They keep what they know of
-/// the records that are still there.
-fn with_records(present: &TableInputs, table: &Table, version: Version) -> Vec<Input> {
+/// the records that are still there. Those that come back keep their mark if they are in `of_irr`.
+fn with_records(
+    present: &TableInputs,
+    table: &Table,
+    of_irr: &BTreeSet<Record>,
+    version: Version,
+) -> Vec<Input> {
     let mut sources = present.frozen_sources();
     let diff = present.merged().diff(table);
     sources
         .iter_mut()
         .for_each(|source| source.data.records = source.data.records.without(&diff.removed));
-    sources.push(Input::of_table(format!("serial {}", version.serial), &diff.added, version.time));
+    for (is_irr, mark) in [(false, ""), (true, IRR_MARK)] {
+        let records = diff.added.records().filter(|record| of_irr.contains(record) == is_irr);
+        let name = format!("serial {}{mark}", version.serial);
+        sources.push(Input { is_irr, ..Input::of_table(name, &records.collect(), version.time) });
+    }
     sources.retain(|source| source.data.records.has_entries());
     sources
 }

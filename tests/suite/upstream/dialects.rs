@@ -5,6 +5,7 @@ use std::io::{Read, Write};
 
 use super::mock::{Call, Mock, table};
 use super::{following, source, start, wait_to_serve};
+use crate::habits::shell;
 use crate::support::connect;
 use crate::support::daemon::{Daemon, PROMPT_NOTIFY, SOURCE, TCP};
 use crate::support::export::{Table, sample, vrp};
@@ -114,6 +115,38 @@ fn data_source_is_1_until_a_roa_appears() {
 
     let serial = plain.state.serial;
     assert_eq!((plain.sync(), plain.state.serial), (Default::default(), serial));
+}
+
+#[test]
+fn data_source_is_1_again_after_a_rollback() {
+    let mut daemon = Daemon::new();
+    let route = |origin| format!("route: 192.0.2.0/24\norigin: AS{origin}\n\n");
+    daemon.write_export(&table(&[1]));
+    daemon.write("irr.db", &(route(1) + &route(2)));
+    let irr = source("irr", "irr.db") + "format = 'rpsl'\n";
+    start(&mut daemon, &[&listener("draft-ymbk-06"), SOURCE, &irr].concat());
+    let wait_for = |count: usize| {
+        wait_until("both views", || {
+            daemon.status()["views"].as_array().unwrap().iter().all(|view| view["vrps"] == count)
+        });
+        daemon.status()["views"][0]["serial"].to_string()
+    };
+    let with_route = wait_for(2);
+    daemon.write("irr.db", &route(1));
+    let without_route = wait_for(1);
+
+    // The last rollback brings back what only the first one had kept.
+    for (serial, count) in [(&with_route, 2), (&without_route, 1), (&with_route, 2)] {
+        shell(&daemon, &format!("vrpd rollback {serial} --config vrpd.toml"), 0);
+        wait_for(count);
+        let mut call = Call::to(&daemon, 1);
+        call.say(RESET_QUERY);
+        call.hear("00 03 0000 00000008");
+        if count == 2 {
+            call.hear("00 04 0000 00000014 01 18 18 01 c0000200 00000002");
+        }
+        call.hear("00 04 0000 00000014 01 18 18 00 c0000200 00000001");
+    }
 }
 
 #[test]
