@@ -35,7 +35,10 @@ impl LoadedConfig {
             paths.extend(include::files_in(&directory, "*")?);
         }
         for path in paths {
-            let text = text::read_file(&path)?;
+            let text = text::read_file(&path).map_err(|error| match owner(&mut config, &path) {
+                Some(owner) => error.context(owner),
+                None => error,
+            })?;
             files.insert(path, text);
         }
         Ok(LoadedConfig { config, files, unsaved_keys: KeyTexts::new(), warnings: vec![] })
@@ -70,4 +73,17 @@ impl LoadedConfig {
             .map(String::as_str)
             .with_context(|| format!("{} was not read", path.display()))
     }
+}
+
+/// The first listener or router entry that names the file.
+fn owner(config: &mut Config, path: &Path) -> Option<String> {
+    for listen in &mut config.listeners {
+        if listen.files().any(|own| own == path) {
+            return Some(format!("listener {listen}"));
+        }
+    }
+    config.routers.iter_mut().find_map(|router| {
+        let is_named = router.files().any(|own| own == path);
+        is_named.then(|| format!("router {}", router.name))
+    })
 }

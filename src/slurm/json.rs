@@ -21,24 +21,32 @@ impl<'a> Document<'a> {
     pub fn root(&'a self) -> Result<Node<'a>> {
         let name = self.name;
         anyhow::ensure!(!self.text.trim().is_empty(), "{name}: the file is empty");
-        let raw = serde_json::from_str(self.text)
-            .map_err(|cause| anyhow!("{name}: not valid JSON: {cause}{}", self.hint(&cause)))?;
+        let raw = serde_json::from_str(self.text).map_err(|cause| self.syntax_error(&cause))?;
         Ok(Node { document: self, raw, path: String::new() })
     }
 
     /// Names the slips of hand editing, which the parser's own words do not.
-    fn hint(&self, cause: &serde_json::Error) -> &'static str {
-        let line_start =
-            cause.line().checked_sub(2).and_then(|at| self.newlines.get(at)).map_or(0, |at| at + 1);
-        let split = self.text.split_at_checked(line_start + cause.column().saturating_sub(1));
-        match split.map(|(before, rest)| (before.trim_end().ends_with(','), rest.chars().next())) {
-            Some((true, Some(']' | '}'))) => "; remove the comma before it",
-            Some((_, Some('/' | '#'))) => {
-                "; JSON has no comments, so use an entry's \"comment\" member"
+    fn syntax_error(&self, cause: &serde_json::Error) -> Error {
+        let line = cause.line();
+        let line_start = line.checked_sub(2).and_then(|at| self.newlines.get(at));
+        let place = line_start.map_or(0, |at| at + 1) + cause.column().saturating_sub(1);
+        let (before, rest) = self.text.split_at_checked(place).unwrap_or_default();
+        let is_whole = serde_json::from_str::<&RawValue>(before).is_ok();
+        let cure = match (before.trim_end().chars().next_back(), rest.chars().next()) {
+            _ if cause.is_eof() => "the file ends too early; close each [ with ] and each { with }",
+            (_, Some('/' | '#')) => "JSON has no comments, so use an entry's \"comment\" member",
+            _ if is_whole => "text follows the last }; a file holds one object",
+            (Some(','), Some(']' | '}')) => "remove the comma before this bracket",
+            (_, Some('\'' | '\u{201c}' | '\u{201d}')) => "use straight double quotes",
+            (Some('"' | ']' | '}' | '0'..='9'), Some('"' | '[' | '{')) => {
+                "a comma or a colon is missing before this place"
             }
-            Some((_, Some('\'' | '\u{201c}' | '\u{201d}'))) => "; use straight double quotes",
-            _ => "",
-        }
+            _ => {
+                "check the quotes and brackets; an entry looks like \
+                 {\"prefix\": \"192.0.2.0/24\", \"asn\": 64496}"
+            }
+        };
+        anyhow!("{}: line {line}, column {}: not valid JSON: {cure}", self.name, cause.column())
     }
 }
 

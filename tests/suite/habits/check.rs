@@ -63,6 +63,18 @@ fn a_copy_or_a_part_can_be_checked_for_its_syntax() {
 }
 
 #[test]
+fn a_missing_key_file_is_named_with_its_entry() {
+    let daemon = Daemon::new();
+    let listener = "[[listen]]\ntransport = 'ssh'\naddress = '127.0.0.1:8322'\n";
+    let keys = "authorized-keys = 'gone.pub'\n";
+    daemon.write("a.toml", &[SOURCE, listener, keys].concat());
+    daemon.write("b.toml", &[SOURCE, listener, "[[router]]\nname = 'r1'\n", keys].concat());
+    let missing = "gone.pub: No such file";
+    says(&daemon, "vrpd check --config a.toml", 1, &["listener ", "127.0.0.1:8322", missing]);
+    says(&daemon, "vrpd check --config b.toml", 1, &["router r1: ", missing]);
+}
+
+#[test]
 fn no_message_is_the_parsers_own() {
     let dir = Daemon::new();
     for (text, part) in [
