@@ -12,24 +12,37 @@ use std::time::{Duration, Instant};
 const PAGES: usize = 20;
 /// As in the page.
 const INTERVAL: Duration = Duration::from_secs(5);
-const ROUNDS: u32 = 3;
+/// Intervals with and without pages take turns, so that the host's own load weighs on both alike.
+const ROUNDS: u32 = 18;
 
-/// Asks for what the overview and the list of routers do together.
-fn keep_page_open(cache: &Cache) -> Result<()> {
-    let phase = INTERVAL.mul_f64(fastrand::f64());
-    for _ in 0..ROUNDS {
-        sleep(phase);
-        for route in ["/status?brief", "/routers", "/activity?period=1d"] {
-            let mut socket = UnixStream::connect(cache.status_socket())?;
-            write!(socket, "GET {route} HTTP/1.1\r\n\r\n")?;
-            let mut head = [0; 12];
-            socket.read_exact(&mut head)?;
-            ensure!(head.ends_with(b"200"), "{route} was refused");
-            io::copy(&mut socket, &mut io::sink())?;
-        }
-        sleep(INTERVAL - phase);
+/// What the probe and the cache did with some pages open.
+#[derive(Default)]
+struct Tally {
+    samples: Vec<f64>,
+    cpu: Duration,
+    time: Duration,
+}
+
+/// Asks once within an interval for what the overview and the list of routers need together.
+fn refresh_page(cache: &Cache) -> Result<()> {
+    sleep(INTERVAL.mul_f64(fastrand::f64()));
+    for route in ["/status?brief", "/routers", "/activity?period=1d"] {
+        let mut socket = UnixStream::connect(cache.status_socket())?;
+        write!(socket, "GET {route} HTTP/1.1\r\n\r\n")?;
+        let mut head = [0; 12];
+        socket.read_exact(&mut head)?;
+        ensure!(head.ends_with(b"200"), "{route} was refused");
+        io::copy(&mut socket, &mut io::sink())?;
     }
     Ok(())
+}
+
+fn keep_pages_open(cache: &Cache, pages: usize) -> Result<()> {
+    thread::scope(|scope| {
+        let open = Vec::from_iter((0..pages).map(|_| scope.spawn(|| refresh_page(cache))));
+        sleep(INTERVAL);
+        open.into_iter().try_for_each(|page| page.join().expect("a page does not panic"))
+    })
 }
 
 pub fn pages(trial: &Trial) -> Result<Vec<Figure>> {
@@ -37,22 +50,23 @@ pub fn pages(trial: &Trial) -> Result<Vec<Figure>> {
     let routers = trial.routers(10_000);
     let mut fleet = cache.fleet(Transport::Tcp)?;
     fleet.join(routers, RAMP, Some(held))?;
+    let mut tallies = [0, PAGES].map(|pages| (pages, Tally::default()));
+    for _ in 0..ROUNDS {
+        for (pages, tally) in &mut tallies {
+            let cpu = cache.cpu();
+            let start = Instant::now();
+            let (samples, ()) = probe(&cache, held, || keep_pages_open(&cache, *pages))?;
+            tally.samples.extend(samples);
+            tally.cpu += cache.cpu() - cpu;
+            tally.time += start.elapsed();
+        }
+    }
     let mut figures = Vec::new();
-    for pages in [0, PAGES] {
-        let before = (cache.cpu(), Instant::now());
-        let (samples, ()) = probe(&cache, held, || {
-            thread::scope(|scope| {
-                let open =
-                    Vec::from_iter((0..pages).map(|_| scope.spawn(|| keep_page_open(&cache))));
-                sleep(ROUNDS * INTERVAL);
-                open.into_iter().try_for_each(|page| page.join().expect("a page does not panic"))
-            })
-        })?;
-        let cpu = (cache.cpu() - before.0).div_duration_f64(before.1.elapsed());
+    for (pages, Tally { samples, cpu, time }) in tallies {
         let label = |what| format!("{routers} routers, {pages} open pages: {what}");
         figures.push(Figure::time(label("Serial Query median"), &samples, 50));
         figures.push(Figure::time(label("Serial Query p99"), &samples, 99));
-        figures.push(Figure::single(label("CPU"), "%", cpu * 100.0));
+        figures.push(Figure::single(label("CPU"), "%", cpu.div_duration_f64(time) * 100.0));
     }
     Ok(figures)
 }
