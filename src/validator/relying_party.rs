@@ -290,7 +290,9 @@ impl RelyingParty {
         self.tree.make_due(rerouted);
         let mut routes = HashMap::new();
         let mut due = Vec::new();
-        for branch in &self.tree.branches {
+        // Most polls bring nothing, and then need no pass over the CAs.
+        let branches = if self.tree.has_due_nodes() { &self.tree.branches[..] } else { &[] };
+        for branch in branches {
             let route = self.repositories.route_of(&self.tree, branch);
             let Some(route) = route.filter(|route| !matches!(route, Route::Waiting(_))) else {
                 continue;

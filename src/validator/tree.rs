@@ -88,6 +88,8 @@ pub struct Tree {
     /// For each trust anchor, those with the largest share come first.
     pub branches: Vec<Branch>,
     usage: Usage,
+    /// How many nodes are due.
+    due: usize,
     is_resolved: bool,
     /// What the table still has of nodes that are gone.
     retired: Vec<Contribution>,
@@ -120,6 +122,7 @@ impl Tree {
             roots: (0..anchors).map(|_| Root::default()).collect(),
             branches: Vec::new(),
             usage: Usage::default(),
+            due: 0,
             is_resolved: true,
             retired: Vec::new(),
             has_changed: false,
@@ -149,7 +152,16 @@ impl Tree {
     }
 
     pub fn make_due(&mut self, ids: impl IntoIterator<Item = NodeId>) {
-        ids.into_iter().for_each(|id| self.nodes[id.0].is_due = true);
+        for id in ids {
+            let node = &mut self.nodes[id.0];
+            self.due += usize::from(!node.is_due);
+            node.is_due = true;
+        }
+    }
+
+    pub fn has_due_nodes(&self) -> bool {
+        debug_assert_eq!(self.due, self.nodes().filter(|(_, node)| node.is_due).count());
+        self.due > 0
     }
 
     pub fn set_outcome(&mut self, id: NodeId, outcome: Outcome) {
@@ -158,6 +170,7 @@ impl Tree {
         self.is_resolved &= !node.has_children();
         node.totals = outcome.totals();
         node.outcome = Some(outcome);
+        self.due -= usize::from(node.is_due);
         node.is_due = false;
         self.is_resolved &= !node.has_children();
         self.usage.records = self.usage.records + node.usage().records - old.records;
@@ -213,6 +226,7 @@ impl Tree {
                 let node = self.nodes.remove(id.0);
                 self.usage.records -= node.usage().records;
                 self.usage.bytes -= node.usage().bytes;
+                self.due -= usize::from(node.is_due);
                 self.retired.extend(node.contributed);
             }
             self.set_expiry(search.links);
@@ -296,6 +310,7 @@ impl Tree {
             expires: Timestamp(0),
             contributed: None,
         }));
+        self.due += 1;
         self.roots[anchor].ids.insert(ca.subject.identity.clone(), id);
         id
     }
