@@ -150,11 +150,11 @@ impl ChangeLogFile {
     pub fn append(&mut self, entry: &LogEntry) -> io::Result<()> {
         let frame = encode(entry)?;
         frame.write(&self.file)?;
+        self.index.push((entry.version, self.len() + frame.len()));
+        self.stamp = Stamp::of(&self.file)?;
         if entry.before_rules.is_some() {
             self.file.sync_data()?;
         }
-        self.index.push((entry.version, self.len() + frame.len()));
-        self.stamp = Stamp::of(&self.file)?;
         Ok(())
     }
 

@@ -65,8 +65,9 @@ impl Appendable {
 
     fn append(&mut self, frame: &frame::Frame) -> io::Result<()> {
         frame.write(&self.file)?;
-        self.file.sync_data()?;
+        // A sync can take long, and what others do to the file meanwhile must not pass for ours.
         self.stamp = Stamp::of(&self.file)?;
+        self.file.sync_data()?;
         self.len += frame.len();
         Ok(())
     }
@@ -160,10 +161,7 @@ impl Journal {
 
     /// Makes `state` durable. `changes` are those since the last call.
     pub fn write(&mut self, state: &State, changes: &BTreeMap<SourceId, Packed>) -> io::Result<()> {
-        if self.file.take_if(|file| Stamp::at(&self.path) != Some(file.stamp)).is_some() {
-            log::error!("{} was changed from outside; writing it anew", self.path.display());
-            self.has_skipped = true;
-        }
+        self.has_skipped |= self.close_if_changed();
         let is_written = *state == self.durable && !self.has_skipped && self.migrated.is_empty();
         if is_written {
             return Ok(());
@@ -189,7 +187,20 @@ impl Journal {
         if appended.is_err() && file.rewind().is_err() {
             self.file = None;
         }
-        appended
+        appended?;
+        if self.close_if_changed() {
+            return self.checkpoint(state);
+        }
+        Ok(())
+    }
+
+    /// Says whether another process has changed the file.
+    fn close_if_changed(&mut self) -> bool {
+        let changed = self.file.take_if(|file| Stamp::at(&self.path) != Some(file.stamp));
+        if changed.is_some() {
+            log::error!("{} was changed from outside; writing it anew", self.path.display());
+        }
+        changed.is_some()
     }
 
     /// Writes a checkpoint if one is due. Call it when routers are not waiting.

@@ -10,6 +10,7 @@ use serde_json::json;
 use tempfile::NamedTempFile;
 
 use super::rig::{Rig, WORKERS};
+use super::state::HARMS;
 use crate::slurm::{LOCAL, hits, prepared, slurm, started};
 use crate::support::daemon::JOURNAL;
 use crate::support::export::{numbered, sample};
@@ -182,6 +183,24 @@ fn as_root_a_slow_disk_keeps_no_router_waiting() {
     wait_until("the write", || injector.log().contains("fdatasync("));
     rig.table = served;
     assert_eq!(rig.poll(), rig.fleet.len());
+}
+
+#[test]
+fn as_root_harm_to_the_journal_during_a_sync_is_noticed() {
+    for harm in HARMS {
+        let mut rig = Rig::serving(50, "");
+        let injector =
+            Injector::attach(rig.daemon.worker(WORKERS[1]), "fdatasync", "delay_enter=100s", &[]);
+        rig.offer();
+        wait_until("the write", || injector.log().contains("fdatasync("));
+        harm.inflict(&rig.daemon.path(JOURNAL), 0.5);
+        drop(injector);
+        rig.daemon.wait_for_log("was changed from outside");
+        rig.converge();
+        rig.restart(Signal::KILL);
+        rig.update();
+        rig.assert_only_deltas();
+    }
 }
 
 #[test]
