@@ -67,8 +67,8 @@ fn a_missing_key_file_is_named_with_its_entry() {
     let daemon = Daemon::new();
     let listener = "[[listen]]\ntransport = 'ssh'\naddress = '127.0.0.1:8322'\n";
     let keys = "authorized-keys = 'gone.pub'\n";
-    daemon.write("a.toml", &[SOURCE, listener, keys].concat());
-    daemon.write("b.toml", &[SOURCE, listener, "[[router]]\nname = 'r1'\n", keys].concat());
+    daemon.write("a.toml", [SOURCE, listener, keys].concat());
+    daemon.write("b.toml", [SOURCE, listener, "[[router]]\nname = 'r1'\n", keys].concat());
     let missing = "gone.pub: No such file";
     says(&daemon, "vrpd check --config a.toml", 1, &["listener ", "127.0.0.1:8322", missing]);
     says(&daemon, "vrpd check --config b.toml", 1, &["router r1: ", missing]);

@@ -122,7 +122,7 @@ fn data_source_is_1_again_after_a_rollback() {
     let mut daemon = Daemon::new();
     let route = |origin| format!("route: 192.0.2.0/24\norigin: AS{origin}\n\n");
     daemon.write_export(&table(&[1]));
-    daemon.write("irr.db", &(route(1) + &route(2)));
+    daemon.write("irr.db", route(1) + &route(2));
     let irr = source("irr", "irr.db") + "format = 'rpsl'\n";
     start(&mut daemon, &[&listener("draft-ymbk-06"), SOURCE, &irr].concat());
     let wait_for = |count: usize| {
@@ -132,7 +132,7 @@ fn data_source_is_1_again_after_a_rollback() {
         daemon.status()["views"][0]["serial"].to_string()
     };
     let with_route = wait_for(2);
-    daemon.write("irr.db", &route(1));
+    daemon.write("irr.db", route(1));
     let without_route = wait_for(1);
 
     // The last rollback brings back what only the first one had kept.
