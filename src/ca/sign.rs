@@ -39,7 +39,7 @@ pub(super) fn time(at: Timestamp) -> Time {
     Time::from(UNIX_EPOCH + Duration::from_secs(at.0.into()))
 }
 
-fn failed(error: impl Display) -> anyhow::Error {
+pub(super) fn failed(error: impl Display) -> anyhow::Error {
     anyhow!("cannot sign: {error}")
 }
 

@@ -1,5 +1,4 @@
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
@@ -73,7 +72,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn read(path: &Path, local_as: Option<Asn>) -> Result<Routes> {
-    let file = pipe::open(path)?.map_or_else(|| File::open(path), Ok)?;
+    let file = pipe::open_pipe_or_file(path)?;
     let list = routes::read(file, local_as)?;
     ensure!(!list.routes.is_empty(), "it holds no route");
     Ok(list)

@@ -1,4 +1,3 @@
-use std::fs::File;
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
@@ -60,10 +59,7 @@ pub fn run(args: Args) -> Result<()> {
 fn read(path: &Path) -> Result<Bytes> {
     let most = Limits::default().object_bytes;
     let mut bytes = Vec::new();
-    pipe::open(path)?
-        .map_or_else(|| File::open(path), Ok)?
-        .take(most + 1)
-        .read_to_end(&mut bytes)?;
+    pipe::open_pipe_or_file(path)?.take(most + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= most, "it is larger than {most} bytes");
     Ok(bytes.into())
 }

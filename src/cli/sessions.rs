@@ -108,7 +108,7 @@ pub fn run(args: Args) -> Result<()> {
             record.last_seen.map(|_| format!("last seen {} ago; ", age(record.last_seen, now)));
         row[1] = or_dash(record.address);
         row[2] = record.name.clone();
-        row[5] = if record.is_of_replica { "elsewhere" } else { "absent" }.into();
+        row[5] = record.absent_state().into();
         row[11] = seen.unwrap_or_default() + &record.why_absent();
         row
     }));

@@ -128,11 +128,9 @@ impl<'a> Fields<'a> {
 
     fn vrp(&self) -> Result<Vrp> {
         let (prefix, asn) = match (self.text(Field::Prefix)?, self.text(Field::Length)?) {
-            // This is rtrclient's form, in which large AS numbers are negative.
+            // This is rtrclient's form.
             (Some(address), Some(len)) if !address.contains('/') => {
-                let asn = |text: &str| {
-                    text.parse().map(|asn: i32| Asn(asn as u32)).or_else(|_| text.parse())
-                };
+                let asn = |text: &str| signed_asn(text).map_or_else(|| text.parse(), Ok);
                 (
                     parsed(Field::Prefix, &format!("{address}/{len}"), parse_prefix)?,
                     self.required(Field::Asn, asn)?,
@@ -214,6 +212,11 @@ pub fn parsed<T, E: Display>(
 /// Data frames write whole numbers as `24.0`. ASNs may not use this: `1.0` is AS65536 in asdot.
 fn whole_number(text: &str) -> Option<u64> {
     text.strip_suffix(".0").unwrap_or(text).parse().ok()
+}
+
+/// rtrclient prints a large AS number as a negative one.
+pub fn signed_asn(text: &str) -> Option<Asn> {
+    text.parse().ok().map(|asn: i32| Asn(asn as u32))
 }
 
 pub fn length(text: &str) -> Result<u8> {

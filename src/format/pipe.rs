@@ -39,3 +39,8 @@ pub fn open(path: &Path) -> io::Result<Option<File>> {
     }
     Ok(Some(io::stdin().as_fd().try_clone_to_owned()?.into()))
 }
+
+/// For a command that reads a pipe and any other file in the same way.
+pub fn open_pipe_or_file(path: &Path) -> io::Result<File> {
+    open(path)?.map_or_else(|| File::open(path), Ok)
+}

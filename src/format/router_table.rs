@@ -8,7 +8,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::collector::{Collector, quote};
 use super::csv::MAY_BE_CUT;
-use super::fields::{Field, Fields, Kind};
+use super::fields::{Field, Fields, Kind, signed_asn};
 use super::input::Input;
 
 /// Words that start such a file, and no CSV.
@@ -187,13 +187,10 @@ fn fields(entry: &[String]) -> Result<Fields<'_>> {
         match word {
             "max" | "maxlen" => fields.push(Field::MaxLength, words.next().unwrap_or("?")),
             "as" | "source-as" => fields.push(Field::Asn, words.next().unwrap_or("?")),
-            // rtrclient may print a large AS number as a negative one.
             "AS" => {
                 let asn = words.next().unwrap_or("?");
-                fields.push(
-                    Field::Asn,
-                    asn.parse().map_or(asn.into(), |asn: i32| (asn as u32).to_string()),
-                );
+                fields
+                    .push(Field::Asn, signed_asn(asn).map_or(asn.into(), |asn| asn.0.to_string()));
             }
             "expires" => fields.push(Field::Expires, words.next().unwrap_or("?")),
             _ if word.starts_with("AS") => fields.push(Field::Asn, word),

@@ -63,6 +63,16 @@ impl RouterRecord {
         self.most_sessions = self.most_sessions.max(self.sessions);
     }
 
+    /// When it last had a session, which is `now` while it has one.
+    pub fn last_seen_by(&self, now: Timestamp) -> Option<Timestamp> {
+        (self.sessions > 0).then_some(now).or(self.last_seen)
+    }
+
+    /// What lists show as the state of one without a session.
+    pub fn absent_state(&self) -> &'static str {
+        if self.is_of_replica { "elsewhere" } else { "absent" }
+    }
+
     /// For one without a session.
     pub fn why_absent(&self) -> String {
         let left = self.why_left.clone().unwrap_or_else(|| "not seen since the start".into());

@@ -18,7 +18,7 @@ use super::client;
 use super::setup::handle;
 use crate::ca::instance::{Certificate, Class, Der, Period, Subject};
 use crate::ca::parties::Parent;
-use crate::ca::{Home, Instance, Name, Resources, Role, State};
+use crate::ca::{Home, Instance, Name, Resources, Role, State, sign};
 use crate::payload::Timestamp;
 
 /// A parent with more would have us make keys without end.
@@ -171,8 +171,7 @@ impl<'a> Exchange<'a> {
             &subject.manifest,
             subject.notification.as_ref(),
         );
-        let csr =
-            RpkiCaCsr::decode(der.map_err(|error| anyhow!("cannot sign: {error}"))?.as_slice())?;
+        let csr = RpkiCaCsr::decode(der.map_err(sign::failed)?.as_slice())?;
         let request = IssuanceRequest::new(offer.class_name().clone(), Default::default(), csr);
         match self.ask(Message::issue(
             handle(&self.parent.own_handle),

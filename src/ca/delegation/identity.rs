@@ -10,7 +10,7 @@ use rpki::crypto::softsigner::{KeyId, SoftSigner};
 use rpki::repository::x509::{Time, Validity};
 
 use super::replay;
-use crate::ca::{Home, State};
+use crate::ca::{Home, State, sign};
 
 /// Our identity with its private key at hand.
 pub struct Identity {
@@ -38,15 +38,13 @@ impl Identity {
     pub fn certificate(&self) -> Result<Base64> {
         let validity = Validity::new(Time::years_from_now(-1), Time::years_from_now(20));
         let certificate = IdCert::new_ta(validity, &self.id, &self.signer);
-        Ok(Base64::from_content(
-            &certificate.map_err(|error| anyhow!("cannot sign: {error}"))?.to_bytes(),
-        ))
+        Ok(Base64::from_content(&certificate.map_err(sign::failed)?.to_bytes()))
     }
 
     pub fn sign(&self, xml: Bytes) -> Result<Bytes> {
         let validity = Validity::new(Time::five_minutes_ago(), Time::five_minutes_from_now());
         let message = SignedMessage::create(xml, validity, &self.id, &self.signer);
-        Ok(message.map_err(|error| anyhow!("cannot sign: {error}"))?.to_captured().into_bytes())
+        Ok(message.map_err(sign::failed)?.to_captured().into_bytes())
     }
 }
 

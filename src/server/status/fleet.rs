@@ -153,7 +153,7 @@ impl<'a> Row<'a> {
 
     fn of_absent(record: &'a RouterRecord) -> Row<'a> {
         Row {
-            state: if record.is_of_replica { "elsewhere" } else { "absent" },
+            state: record.absent_state(),
             name: Some(&record.name),
             address: record.address,
             since: record.last_seen,

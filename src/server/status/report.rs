@@ -156,7 +156,7 @@ pub fn router(record: &RouterRecord) -> model::Router {
     let now = Timestamp::now();
     let is_connected = record.sessions > 0;
     let mut record = record.clone();
-    record.last_seen = is_connected.then_some(now).or(record.last_seen);
+    record.last_seen = record.last_seen_by(now);
     model::Router { is_connected, is_flapping: record.is_flapping(now), record }
 }
 

@@ -22,7 +22,7 @@ const PER_ENTRY: &[(Type, Metric<RouterRecord>)] = &[
         (
             "vrpd_configured_router_last_seen_timestamp_seconds",
             "When it last had a session.",
-            |own| (own.sessions > 0).then(Timestamp::now).or(own.last_seen).map(seconds),
+            |own| own.last_seen_by(Timestamp::now()).map(seconds),
         ),
     ),
     (

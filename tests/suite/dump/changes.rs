@@ -1,7 +1,6 @@
 //! `--follow` and `--serial`.
 
 use std::fs;
-use std::net::TcpListener;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -10,7 +9,7 @@ use super::{SAMPLE, command, dump, holding, url, vrpd, without_comments};
 use crate::peers::process::Process;
 use crate::support::daemon::{Daemon, PROMPT_NOTIFY, TCP};
 use crate::support::export::{Table, sample, visible, vrp};
-use crate::support::wait_until;
+use crate::support::{free_address, wait_until};
 
 const CHANGE: &str = "\
 - 192.0.2.0/24-24 AS64496
@@ -40,7 +39,7 @@ fn wait_for_lines(process: &Process, lines: &str) {
 
 #[test]
 fn follows_a_cache_across_its_restart() {
-    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let port = free_address().port();
     let listen = TCP.replace(":0'", &format!(":{port}'"));
     let mut daemon = Daemon::serving(&sample(), &format!("{PROMPT_NOTIFY}{listen}"));
     let follower = follow(&daemon, &url(&daemon));

@@ -1,7 +1,7 @@
 //! Three tiers: StayRTR and RTRTR, then two vrpds joined by SSH, then BIRD.
 
 use std::fs::{self, File};
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::time::SystemTime;
 
 use rustix::process::Signal;
@@ -13,7 +13,7 @@ use super::{Cache, after, before, only_session};
 use crate::support::daemon::{Daemon, PROMPT_NOTIFY, SSH};
 use crate::support::export::{GLOBAL, Table, freshened, json, visible};
 use crate::support::ssh::Key;
-use crate::support::wait_until;
+use crate::support::{free_address, wait_until};
 use crate::upstream::{following, source, wait_for_states};
 
 struct Top {
@@ -23,7 +23,7 @@ struct Top {
 
 impl Top {
     fn new(package: &'static str, export: &str) -> Top {
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let address = free_address();
         let top = Top { process: Process::new(package), address };
         top.publish(export);
         top

@@ -2,7 +2,7 @@
 //! number, and its verdict on a route at and beyond the maximum length of every one of them.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::process::{Command, Stdio};
 
 use ipnet::IpNet;
@@ -12,7 +12,7 @@ use super::only_session;
 use super::process::Process;
 use crate::support::daemon::{Daemon, PROMPT_NOTIFY, TCP};
 use crate::support::export::{Record, Table, aspa, key, visible, vrp};
-use crate::support::wait_until;
+use crate::support::{free_address, wait_until};
 
 /// The origin of every route that bgpd announces.
 const LOCAL_AS: u32 = 4_200_000_000;
@@ -31,7 +31,7 @@ pub struct Openbgpd(Process);
 impl Openbgpd {
     fn connect(cache: SocketAddr, routes: &BTreeSet<IpNet>) -> Self {
         // Without a `listen` line it takes port 179 on every address, and port 0 is refused.
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let port = free_address().port();
         let networks: String = routes.iter().map(|route| format!("network {route}\n")).collect();
         let rtr = format!("rtr {} {{\nport {}\n}}\n", cache.ip(), cache.port());
         Self::start(LOCAL_AS, port, &format!("{rtr}{NEIGHBOR}{networks}"))

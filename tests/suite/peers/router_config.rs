@@ -1,8 +1,6 @@
 //! What `vrpd router-config` prints, in real routers that hear a valid, an unknown and an invalid
 //! route from a BIRD.
 
-use std::net::TcpListener;
-
 use super::bird::Bird;
 use super::frr::Frr;
 use super::gobgp::Gobgp;
@@ -11,7 +9,7 @@ use super::serving;
 use crate::habits::shell;
 use crate::support::daemon::Daemon;
 use crate::support::export::{Table, vrp};
-use crate::support::{wait_for, wait_until};
+use crate::support::{free_address, wait_for, wait_until};
 
 const VALID: &str = "192.0.2.0/24";
 const NOT_FOUND: &str = "203.0.113.0/24";
@@ -23,14 +21,10 @@ struct Lab {
     port: u16,
 }
 
-fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-}
-
 impl Lab {
     fn new() -> Lab {
         let table = Table::from([vrp(VALID, 24, 64496), vrp(INVALID, 24, 64499)]);
-        Lab { daemon: serving(&table).0, port: free_port() }
+        Lab { daemon: serving(&table).0, port: free_address().port() }
     }
 
     /// With the key files of the lab in place of those in /etc.
@@ -62,7 +56,7 @@ impl Lab {
                 strict bind on; multihop; connect delay time 1; connect retry time 1;
                 ipv4 {{ import none; export all; next hop address 192.0.2.99; }};
             }}\n",
-            free_port(),
+            free_address().port(),
             self.port
         ));
         // All three come in one UPDATE.
